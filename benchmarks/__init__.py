@@ -1,0 +1,1 @@
+"""Accuracy and speed measurements; run ``python -m benchmarks`` for the list."""

@@ -1,0 +1,17 @@
+"""Compile recursions over rows with numba."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numba
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def jit(function: Function) -> Function:
+    """Compile on first call, and cache the result wherever that is possible."""
+    options = {"nogil": True, "error_model": "numpy"}
+    try:
+        return cast(Function, numba.njit(function, cache=True, **options))
+    except RuntimeError:  # neither the install nor the home folder is writable
+        return cast(Function, numba.njit(function, **options))

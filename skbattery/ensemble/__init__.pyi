@@ -1,0 +1,2 @@
+from ._hybrid import HybridSOC as HybridSOC
+from ._soh import SOHRegressor as SOHRegressor

@@ -1,0 +1,3 @@
+from ._discharge_curve import DischargeCurveRegressor as DischargeCurveRegressor
+from ._remaining_life import RemainingLifeRegressor as RemainingLifeRegressor
+from ._voltage import VoltageForecaster as VoltageForecaster

@@ -1,0 +1,5 @@
+"""Splitters that keep runs apart, swarm search and comparisons."""
+
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

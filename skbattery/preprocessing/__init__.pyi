@@ -1,0 +1,5 @@
+from ._cycles import summarize_cycles as summarize_cycles
+from ._horizons import make_horizons as make_horizons
+from ._label_soc import label_soc as label_soc
+from ._lags import LagFeatures as LagFeatures
+from ._rolling import RollingFeatures as RollingFeatures
