@@ -1,0 +1,24 @@
+"""The data contract: how a table becomes runs of rows in time order, and back.
+
+Estimators call :func:`validate_log`; plain functions call :func:`as_log`.
+"""
+
+from ._clock import TIME_TOLERANCE, advance_clock
+from ._log import SIGNALS, Floats, Ints, Log, as_log, has_names, signal_kind
+from ._sign import check_current_sign
+from ._validate import percent_scale, validate_log
+
+__all__ = [
+    "SIGNALS",
+    "TIME_TOLERANCE",
+    "Floats",
+    "Ints",
+    "Log",
+    "advance_clock",
+    "as_log",
+    "check_current_sign",
+    "has_names",
+    "percent_scale",
+    "signal_kind",
+    "validate_log",
+]

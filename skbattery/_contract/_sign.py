@@ -1,0 +1,78 @@
+"""Check that positive current charges the cell."""
+
+import warnings
+
+import numpy as np
+
+from .._jit import jit
+from ..exceptions import DataError, DataWarning
+from ._log import Floats, Ints, Log
+
+_REMEDY = (
+    "skbattery counts charging as positive; negate the column, or pass "
+    'current_sign="discharge" to read_log.'
+)
+
+
+def check_current_sign(
+    log: Log, voltage: Floats, current: Floats, *, strict: bool = False
+) -> None:
+    """Warn if a run's current looks discharge-positive; if strict and sure, raise.
+
+    A cell has resistance, so its voltage jumps the way its current does. Without
+    enough jumps, the voltage's drift under a steady current is the evidence.
+    """
+    evidence = _gather_evidence(voltage, current, log.starts)
+    suspect, sure = _judge(evidence)
+    where = f" in run {log.labels[sure.argmax() if sure.any() else suspect.argmax()]!r}"
+    if not suspect.any():  # runs that are too short alone may still add up
+        evidence = evidence.sum(axis=0, keepdims=True)
+        suspect, sure = _judge(evidence)
+    if not suspect.any():
+        return
+    where = where if len(evidence) > 1 else ""
+    if sure.any():
+        agree, disagree, _ = evidence[sure.argmax()]
+        cause = f"when it rises, in {disagree:.0f} of {agree + disagree:.0f} steps"
+    else:
+        cause = "while it is positive, or rises while it is negative"
+    message = f"current looks discharge-positive{where}: voltage falls {cause}. "
+    if strict and sure.any():
+        raise DataError(message + _REMEDY)
+    warnings.warn(message + _REMEDY, DataWarning, stacklevel=4)
+
+
+def _judge(evidence: Floats) -> tuple[np.ndarray, np.ndarray]:
+    agree, disagree, drift = evidence.T
+    sure = (disagree >= 15) & (disagree >= 5 * agree)
+    return sure | ((drift < -0.02) & (disagree >= 3 * agree)), sure
+
+
+@jit
+def _gather_evidence(voltage: Floats, current: Floats, starts: Ints) -> Floats:
+    """Count each run's jumps that agree and disagree, and sum its relative drift."""
+    evidence = np.zeros((len(starts) - 1, 3))
+    for run in range(len(starts) - 1):
+        start, stop = starts[run], starts[run + 1]
+        level, load, count = 0.0, 0.0, 0
+        physical = True  # a standardised voltage has lost the current's zero too
+        for row in range(start, stop):
+            if np.isfinite(voltage[row] + current[row]):
+                level += abs(voltage[row])
+                load += abs(current[row])
+                count += 1
+                physical &= voltage[row] > 0
+        if level == 0 or load == 0:
+            continue
+        level, load = level / count, load / count
+        agree, disagree, drift = 0, 0, 0.0
+        for row in range(start + 1, stop):
+            rise = (voltage[row] - voltage[row - 1]) / level
+            jump = (current[row] - current[row - 1]) / load
+            if abs(jump) > 0.3:
+                agree += rise * np.sign(jump) > 5e-4
+                disagree += rise * np.sign(jump) < -5e-4
+            elif abs(jump) < 0.3 and abs(current[row]) > 0.3 * load and rise == rise:
+                drift += rise * np.sign(current[row])
+        evidence[run] = agree, disagree, drift if physical else 0.0
+    return evidence

@@ -1,0 +1,45 @@
+"""Check parameters that ``sklearn.utils.check_scalar`` does not cover."""
+
+from collections.abc import Collection
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from sklearn.base import OneToOneFeatureMixin
+from sklearn.utils.validation import check_is_fitted
+
+
+def check_choice(value: Any, name: str, choices: Collection[Any]) -> None:
+    """Raise unless ``value`` is one of ``choices``."""
+    if not (value is None or np.isscalar(value)) or value not in choices:
+        listed = ", ".join(map(repr, choices))
+        raise ValueError(f"{name} must be one of {listed}; got {value!r}.")
+
+
+def check_positive(value: Any, name: str) -> float:
+    """Return ``value`` if it is a finite number above zero."""
+    if not isinstance(value, Real) or not 0 < float(value) < np.inf:
+        raise ValueError(f"{name} must be a number above 0; got {value!r}.")
+    return float(value)
+
+
+def check_fraction(value: Any, name: str) -> float:
+    """Return ``value`` if it lies strictly between 0 and 1."""
+    if not isinstance(value, Real) or not 0 < float(value) < 1:
+        raise ValueError(f"{name} must be a fraction between 0 and 1; got {value!r}.")
+    return float(value)
+
+
+def check_durations(values: Any, name: str) -> list[float]:
+    """Return one or several distinct positive durations as a list."""
+    values = [values] if np.isscalar(values) else list(values)
+    if len(set(values)) < len(values):
+        raise ValueError(f"{name} must not repeat a value; got {values!r}.")
+    return [check_positive(value, f"Each of {name}") for value in values]
+
+
+def check_input_features(transformer: Any, input_features: Any) -> list[str]:
+    """Return the input names for ``get_feature_names_out``, checked as sklearn does."""
+    check_is_fitted(transformer)
+    names = OneToOneFeatureMixin.get_feature_names_out(transformer, input_features)
+    return list(names)
