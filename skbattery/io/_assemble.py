@@ -1,0 +1,258 @@
+"""Turn one file's table into a log or a cycle table."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from ..exceptions import DataError
+from ._account import Account, NotALogError, Options, listing
+from ._cells import Floats, Mask, tidy, to_numbers, whole_if_possible
+from ._clock import Clock, read_clock
+from ._columns import Column, Roles, assign_roles, is_ours
+from ._current import CHECKED_ROWS, check_sign, counter_ratio, direct
+from ._header import score
+from ._names import CLOCKS, fold, vendor
+from ._runs import Ints, Runs, find_runs, mend_clock
+from ._signals import Signals, typical
+from ._table import Table
+from ._units import SPELLINGS
+
+
+@dataclass
+class Part:
+    """One file's share of the result."""
+
+    columns: pd.DataFrame
+    runs: Runs
+    axis: str
+    clock: np.ndarray
+
+
+def assemble(table: Table, stem: str, options: Options, account: Account) -> Part:
+    """Name the columns, convert their units and check them."""
+    roles = assign_roles(table, options)
+    if maker := vendor(table.labels):
+        account.format = f"{maker}, {account.format}"
+    missing = _missing_roles(roles, options)
+    if options.allow_cycles and _is_cycle_table(table, roles, missing):
+        return _assemble_cycles(table, roles, stem, account)
+    if missing:
+        raise _missing_error(table, missing)
+    if not table.cells.count().any():
+        raise DataError("the table has a header but no rows. Export the records too.")
+
+    clock = read_clock(table, roles, options, account)
+    keep = _data_rows(table, roles, np.isfinite(clock.seconds), clock.column, account)
+    if not keep.all():
+        table.cells = table.cells[keep]
+        clock = replace(clock, seconds=clock.seconds[keep])
+    runs = find_runs(table, roles, stem, account)
+    time = mend_clock(clock, runs, table, roles, account)
+    account.use("time", clock.column.title, clock.unit)
+
+    signals = Signals(table, roles, account, used={clock.column.position})
+    signals.add_voltages()
+    if options.need_voltage and "voltage" not in signals.found:
+        raise _missing_error(table, ["voltage"])
+    time = _add_current(signals, clock, time, runs, options)
+    signals.add_temperatures()
+    signals.add_ratio("soc")
+    signals.add_count("cycle")
+    signals.add_count("step")
+    signals.add_plain("density")
+    return Part(_all_columns(signals, runs), runs, "time", time)
+
+
+def _missing_roles(roles: Roles, options: Options) -> list[str]:
+    present = {
+        "time": any(roles[role] for role in CLOCKS),
+        "voltage": roles["voltage"]
+        or roles["voltage_channel"]
+        or not options.need_voltage,
+        "current": roles["current"],
+    }
+    return [name for name, found in present.items() if not found]
+
+
+def _missing_error(table: Table, missing: list[str]) -> DataError:
+    if not any(table.labels) and len(missing) > 1:
+        return DataError(
+            f"the table has no header. Name its {len(table.labels)} columns in order, "
+            'as in columns=["time", "voltage", "current"].'
+        )
+    labels = listing(filter(None, table.labels), 30)
+    return (NotALogError if len(missing) == 3 else DataError)(
+        f"found no column for {' or '.join(missing)} among {labels}. Say which holds "
+        f'it, as in columns={{"{missing[0]}": "its label"}}.'
+    )
+
+
+def _is_cycle_table(table: Table, roles: Roles, missing: list[str]) -> bool:
+    """A log that lacks its clock has cycles too, but many rows to each."""
+    if not (missing and roles["cycle"]):
+        return False
+    cycles = table.cells[roles["cycle"][0].position].dropna()
+    return not roles["current"] or cycles.ne(cycles.shift()).mean() > 0.5
+
+
+def _assemble_cycles(table: Table, roles: Roles, stem: str, account: Account) -> Part:
+    column = roles["cycle"][0]
+    cycle = to_numbers(table.cells[column.position], table.decimal)
+    keep = _data_rows(table, roles, np.isfinite(cycle), column, account)
+    table.cells, cycle = table.cells[keep], cycle[keep]
+    runs = find_runs(table, roles, stem, account)
+    repeated = pd.MultiIndex.from_arrays([runs.codes, cycle]).duplicated()
+    if repeated.mean() > 0.2:
+        raise DataError(
+            f"the table has no time and current, and {column.title!r} repeats, first "
+            f"at row {table.cells.index[repeated.argmax()]}. With columns=, name the "
+            "time and current of a log, or the run that tells cells apart."
+        )
+    account.use("cycle", column.title)
+    signals = Signals(table, roles, account, used={column.position})
+    signals.add_ratio("soh")
+    signals.add_plain("capacity")
+    for role in ("voltage", "current", "temperature", "density"):
+        roles[role] = [x for x in roles[role] if x.chosen or x.title == role]
+        signals.add_plain(role)
+    return Part(_all_columns(signals, runs), runs, "cycle", whole_if_possible(cycle))
+
+
+def _data_rows(
+    table: Table, roles: Roles, timed: Mask, clock: Column, account: Account
+) -> Mask:
+    """Find the rows to keep, and report the others and the suspect ones."""
+    cells, keep = table.cells, timed.copy()
+    measured = [roles[role][0] for role in ("voltage", "current") if roles[role]]
+    doubtful = ~timed | cells.index.isin(table.short)
+    if doubtful.any():
+        rows = cells[doubtful]
+        reads = np.zeros(len(cells), bool)
+        for position in [x.position for x in measured] or cells.columns:
+            reads[doubtful] |= np.isfinite(to_numbers(rows[position], table.decimal))
+        keep &= reads | ~doubtful
+        if (lost := reads & ~timed).any():
+            account.warn(
+                f"Left out {lost.sum()} row(s) with nothing usable in {clock.title!r}, "
+                f"first at row {cells.index[lost.argmax()]}."
+            )
+        if (short := keep & doubtful).any():
+            account.warn(
+                f"{short.sum()} row(s) have fewer fields than the others, first at row "
+                f"{cells.index[short.argmax()]}; took the last ones as the missing."
+            )
+        others = cells[~keep & ~reads].dropna(how="all")
+        if len(others):
+            _check_later_headers(table, others, [clock, *measured])
+            account.note(f"Left out {len(others)} row(s) of text, such as a header.")
+    if not keep.any():
+        raise DataError(
+            f"no row has readings and a value in {clock.title!r}. Export the records "
+            "too, or name another column with columns=."
+        )
+    if len(overlong := table.overlong.intersection(cells.index[keep])):
+        fine = ~cells.index.isin(overlong)
+        for position in cells.columns[cells.columns > clock.position]:
+            if position not in [x.position for x in roles["run"]]:
+                cells[position] = cells[position].where(fine)
+        account.warn(
+            f"{len(overlong)} row(s) have more fields than the others, first at row "
+            f"{overlong[0]}. Their values may have shifted, and became NaN."
+        )
+    return keep
+
+
+def _check_later_headers(
+    table: Table, rows: pd.DataFrame, needed: list[Column]
+) -> None:
+    """Refuse exports that were pasted together with other columns or units."""
+    for line, *row in rows.astype(str).drop_duplicates().head(1000).itertuples():
+        labels = [str(cell) for cell in row]
+        if score(labels, [], {}) >= 8 and any(
+            fold(labels[x.position]) != fold(table.labels[x.position]) for x in needed
+        ):
+            raise DataError(
+                f"another header starts at row {line}, with other columns or units. "
+                "Save each table in a file of its own."
+            )
+
+
+def _add_current(
+    signals: Signals, clock: Clock, time: Floats, runs: Runs, options: Options
+) -> Floats:
+    """Add the current. Return the time, whose unit an Ah counter may correct."""
+    account = signals.account
+    column, current, unit = signals.required("current")
+    current = direct(current, signals, options.current_sign)
+    rows, steps = _rows_to_check(time, runs)
+    witness = counter_ratio(current, steps, rows, signals)
+    if witness:
+        counter, ratio = witness
+        finding = f"{counter.title!r} counts {ratio:.3g} times the current's integral"
+        fits = [x for x in SPELLINGS.values() if 0.7 < ratio / x.factor < 1.4]
+        amperes = next((x for x in fits if x.quantity == "current"), None)
+        seconds = next((x for x in fits if x.quantity == "time"), None)
+        if 0.5 < ratio < 2:
+            account.note(f"{finding}, which confirms the units.")
+        elif unit is None and amperes:
+            current, unit = current * amperes.factor, amperes
+            account.warn(f"{finding}, so {column.title!r} was read in {unit.symbol}.")
+        elif clock.assumed and seconds:
+            time = time * seconds.factor
+            account.use("time", clock.column.title, seconds.symbol)
+            account.warn(f"{finding}, so the time was read in {seconds.symbol}.")
+        else:
+            account.warn(
+                f"{finding}, so one of their units, or the time's, is wrong. Give the "
+                "right one with units=."
+            )
+    elif clock.assumed and clock.column.title != "time":
+        account.note(f"{clock.column.title!r} has no unit; took it as {clock.unit}.")
+
+    voltage = np.asarray(signals.found.get("voltage", np.full(len(time), np.nan)))
+    is_large = typical(current) > (150 if typical(voltage) < 6 else 1000)
+    beside_millivolts = account.columns.get("voltage", {}).get("unit") == "mV"
+    if not (unit or witness) and (is_large or beside_millivolts):
+        account.warn(
+            f"{column.title!r} has no unit and was read in A, at about "
+            f'{typical(current):.4g}. Pass units={{"current": "mA"}} or "A".'
+        )
+    check_sign(
+        voltage[rows].astype(np.float64),
+        current[rows],
+        steps,
+        settled=options.current_sign is not None,
+        account=account,
+    )
+    signals.add("current", column, current, unit.symbol if unit else "A")
+    return time
+
+
+def _rows_to_check(time: Floats, runs: Runs) -> tuple[Ints, Floats]:
+    """Pick rows in order of run and time; return them and the seconds between them."""
+    rows = np.arange(len(time))[runs.order()][:CHECKED_ROWS]
+    rows = rows[np.lexsort((time[rows], runs.codes[rows]))]
+    return rows, np.where(np.diff(runs.codes[rows]) == 0, np.diff(time[rows]), np.nan)
+
+
+def _all_columns(signals: Signals, runs: Runs) -> pd.DataFrame:
+    """Put our columns first, and then the file's others under their own labels."""
+    table, found = signals.table, signals.found
+    first = [name for name in ("voltage", "current", "temperature") if name in found]
+    columns = {name: found[name] for name in first} | found
+    if runs.column and runs.column.meaning.role == "run":
+        signals.used.add(runs.column.position)
+    for position, cells in table.cells.items():
+        label = table.labels[position]
+        if position in signals.used or not (label or cells.count()):
+            continue
+        name = label or f"column_{position}"
+        if is_ours(name) and name not in ("soh", "capacity"):
+            if not cells.count():
+                continue
+            name = f"{name} (file)"
+        if name in columns:
+            name = f"{name} ({position})"
+        columns[name] = cells if table.typed else tidy(cells, table.decimal)
+    return pd.DataFrame(columns, index=table.cells.index, copy=False)

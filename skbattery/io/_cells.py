@@ -1,0 +1,99 @@
+"""Read numbers out of cells, however they are spelled."""
+
+import re
+from collections.abc import Iterable
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Mask = NDArray[np.bool_]
+
+NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
+_GROUPED = r"[-+]?[1-9]\d{0,2}(?:MARK\d{3})+"
+_BLANKS = "[\\s'’\u00a0\u202f\u2009]"
+
+
+def as_text(column: pd.Series) -> pa.Array:
+    """Return the trimmed text of each cell; an empty cell is null."""
+    text = pa.array(column.astype("string[pyarrow]"), pa.string())
+    if isinstance(text, pa.ChunkedArray):
+        text = text.combine_chunks()
+    text = pc.utf8_trim(text, " \t\u00a0'\"")
+    return pc.if_else(pc.equal(text, ""), None, text)
+
+
+def matches(text: pa.Array, pattern: str) -> Mask:
+    """Say which cells match a pattern as a whole."""
+    found = pc.match_substring_regex(text, f"^(?:{pattern})$").fill_null(False)
+    return found.to_numpy(zero_copy_only=False)
+
+
+def to_floats(text: pa.Array) -> Floats:
+    """Convert plainly written numbers; anything else is NaN."""
+    numbers = pc.if_else(matches(text, NUMBER), pc.utf8_ltrim(text, "+"), None)
+    return np.array(numbers.cast(pa.float64()), dtype=np.float64)
+
+
+def decimal_mark(cells: Iterable[str]) -> str | None:
+    """Say which mark the cells prove to be the decimal one; ``1,234`` proves none."""
+    votes = {".": 0, ",": 0}
+    for cell in cells:
+        found = re.fullmatch(r"[-+]?[\d.,' \u00a0]*([.,])\d+(?:[eE][-+]?\d+)?", cell)
+        if found and cell.count(found[1]) == 1:
+            grouped = _GROUPED.replace("MARK", re.escape(found[1]))
+            votes[found[1]] += not re.fullmatch(grouped, cell)
+    return max(votes, key=votes.__getitem__) if any(votes.values()) else None
+
+
+def to_numbers(column: pd.Series, decimal: str = ".") -> Floats:
+    """Convert a column to floats; what is not a number becomes NaN.
+
+    ``decimal`` is the file's mark, which decides where the column cannot.
+    """
+    if column.dtype.kind in "fiub":
+        return column.to_numpy(np.float64, na_value=np.nan)
+    if column.dtype != object:
+        return parse_numbers(as_text(column), decimal)
+    # Cells that are numbers already must not be read under the file's marks.
+    is_text = np.fromiter((isinstance(x, str) for x in column), bool, len(column))
+    numbers = np.empty(len(column))
+    numbers[is_text] = parse_numbers(as_text(column[is_text]), decimal)
+    numbers[~is_text] = pd.to_numeric(column[~is_text], errors="coerce")
+    return numbers
+
+
+def parse_numbers(text: pa.Array, decimal: str) -> Floats:
+    """Convert text with a decimal comma, thousands marks or a typeset minus."""
+    text = pc.replace_substring(text, "−", "-")
+    text = pc.replace_substring_regex(text, rf"{_BLANKS}(\d{{3}})", r"\1")
+    step = max(1, len(text) // 200)
+    decimal = decimal_mark(filter(None, text[::step].to_pylist())) or decimal
+    other = "," if decimal == "." else "."
+    grouped = _GROUPED.replace("MARK", f"[{other}]") + rf"(?:[{decimal}]\d*)?"
+    text = pc.if_else(
+        matches(text, grouped), pc.replace_substring(text, other, ""), text
+    )
+    return to_floats(pc.replace_substring(text, ",", "."))
+
+
+def tidy(column: pd.Series, decimal: str) -> pd.Series:
+    """Give a column of text and numbers the type that it has in a clean file."""
+    if not pd.api.types.is_string_dtype(column.dtype):
+        return column
+    for sample in (column.iloc[:20], column):  # most text shows itself at once
+        numbers, text = to_numbers(sample, decimal), as_text(sample)
+        if np.isnan(numbers).sum() > text.null_count:
+            if column.dtype != object:
+                return column.str.strip()
+            return as_text(column).to_pandas().set_axis(column.index)
+    return pd.Series(whole_if_possible(numbers), column.index)
+
+
+def whole_if_possible(numbers: Floats) -> NDArray[np.float64 | np.int64]:
+    """Return integers if nothing is lost by it."""
+    whole = np.all((np.abs(numbers) < 2**53) & (numbers == np.round(numbers)))
+    return numbers.astype(np.int64) if whole else numbers

@@ -1,0 +1,196 @@
+"""Get seconds from a file's clocks, each checked against the other."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from ..exceptions import DataError
+from ._account import Account, Options, listing
+from ._cells import Floats, as_text, matches
+from ._columns import Column, Roles
+from ._table import Table
+from ._times import DAY, Times, read_times
+from ._units import SPELLINGS, Unit
+
+_UNITS = [SPELLINGS[name] for name in ("s", "min", "h", "d", "ms", "us", "ns")]
+_SECOND, _MINUTE, _, _DAY, *_FRACTIONS = _UNITS
+# Where dates from 1995 to 2065 lie, counted from 1970, by Excel and by MATLAB.
+_UNIX_SECONDS = (8e8, 3e9)
+_DAY_NUMBERS = [(34_700, 60_300), (728_600, 754_300)]
+
+
+@dataclass(frozen=True)
+class Clock:
+    """Each row's time in seconds, and where it came from."""
+
+    seconds: Floats
+    column: Column
+    unit: str
+    assumed: bool = False  # neither the file nor the caller gave or confirmed the unit
+    wall: Column | None = None  # a second clock that tells the date
+
+
+def read_clock(table: Table, roles: Roles, options: Options, account: Account) -> Clock:
+    """Read the best clock that has values; rows with no time get NaN."""
+    candidates = [*roles["time"], *roles["date"], *roles["step_time"]]
+    wall = next((x for x in roles["date"] if table.cells[x.position].count()), None)
+    # A step's own time is finer than most wall clocks, which then place the steps.
+    if roles["step"] and not roles["time"] and not (wall and wall.chosen):
+        candidates = [*roles["step_time"], *roles["date"]]
+    for column in candidates:
+        cells = table.cells[column.position]
+        times = read_times(cells, table.decimal, options.dayfirst)
+        if np.isfinite(times.values).sum() <= cells.count() / 2:
+            continue
+        other = wall if wall and wall.position != column.position else None
+        within_day = (
+            times.kind in ("pair", "duration") and np.nanmax(times.values) < DAY
+        )
+        if other and within_day and _is_date_only(table, other):
+            days = table.cells[other.position].astype(str).str.removesuffix(" 00:00:00")
+            cells = days + " " + cells.astype(str).str.strip()
+            times, other = read_times(cells, table.decimal, options.dayfirst), None
+        if times.remark:
+            account.warn(times.remark)
+        if times.kind in ("number", "pair"):
+            return _scale(times, column, other, table, account)
+        unit = "date and time" if times.kind == "date" else "h:min:s"
+        seconds = times.values
+        if times.kind == "duration" and column.meaning.role != "step_time":
+            seconds = _unwrap(seconds, account)
+        return Clock(seconds, column, unit, wall=other)
+    examples = table.cells[candidates[0].position].dropna().head(2)
+    raise DataError(
+        f"the column {candidates[0].title!r} holds {listing(examples) or 'nothing'}; "
+        "expected numbers, durations such as 1:02:03, or dates. Name the column that "
+        "holds the time with columns=, and check dayfirst= if you passed it."
+    )
+
+
+def wall_seconds(cells: pd.Series, unit: Unit | None, decimal: str) -> Floats:
+    """Read a second clock, which may help but must not stop the reading."""
+    readings = []
+    for dayfirst in (False, True):
+        try:
+            times = read_times(cells, decimal, dayfirst)
+        except DataError:
+            continue
+        if times.kind == "date":
+            readings.append(times.values)
+        elif times.kind == "number" and (found := _date_unit(times.values, True)):
+            readings.append(times.values * (unit or found).factor)
+    readings = [values for values in readings if np.isfinite(values).any()]
+    return min(
+        readings,
+        key=lambda x: (np.isnan(x).sum(), np.nanmax(x) - np.nanmin(x)),
+        default=np.full(len(cells), np.nan),
+    )
+
+
+def _is_date_only(table: Table, column: Column) -> bool:
+    cells = table.cells[column.position].dropna()
+    sample = as_text(cells.iloc[:: max(1, len(cells) // 50)])
+    dated = matches(sample, r"[^:]*\d[-/. ][^:]*[-/. ]\d[^:]*?( 00:00:00)?")
+    return bool(dated.mean() > 0.5)
+
+
+def _date_unit(numbers: Floats, named_as_date: bool) -> Unit | None:
+    """Recognise numbers that count from 1970, or a spreadsheet's count of days."""
+    sample = numbers[:: max(1, len(numbers) // 100)]
+    sample = sample[np.isfinite(sample)]
+    if not len(sample):
+        return None
+    typical = np.median(sample)
+    for unit in [_SECOND, *_FRACTIONS]:
+        if _UNIX_SECONDS[0] < np.quantile(sample, 0.1) * unit.factor < _UNIX_SECONDS[1]:
+            return unit
+    steps = np.abs(np.diff(numbers[:200]))
+    counts_days = any(low < typical < high for low, high in _DAY_NUMBERS)
+    is_fine = np.any((steps > 0) & (steps < 0.05))
+    return _DAY if named_as_date and counts_days and is_fine else None
+
+
+def _scale(
+    times: Times, column: Column, wall: Column | None, table: Table, account: Account
+) -> Clock:
+    """Find the unit of a clock that shows bare numbers."""
+    numbers, stated, title = times.values, column.unit, column.title
+    if times.kind == "pair":  # the unit is that of the first field
+        stated = stated and {"h": _MINUTE, "min": _SECOND}.get(stated.symbol, stated)
+    is_date = column.meaning.role == "date"
+    dated = _date_unit(numbers, is_date)
+    unit = stated or dated or (_MINUTE if times.kind == "pair" else _SECOND)
+    witnessed = wall and _unit_by_wall_clock(numbers, unit, table, wall)
+    if wall and witnessed and witnessed != unit:
+        finding = f"{title!r} keeps pace with {wall.title!r} only if it is in"
+        if column.unit_given:
+            account.warn(f"{finding} {witnessed.symbol}; followed units= all the same.")
+        elif stated:
+            account.warn(
+                f"{finding} {witnessed.symbol}, so it was read so, against its label. "
+                "Pass units= to overrule that."
+            )
+        else:
+            account.note(f"{finding} {witnessed.symbol}, so it was read so.")
+        unit = unit if column.unit_given else witnessed
+    elif column.meaning.odd_unit and not witnessed:
+        raise DataError(
+            f"the unit {column.meaning.odd_unit!r} of {title!r} is not known. Give it "
+            'as in units={"time": "min"}.'
+        )
+    elif times.kind == "pair" and not (stated or witnessed):
+        account.warn(
+            f"Read {title!r} as hours and minutes. If it shows minutes and seconds, "
+            'pass units={"time": "min"}.'
+        )
+    if dated and (is_date or unit != _SECOND):
+        numbers = numbers - np.nanmin(numbers)
+    seconds = numbers if unit == _SECOND else numbers * unit.factor
+    if times.kind == "pair":
+        seconds = _unwrap(seconds, account)
+    elif dated == _DAY:
+        seconds = seconds.round(3)
+    clock = Clock(seconds, column, unit.symbol, wall=wall)
+    return replace(clock, assumed=not (stated or dated or witnessed))
+
+
+def _unit_by_wall_clock(
+    numbers: Floats, expected: Unit, table: Table, wall: Column
+) -> Unit | None:
+    """Compare the two clocks over a few stretches, so that a pause does no harm."""
+    rows = np.flatnonzero(np.isfinite(numbers))
+    # Keep to the longest stretch in which the clock does not start again.
+    rows = max(
+        np.split(rows, np.flatnonzero(np.diff(numbers[rows]) < 0)[:1000] + 1), key=len
+    )
+    rows = rows[np.unique(np.linspace(0, len(rows) - 1, 17).astype(int))]
+    cells = table.cells[wall.position].iloc[rows]
+    real = np.diff(wall_seconds(cells, wall.unit, table.decimal))
+    shown = np.diff(numbers[rows])
+    usable = np.isfinite(real) & (shown > 0)
+    real, shown = real[usable], shown[usable]
+    tick = max(size for size in (1, 60, DAY) if size == 1 or np.all(real % size == 0))
+    if real.sum() < 2 * tick:
+        return None
+    paces = np.array([real.sum() / shown.sum(), np.median(real / shown)])
+    for unit in [expected, *_UNITS]:
+        if np.any((paces > unit.factor / 1.6) & (paces < unit.factor * 1.6)):
+            return unit
+    return None
+
+
+def _unwrap(seconds: Floats, account: Account) -> Floats:
+    """Carry on past midnight, or past the hour where a spreadsheet hid the hours."""
+    known = np.flatnonzero(np.isfinite(seconds))
+    steps = np.diff(seconds[known], prepend=seconds[known[0]])
+    period = 3600 if seconds[known].max() < 3600 else DAY
+    if seconds[known].max() >= DAY or not np.any(steps > 0):
+        return seconds
+    wraps = (steps < -period / 2) & (steps + period <= 3 * steps.max())
+    if not wraps.any():
+        return seconds
+    account.note(f"The clock wraps round {wraps.sum()} time(s); counted on from there.")
+    seconds = seconds.copy()
+    seconds[known] += period * np.cumsum(wraps)
+    return seconds

@@ -1,0 +1,158 @@
+"""Tell from a column's label what it holds, and in which unit."""
+
+import re
+import tomllib
+import unicodedata
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import lru_cache
+from importlib.resources import files
+
+from ._units import SPELLINGS, Unit, parse_unit
+
+VOCABULARY = tomllib.loads((files(__package__) / "names.toml").read_text("utf-8"))
+
+# The quantity that a role's unit must measure. Other roles have no unit.
+QUANTITIES = {
+    **dict.fromkeys(["time", "step_time", "date"], "time"),
+    **dict.fromkeys(["voltage", "voltage_channel"], "voltage"),
+    **dict.fromkeys(["temperature", "temperature_channel", "ambient"], "temperature"),
+    **dict.fromkeys(["counter", "capacity"], "charge"),
+    **dict.fromkeys(["soc", "soh"], "ratio"),
+    "current": "current",
+}
+CLOCKS = ("time", "date", "step_time")
+
+_BRACKET = re.compile(r"[(\[{]([^()\[\]{}]*)[)\]}]")
+_LAST_PART = re.compile(r"(.+)(?:[/#,]| in )(.+)")
+_CLOCK_LAYOUT = re.compile(r"(?i).*(:|yy|utc|iso|gmt|local|unix|epoch).*")
+
+
+@dataclass(frozen=True)
+class Meaning:
+    """One way to read a label. The lower the rank, the surer the name."""
+
+    role: str
+    rank: int = 0
+    unit: Unit | None = None
+    channel: int = 0
+    odd_unit: str = ""  # stands where the unit should, but is none of this quantity
+
+
+def fold(label: str) -> str:
+    """Drop what does not tell names apart: case, spaces and punctuation."""
+    # Bars stay, since BioLogic's |I| is an amplitude and not the current.
+    return re.sub(r"[^\w|]|_", "", unicodedata.normalize("NFKC", label).casefold())
+
+
+def _index_names() -> dict[str, list[tuple[str, int]]]:
+    index = defaultdict(list)
+    for role, names in VOCABULARY["names"].items():
+        for rank, name in enumerate(names):
+            index[fold(name.replace("{n}", "0"))].append((role, rank))
+    return dict(index)
+
+
+_ROLES = _index_names()
+_OWN_UNITS = {
+    fold(name): parse_unit(unit) for name, unit in VOCABULARY["units"].items()
+}
+
+
+@lru_cache(maxsize=16384)
+def meanings(label: str, unit_below: str = "") -> tuple[Meaning, ...]:
+    """List what a label may mean, given the cell under it in a row of units."""
+    if len(label) > 80:
+        return ()
+    for name, unit_text in _splits(unicodedata.normalize("NFKC", label).strip()):
+        if found := tuple(_look_up(name, unit_text or unit_below)):
+            return found
+    return ()
+
+
+def stated_unit(label: str, unit_below: str, quantity: str) -> Unit | None:
+    """Find the unit in a label whose name is not known."""
+    last_word = re.split(r"[\W_]+", label)[1:][-1:]
+    for text in [*(unit for _, unit in _splits(label)), unit_below, *last_word]:
+        if (unit := parse_unit(text)) and unit.quantity == quantity:
+            return unit
+    return None
+
+
+def vendor(labels: list[str]) -> str:
+    """Name the maker whose export this seems to be, if any."""
+    marks = VOCABULARY["vendors"]
+    return next((name for name in marks if set(marks[name]) & set(labels)), "")
+
+
+def _splits(label: str) -> Iterator[tuple[str, str]]:
+    """Yield the ways to cut a label into a name and a unit, the surest first."""
+    if (parts := _LAST_PART.fullmatch(label)) and parse_unit(parts[2]):
+        yield parts[1], parts[2]
+    brackets = list(_BRACKET.finditer(label))
+    for bracket in reversed(brackets):
+        if parse_unit(bracket[1]):
+            yield label[: bracket.start()] + label[bracket.end() :], bracket[1]
+    if not parts or "/" not in label or fold(parts[2]) not in ("", "c"):
+        yield label, ""
+    if brackets:
+        yield _BRACKET.sub("", label), brackets[-1][1]
+    elif parts and "/" in label:
+        yield parts[1], parts[2]
+
+
+def _look_up(name: str, unit_text: str) -> Iterator[Meaning]:
+    digits = re.search(r"\d+", name)
+    channel = int(digits[0]) if digits else 0
+    stem = re.sub(r"\d+", "0", fold(name))
+    if not unit_text and stem not in _ROLES:
+        stem, unit_text = _split_suffix(name, stem)
+    unit = parse_unit(unit_text) if unit_text else _OWN_UNITS.get(stem)
+    for role, rank in _ROLES.get(stem, ()):
+        quantity = QUANTITIES.get(role)
+        if unit and unit.quantity == quantity:
+            yield Meaning(role, rank, unit, channel)
+        elif stem in ("aux0", "test", "cell0") and role != "voltage_channel":
+            continue  # these names say nothing without a unit
+        elif stem == "t" and not unit_text:
+            if (role == "time") == ("t" in name):
+                yield Meaning(role, rank)
+        elif _says_nothing(unit_text, role):
+            yield Meaning(role, rank, None, channel)
+        elif role in ("time", "voltage", "current") and (
+            len(stem) > 1 or (stem != "t" and unit is None)
+        ):
+            yield Meaning(role, rank, None, channel, odd_unit=unit_text)
+    if stem == "step" and unit and unit.quantity == "time":  # Maccor's "Step (Sec)"
+        yield Meaning("step_time", 0, unit)
+
+
+def _split_suffix(name: str, stem: str) -> tuple[str, str]:
+    """Find the unit that ends ``current_mA`` or ``CurrentmA``."""
+    words = re.split(r"[\W_]+", name.strip())
+    for cut in range(len(stem) - 1, 0, -1):
+        unit = SPELLINGS.get(stem[cut:])
+        # "Tmin" is a temperature, so one letter needs a break before its unit.
+        if unit and (cut > 1 or len(words) > 1):
+            roles = _ROLES.get(stem[:cut], ())
+            if any(
+                QUANTITIES.get(role, "ratio") == unit.quantity for role, _ in roles
+            ) and (stem[:cut], stem[cut:]) != ("t", "min"):
+                return stem[:cut], stem[cut:]
+    return stem, ""
+
+
+def _says_nothing(unit_text: str, role: str) -> bool:
+    """Say whether the text in a unit's place leaves the role's unit open."""
+    if not unit_text.strip(" []()-"):
+        return True
+    unit = parse_unit(unit_text)
+    match QUANTITIES.get(role):
+        case None:
+            return role == "density" or unit is None or unit.quantity == "ratio"
+        case "time":
+            return bool(_CLOCK_LAYOUT.fullmatch(unit_text))
+        case "temperature":  # what is left of a one-character ℃
+            return unit is None and not re.search("[A-Za-z0-9%]", unit_text)
+    return False

@@ -1,0 +1,203 @@
+"""Label each row's run, and deal with a clock that goes back."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from ._account import Account
+from ._cells import Floats, Mask
+from ._clock import Clock, wall_seconds
+from ._columns import Column, Roles
+from ._table import Table
+
+Ints = NDArray[np.int64]
+
+_JITTER_IN_STEPS = 10
+
+
+@dataclass
+class Runs:
+    """The number of each row's run, and the label of each number."""
+
+    codes: Ints
+    labels: list[object]
+    column: Column | None = None
+
+    def order(self) -> Ints | slice:
+        """Return what brings each run's rows together, in the file's order."""
+        grouped = np.all(self.codes[1:] >= self.codes[:-1])
+        return slice(None) if grouped else np.argsort(self.codes, kind="stable")
+
+
+def find_runs(table: Table, roles: Roles, stem: str, account: Account) -> Runs:
+    """Take the runs from the file's own labels, or else make it one run."""
+    cells = table.cells
+    for column in roles["run"] or roles["identity"]:
+        values = cells[column.position]
+        if not values.count():
+            continue
+        codes, uniques = pd.factorize(values)
+        if not roles["run"]:
+            if not 1 < len(uniques) <= len(cells) / 2:
+                continue
+            account.warn(
+                f"Took each of the {len(uniques)} values of {column.title!r} as a run. "
+                'Name another column with columns={"run": ...} if that is wrong.'
+            )
+        labels = _plain_labels(uniques.tolist(), table.typed)
+        if (unlabelled := codes < 0).any():
+            account.warn(
+                f"{column.title!r} is empty in {unlabelled.sum()} row(s), first at row "
+                f"{cells.index[unlabelled.argmax()]}; they became the run {stem!r}."
+            )
+            codes[unlabelled] = len(labels)
+            labels.append(stem)
+        account.use("run", column.title)
+        # Labels that differed only in spaces, or in how a number was typed.
+        merged, distinct = pd.factorize(pd.Series(labels, dtype=object))
+        return Runs(merged[codes], list(distinct), column)
+    return Runs(np.zeros(len(cells), np.int64), [stem])
+
+
+def _plain_labels(labels: list[object], typed: bool) -> list[object]:
+    if typed:
+        return labels
+    texts = [
+        f"{x:.0f}" if isinstance(x, float) and x.is_integer() else str(x).strip()
+        for x in labels
+    ]
+    if all(x.isdecimal() and len(x) < 18 and str(int(x)) == x for x in texts):
+        return [int(x) for x in texts]
+    return list(texts)
+
+
+def mend_clock(
+    clock: Clock, runs: Runs, table: Table, roles: Roles, account: Account
+) -> Floats:
+    """Return the times. Where a recording starts anew, ``runs`` gets another run."""
+    order = runs.order()
+    codes, time = runs.codes[order], clock.seconds[order]
+    same_run = np.append(False, codes[1:] == codes[:-1])
+    back = same_run & (np.diff(time, prepend=time[0]) < 0)
+    if not back.any():
+        return clock.seconds
+    time, lines = time.copy(), table.cells.index[order]
+    title = repr(clock.column.title)
+
+    def where(rows: Mask) -> str:
+        return f"{rows.sum()} time(s), first at row {lines[rows.argmax()]}"
+
+    previous, following = np.roll(time, 1), np.roll(time, -1)
+    blips = back & (time == 0) & np.roll(same_run, -1) & (following >= previous)
+    new_step = _changes(table, roles["step"], order) & same_run
+    new_cycle = _changes(table, roles["cycle"], order) & same_run
+    starts_again = _goes_with(back, new_step) or _goes_with(back, new_cycle)
+    per_step = clock.column.meaning.role == "step_time" or (
+        starts_again and blips.sum() < back.sum() / 2
+    )
+    if blips.any() and not per_step:
+        time[blips] = previous[blips]
+        back &= ~blips
+        account.warn(
+            f"{title} drops to 0 for one row {where(blips)}; those rows were given the "
+            "time of the row before."
+        )
+
+    wall = np.full(len(time), np.nan)
+    if clock.wall and back.any():
+        cells = table.cells[clock.wall.position]
+        wall = wall_seconds(cells, clock.wall.unit, table.decimal)[order]
+    pauses = np.diff(wall, prepend=np.nan)[back]
+    forward = same_run & (np.diff(time, prepend=time[0]) > 0)
+    if not back.any():
+        pass
+    elif not forward.any():
+        account.note("The rows run backwards in time, and were left in that order.")
+    elif per_step or (
+        np.all((pauses >= 0) & (pauses <= 600)) and _is_zeroed(time, back)
+    ):
+        joints = back | (new_step if _goes_with(back, new_step) else False)
+        time = _join(time, joints, same_run, wall)
+        by_wall = bool(np.isfinite(pauses).all())
+        (account.note if by_wall else account.warn)(
+            f"{title} starts again {where(back)}, within one recording; the pieces "
+            f"were joined {'by the wall clock' if by_wall else 'end to end'}."
+        )
+    elif back.sum() >= max(3, forward.sum() / 2) and not _repeats(time, codes):
+        account.warn("The rows are not in order of time, and were left as they are.")
+    else:
+        restarts = _restarts(time, back, codes, forward)
+        if (jitter := back & ~restarts).any():
+            account.warn(
+                f"{title} goes back a little {where(jitter)}; the rows were kept as "
+                "they are, and estimators sort them."
+            )
+        if restarts.any():
+            _split(runs, restarts, order)
+            account.warn(
+                f"{title} restarts {where(restarts)}, so a new run starts there, such "
+                f"as {runs.labels[-1]!r}. If another column holds the whole "
+                "test's time, or tells recordings apart, name it with columns=."
+            )
+    mended = np.empty_like(time)
+    mended[order] = time
+    return mended
+
+
+def _changes(table: Table, columns: list[Column], order: Ints | slice) -> Mask:
+    if not columns:
+        return np.zeros(len(table.cells), bool)
+    codes = pd.factorize(table.cells[columns[0].position])[0][order]
+    return np.diff(codes, prepend=codes[0]) != 0
+
+
+def _goes_with(back: Mask, changes: Mask) -> bool:
+    """Say whether the clock starts again with most steps, and hardly otherwise."""
+    both = np.sum(back & changes)
+    return bool(both >= 0.9 * back.sum() and both > 0.5 * changes.sum())
+
+
+def _is_zeroed(time: Floats, back: Mask) -> bool:
+    return bool(np.all(time[back] <= np.roll(time, 1)[back] / 2))
+
+
+def _repeats(time: Floats, codes: Ints) -> bool:
+    return bool(pd.MultiIndex.from_arrays([codes, time]).duplicated().mean() > 0.3)
+
+
+def _join(time: Floats, joints: Mask, same_run: Mask, wall: Floats) -> Floats:
+    """Let each piece start where the last ended, or later if the wall clock says so."""
+    steps = np.where(joints, np.maximum(time, 0), np.diff(time, prepend=time[0]))
+    pauses = np.diff(wall, prepend=np.nan)
+    tick = 60 if np.all(pauses[np.isfinite(pauses)] % 60 == 0) else 1
+    steps = np.where(joints & (pauses > steps + tick), pauses, steps)
+    steps[~same_run] = time[~same_run]
+    return pd.Series(steps).groupby(np.cumsum(~same_run)).cumsum().to_numpy()
+
+
+def _restarts(time: Floats, back: Mask, codes: Ints, forward: Mask) -> Mask:
+    """Tell a new recording from a row that was logged a moment late."""
+    steps = np.diff(time, prepend=time[0])
+    by_run = pd.Series(time).groupby(codes)
+    earliest, latest = (by_run.transform(x).to_numpy() for x in ("min", "max"))
+    far = -steps > _JITTER_IN_STEPS * np.median(steps[forward])
+    usual = np.median(steps[forward])
+    to_start = (time <= earliest + usual / 2) & (-steps > 0.05 * (latest - earliest))
+    return back & (far | (to_start & (-steps > usual)))
+
+
+def _split(runs: Runs, restarts: Mask, order: Ints | slice) -> None:
+    codes = runs.codes[order]
+    piece = pd.Series(restarts).groupby(codes).cumsum().to_numpy()
+    labels = [str(label) for label in runs.labels]
+    taken = set(labels)
+    for row in np.flatnonzero(restarts):
+        label = f"{labels[codes[row]]}#{piece[row] + 1}"
+        while label in taken:
+            label += "'"
+        labels.append(label)
+    new_codes = len(runs.labels) + np.cumsum(restarts) - 1
+    runs.codes[order] = np.where(piece > 0, new_codes, codes)
+    runs.labels = list(labels)

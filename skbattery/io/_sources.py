@@ -1,0 +1,185 @@
+"""Find the files that the caller means, and get their bytes within the limits."""
+
+import bz2
+import gzip
+import io
+import lzma
+import os
+import zipfile
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import IO, Any
+
+from ..exceptions import DataError
+from ._account import NotALogError, decoding
+
+File = str | os.PathLike[str] | IO[bytes] | IO[str]
+
+MAX_BYTES = 4 * 2**30
+MAX_COLUMNS = 5_000
+MAX_SHEET_CELLS = 100_000_000
+# Measurements pack to a tenth or so. The ratio refuses a bomb long before MAX_BYTES.
+MAX_PACKING_RATIO = 200
+ALWAYS_UNPACKED = 128 * 2**20
+
+_TABLE_SUFFIXES = {
+    *(".csv", ".tsv", ".txt", ".dat", ".log", ".bdf", ".mpt", ".parquet", ".pq"),
+    *(".xlsx", ".xlsm", ".xlsb", ".xls", ".ods", ".mat", ".nda", ".ndax"),
+}
+_PACKED_SUFFIXES = {".gz", ".bz2", ".xz", ".zip"}
+_UNPACKERS: dict[bytes, Callable[..., Any]] = {
+    b"\x1f\x8b": gzip.open,
+    b"BZh9": bz2.open,
+    b"\xfd7zXZ": lzma.open,
+}
+
+
+@dataclass(frozen=True)
+class Source:
+    """One file to read. ``listed`` says that it was found in a folder."""
+
+    file: Path | IO[Any]
+    listed: bool = False
+
+    @property
+    def path(self) -> Path:
+        """The path, or what stands for it when the file is already open."""
+        if isinstance(self.file, Path):
+            return self.file
+        name = getattr(self.file, "name", None)
+        return Path(name if isinstance(name, str) and name else "log")
+
+    @property
+    def stem(self) -> str:
+        """The name less the endings that only tell its format."""
+        path = Path(self.path.name)
+        while path.suffix.lower() in _TABLE_SUFFIXES | _PACKED_SUFFIXES:
+            path = Path(path.stem)
+        return printable(path.name)
+
+    def read(self) -> bytes:
+        """Return the content, unpacked if it is compressed."""
+        if isinstance(self.file, Path):
+            if self.file.stat().st_size > MAX_BYTES:
+                raise _too_large("is larger than", MAX_BYTES)
+            with self.file.open("rb") as stream:
+                content = (
+                    stream.read() if self.file.is_file() else _read(stream, MAX_BYTES)
+                )
+        else:
+            with decoding("open"):
+                content = _read(self.file, MAX_BYTES)
+        return _unpack(content)
+
+
+def printable(name: str) -> str:
+    """Replace the bytes of a file's name that are not text."""
+    return name.encode(errors="replace").decode()
+
+
+def list_files(folder: str | os.PathLike[str]) -> list[Path]:
+    """List the files directly in a folder whose ending is that of an export."""
+    return sorted(
+        path
+        for path in Path(folder).iterdir()
+        if not path.name.startswith((".", "~$"))  # hidden, or Excel's lock
+        and (
+            path.suffix.lower() in _TABLE_SUFFIXES | _PACKED_SUFFIXES
+            or path.suffix[1:].isdigit()  # Maccor ends a name with the channel
+        )
+        and path.is_file()
+    )
+
+
+def find_sources(source: File | Iterable[File]) -> list[Source]:
+    """Expand a path, a folder, an open file or several of them."""
+    single = isinstance(source, str | bytes | os.PathLike) or hasattr(source, "read")
+    items: Any = [source] if single or hasattr(source, "columns") else source
+    sources = []
+    for item in items:
+        if hasattr(item, "read"):
+            sources.append(Source(item))
+        elif not isinstance(item, str | os.PathLike):
+            raise TypeError(
+                f"Expected a path or an open file; got {type(item).__name__}."
+            )
+        elif not (path := Path(item).expanduser()).is_dir():
+            sources.append(Source(path))
+        elif files := list_files(path):
+            sources.extend(Source(file, listed=True) for file in files)
+        else:
+            raise DataError(
+                f"The folder {path} holds no CSV, text, Excel, Parquet or MATLAB "
+                "file. Name the files, or the folder that they are directly in."
+            )
+    if not sources:
+        raise DataError("No file was given. Pass at least one.")
+    seen = set()
+    for file in (each.file for each in sources if isinstance(each.file, Path)):
+        if (real := file.resolve()) in seen:
+            raise DataError(f"{file} was given twice. Pass each file once.")
+        seen.add(real)
+    return sources
+
+
+def unpacked_limit(packed_size: int) -> int:
+    """Return the most that a compressed file of this size may hold."""
+    return min(MAX_BYTES, max(ALWAYS_UNPACKED, MAX_PACKING_RATIO * packed_size))
+
+
+def check_unpacked_size(size: int, packed_size: int) -> None:
+    """Refuse a compressed file that holds more than the limit."""
+    if size > (limit := unpacked_limit(packed_size)):
+        raise _too_large("unpacks to more than", limit)
+
+
+def check_width(n_columns: int) -> None:
+    """Refuse a table with more columns than the limit."""
+    if n_columns > MAX_COLUMNS:
+        raise DataError(
+            f"the table has {n_columns:,} columns, and the limit is {MAX_COLUMNS:,}. "
+            "Export one reading to a row, with only the columns that you need."
+        )
+
+
+def _too_large(verb: str, limit: int) -> DataError:
+    return DataError(
+        f"the file {verb} the limit of {limit / 2**20:,.0f} MiB. Split it into "
+        "smaller files, and do not compress them."
+    )
+
+
+def _read(stream: IO[Any], limit: int, verb: str = "is larger than") -> bytes:
+    content = io.BytesIO()
+    while block := stream.read(2**22):
+        content.write(block.encode() if isinstance(block, str) else block)
+        if content.tell() > limit:
+            raise _too_large(verb, limit)
+    return content.getvalue()
+
+
+def _unpack(content: bytes) -> bytes:
+    for magic, unpacker in _UNPACKERS.items():
+        if content.startswith(magic):
+            limit = unpacked_limit(len(content))
+            with decoding("compressed"), unpacker(io.BytesIO(content)) as stream:
+                return _read(stream, limit, "unpacks to more than")
+    if not content.startswith(b"PK\x03\x04"):
+        return content
+    with decoding("zip or Excel"), zipfile.ZipFile(io.BytesIO(content)) as archive:
+        members = archive.infolist()
+        check_unpacked_size(sum(each.file_size for each in members), len(content))
+        if any(each.filename.endswith((".xml", ".ndc")) for each in members):
+            return content  # a workbook, or Neware's .ndax
+        files = [
+            each
+            for each in members
+            if not each.is_dir() and not each.filename.startswith("__MACOSX")
+        ]
+        if len(files) != 1:
+            raise NotALogError(
+                f"the zip archive holds {len(files)} files. Unpack it, and pass the "
+                "folder."
+            )
+        return archive.read(files[0])

@@ -1,0 +1,190 @@
+"""Read durations and dates out of cells, however they are spelled."""
+
+import re
+import warnings
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from ..exceptions import DataError
+from ._cells import Floats, as_text, matches, to_floats, to_numbers
+
+DAY = 86400.0
+
+_SECONDS = r"\d+(?:[.,]\d*)?"
+_DURATION = (
+    r"(?i)^:?(?:(?P<days>\d+)(?:\s*d[a-z]*,?\s*|[-. ]))?"
+    rf"(?P<a>\d+):(?P<b>{_SECONDS})(?::(?P<c>{_SECONDS}))?(?::(?P<d>{_SECONDS}))?"
+    r"\s*(?:(?P<half>[ap])\.?m\.?)?$"
+)
+_SPELLED_DURATION = r"(?i)(?:P[T\d][\d.DTHMS]+|(?:[\d.]+ ?[dhms][a-z]* ?)+)"
+_DATE = (
+    r"(?:\d{1,4}[-/.年] ?\d{1,2}[-/.月] ?\d{1,4}|\d{8}[ T_]\d|"
+    r".*(?i:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)).*"
+)
+_DATE_AND_CLOCK = (
+    r"(?i)^(?P<date>.*?)(?:(?:^|[\sT_,]+)"
+    r"(?P<clock>\d{1,2}:\d\d?(?::\d\d?(?:[.,:]\d+)?)?(?:\s*[ap]\.?m\.?)?)"
+    r"\s*(?:Z|UTC|GMT|[A-Z]{1,3}T)?(?:(?P<sign>[-+])(?P<hours>\d\d):?(?P<minutes>\d\d)?)?"
+    r"(?P<rest>\s.*)?)?$"
+)
+
+
+@dataclass(frozen=True)
+class Times:
+    """A column of times.
+
+    Numbers are in the column's unit. So are ``12:34`` pairs, as 754, since they may
+    be hours and minutes or minutes and seconds. Durations are in seconds, and
+    dates in seconds since ``origin``, which keeps their fractions exact.
+    """
+
+    values: Floats
+    kind: Literal["number", "pair", "duration", "date"]
+    remark: str = ""
+
+
+def read_times(column: pd.Series, decimal: str, dayfirst: bool | None) -> Times:
+    """Convert a column by the spelling that most of its cells have."""
+    if column.dtype.kind == "M":
+        return Times(_since_first(column), "date")
+    if column.dtype.kind == "m":
+        return Times(_seconds(column), "duration")
+    if column.dtype.kind in "fiub":
+        return Times(to_numbers(column), "number")
+    text = as_text(column)
+    filled = text.drop_null()
+    sample = filled[:: max(1, len(filled) // 100)]
+    is_date = matches(sample, _DATE)
+    if is_date.sum() > len(sample) / 2:
+        return _read_dates(text, sample.filter(is_date), dayfirst)
+    if matches(sample, _DURATION).sum() > len(sample) / 2:
+        return _read_durations(text)
+    if matches(sample, _SPELLED_DURATION).sum() > len(sample) / 2:
+        spelled = pc.if_else(matches(text, _SPELLED_DURATION), text, None).to_pandas()
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # pandas frowns on some letter cases
+            return Times(
+                _seconds(pd.to_timedelta(spelled, errors="coerce")), "duration"
+            )
+    return Times(to_numbers(column, decimal), "number")
+
+
+def _seconds(durations: pd.Series) -> Floats:
+    return (durations / pd.Timedelta(seconds=1)).to_numpy(np.float64, na_value=np.nan)
+
+
+def _since_first(dates: pd.Series) -> Floats:
+    try:
+        return _seconds(dates - dates.min())
+    except (OverflowError, ValueError):
+        raise DataError(
+            f"the dates run from {dates.min()} to {dates.max()}. Correct the wrong one."
+        ) from None
+
+
+def _fields(text: pa.Array, pattern: str) -> dict[str, pa.Array]:
+    found = pc.extract_regex(text, pattern)
+    return {
+        each.name: part for each, part in zip(found.type, found.flatten(), strict=True)
+    }
+
+
+def _read_durations(text: pa.Array) -> Times:
+    fields = _fields(text, _DURATION)
+    days, a, b, c, d = (
+        to_floats(pc.replace_substring(fields[name], ",", "."))
+        for name in ("days", "a", "b", "c", "d")
+    )
+    morning, afternoon = (matches(fields["half"], f"(?i){half}") for half in "ap")
+    a = np.where(morning | afternoon, a % 12 + 12 * afternoon, a)
+    if np.isnan(c).all() and not (morning | afternoon).any():
+        has_fraction = matches(fields["b"], r".*[.,].*").any()
+        return Times(60 * a + b, "duration" if has_fraction else "pair")
+    seconds = DAY * np.nan_to_num(days) + 3600 * a + 60 * b + np.nan_to_num(c)
+    # A fourth field is either Neware's milliseconds, or follows Maccor's days.
+    if matches(fields["d"], r"\d{3}").any():
+        return Times(seconds + np.nan_to_num(d) / 1000, "duration")
+    with_days = DAY * a + 3600 * b + 60 * c + d
+    return Times(np.where(np.isnan(d), seconds, with_days), "duration")
+
+
+def _read_dates(text: pa.Array, sample: pa.Array, dayfirst: bool | None) -> Times:
+    iso = r"\d{4}-?\d\d-?\d\d(?:[T ]\d\d:?\d\d(?::?\d\d(?:\.\d+)?)?(?:Z|[-+][\d:]+)?)?"
+    if matches(sample, iso).all():
+        dates = pd.to_datetime(
+            text.to_pandas(), format="ISO8601", errors="coerce", utc=True
+        )
+        if dates.isna().sum() == text.null_count:
+            return Times(_since_first(dates), "date")
+
+    fields = _fields(text, _DATE_AND_CLOCK)
+    clock = _read_durations(fields["clock"])
+    within_day = np.nan_to_num(clock.values) * (60 if clock.kind == "pair" else 1)
+    hours, minutes = (np.nan_to_num(to_floats(fields[x])) for x in ("hours", "minutes"))
+    east = np.where(matches(fields["sign"], "-"), -1, 1)
+    within_day -= east * (3600 * hours + 60 * minutes)
+    # A log has many rows to a day, so each date is parsed only once.
+    day = pc.binary_join_element_wise(fields["date"], fields["rest"], "")
+    codes, days = pd.factorize(day.to_pandas())
+    readings = {}
+    for order in (
+        ("mdy", "dmy") if dayfirst is None else ("dmy" if dayfirst else "mdy",)
+    ):
+        midnights = np.append(_read_days(days, order), np.nan)
+        readings[order] = midnights[codes] + within_day
+    return _choose_order(readings, sample[0].as_py())
+
+
+def _read_days(days: pd.Index, order: str) -> Floats:
+    """Return each date's midnight, in seconds since the earliest."""
+    spelled = []
+    for day in days:
+        day = re.sub("[年月]", "-", day).rstrip("日")
+        if parts := re.fullmatch(r"(\d\d?)[-/. ]+(\d\d?)[-/. ]+(\d\d|\d{4})", day):
+            part = dict(zip(order, parts.groups(), strict=True))
+            day = f"{'20' * (len(part['y']) == 2)}{part['y']}-{part['m']}-{part['d']}"
+        if parts := re.fullmatch(r"(\d{4})[-/. ]+(\d\d?)[-/. ]+(\d\d?)", day):
+            day = f"{parts[1]}-{parts[2]:0>2}-{parts[3]:0>2}T00"  # admits no swap
+        elif not re.fullmatch(r"\d{8}|.*(\d.*[A-Za-z]{3}|[A-Za-z]{3}.*\d).*", day):
+            day = ""
+        spelled.append(day)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        dates = pd.to_datetime(
+            pd.Series(spelled, dtype=object), format="mixed", errors="coerce", utc=True
+        )
+    return _since_first(dates)
+
+
+def _choose_order(readings: dict[str, Floats], example: str) -> Times:
+    """Settle day against month by what can be a date, and then by the gaps."""
+    valid = {order: np.isfinite(values).sum() for order, values in readings.items()}
+    if not (most := max(valid.values())):
+        return Times(next(iter(readings.values())), "date")
+    readings = {
+        order: values - np.nanmin(values)
+        for order, values in readings.items()
+        if valid[order] == most
+    }
+    first, *others = readings.values()
+    if not others or np.array_equal(first, others[0], equal_nan=True):
+        return Times(first, "date")
+    if re.match(r"\d+\.", example):  # nobody writes the month first with dots
+        return Times(readings["dmy"], "date")
+    for order, values in readings.items():
+        if np.nanmax(np.abs(np.diff(values[np.isfinite(values)])), initial=0) <= 3600:
+            remark = (
+                f"Read dates such as {example!r} with the "
+                f"{'day' if order == 'dmy' else 'month'} first, since only then does "
+                "the log have no gap at midnight. Pass dayfirst= to settle it."
+            )
+            return Times(values, "date", remark)
+    raise DataError(
+        f"dates such as {example!r} may have the day or the month first, and the time "
+        "between rows depends on it. Pass dayfirst=True or dayfirst=False."
+    )

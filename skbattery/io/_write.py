@@ -1,0 +1,122 @@
+"""Write a log in the Battery Data Format, and keep text from becoming a formula."""
+
+import os
+import re
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from .._files import replacing
+from ..exceptions import DataError
+from ._cells import NUMBER
+
+_LABELS = {
+    "time": "Test Time / s",
+    "voltage": "Voltage / V",
+    "current": "Current / A",
+    "temperature": "Surface Temperature / degC",
+    "cycle": "Cycle Count / 1",
+    "step": "Step Index / 1",
+    "soc": "State of Charge / 1",
+}
+_CHANNEL_LABELS = {
+    "voltage": "Cell Voltage {} / V",
+    "temperature": "Surface Temperature T{} / degC",
+}
+_FORMULA = re.compile(r"\s*[-=+@＝＋－＠]|[\t\r]")
+
+
+def write_bdf(log: pd.DataFrame, path: str | os.PathLike[str]) -> None:
+    """Write a log in the Battery Data Format, under its preferred labels.
+
+    The format has one cell to a file and no name for a run, so a log with several
+    runs gets an extra ``run`` column. The log's other columns follow too. Text that a
+    spreadsheet would run as a formula gets an apostrophe in front.
+
+    Parameters
+    ----------
+    log : DataFrame
+        With ``time`` (s, datetimes or timedeltas) as a column or an index level,
+        ``voltage`` (V) and ``current`` (A, positive when charging).
+    path : path
+        Parquet if it ends in ``.parquet``; otherwise CSV, compressed if it ends in
+        ``.gz``. It is written whole or not at all.
+
+    See Also
+    --------
+    read_log : Read such a file back.
+
+    Examples
+    --------
+    >>> import pandas as pd, pathlib, tempfile
+    >>> from skbattery.io import write_bdf
+    >>> log = pd.DataFrame({"time": [0, 10], "voltage": [3.7, 3.6], "current": [0, -2]})
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, "cell.bdf.csv")
+    ...     write_bdf(log, path)
+    ...     print(path.read_text(), end="")
+    Test Time / s,Voltage / V,Current / A
+    0,3.7,0
+    10,3.6,-2
+    """
+    levels = [name for name in log.index.names if name and name not in log.columns]
+    table = log.reset_index(levels) if levels else log
+    required = ["time", "voltage", "current"]
+    if missing := [name for name in required if name not in table.columns]:
+        raise DataError(
+            f"The Battery Data Format needs {missing[0]!r}, but the log has only "
+            f"{list(table.columns)}. Add it, or rename the column that holds it."
+        )
+    table = table.reset_index(drop=True)
+    table.attrs = {}
+    if table["time"].dtype.kind == "M":
+        epoch = pd.Timestamp(0, tz=table["time"].dt.tz)
+        table["Unix Time / s"] = (table["time"] - epoch).dt.total_seconds()
+        table["time"] = table["time"] - table["time"].min()
+    if table["time"].dtype.kind == "m":
+        table["time"] = table["time"].dt.total_seconds()
+    if "run" in table and table["run"].nunique() == 1:
+        table = table.drop(columns="run")
+    others = [name for name in table.columns if name not in required]
+    table = table[required + others].rename(columns=_label)
+    with replacing(path) as scratch:
+        if Path(path).suffix.lower() == ".parquet":
+            table.to_parquet(scratch, index=False)
+        else:
+            defuse_formulas(table).to_csv(scratch, index=False)
+
+
+def _label(name: Any) -> str:
+    kind, _, number = str(name).partition("_")
+    if kind in _CHANNEL_LABELS and number.isdecimal():
+        return _CHANNEL_LABELS[kind].format(number)
+    return _LABELS.get(name, str(name))
+
+
+def defuse_formulas(table: pd.DataFrame) -> pd.DataFrame:
+    """Return a copy for CSV output, in which no label or cell is a live formula."""
+    safe = table.copy(deep=False)
+    for position, dtype in enumerate(table.dtypes):
+        if dtype.kind not in "fiubcmM":
+            safe.isetitem(position, _defuse_all(table.iloc[:, position]))
+    levels = [table.index.get_level_values(x) for x in range(table.index.nlevels)]
+    levels = [x if x.dtype.kind in "fiubcmM" else _defuse_all(x) for x in levels]
+    index = pd.MultiIndex.from_arrays(levels) if len(levels) > 1 else levels[0]
+    safe.index = index.set_names([_defuse(name) for name in table.index.names])
+    return safe.rename(columns=_defuse)
+
+
+def _defuse_all(cells: pd.Series | pd.Index) -> pd.Index:
+    codes, distinct = pd.factorize(cells.astype(object), use_na_sentinel=False)
+    return pd.Index([_defuse(cell) for cell in distinct], dtype=object).take(codes)
+
+
+def _defuse(cell: Any) -> Any:
+    if (
+        isinstance(cell, str)
+        and _FORMULA.match(cell)
+        and not re.fullmatch(NUMBER, cell)
+    ):
+        return f"'{cell}"
+    return cell
