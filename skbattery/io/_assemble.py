@@ -1,5 +1,6 @@
 """Turn one file's table into a log or a cycle table."""
 
+import re
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -18,6 +19,8 @@ from ._signals import Signals, typical
 from ._table import Table
 from ._units import SPELLINGS
 
+_TOTAL = r"(?i)\s*(grand )?(totals?|sum|average|mean|min|max):?\s*"
+
 
 @dataclass
 class Part:
@@ -35,19 +38,19 @@ def assemble(table: Table, stem: str, options: Options, account: Account) -> Par
     if maker := vendor(table.labels):
         account.format = f"{maker}, {account.format}"
     missing = _missing_roles(roles, options)
+    if not any(cells.count() for _, cells in table.cells.items()):
+        raise DataError("the table has a header but no rows. Export the records too.")
     if options.allow_cycles and _is_cycle_table(table, roles, missing):
         return _assemble_cycles(table, roles, stem, account)
     if missing:
         raise _missing_error(table, missing)
-    if not table.cells.count().any():
-        raise DataError("the table has a header but no rows. Export the records too.")
 
     clock = read_clock(table, roles, options, account)
     keep = _data_rows(table, roles, np.isfinite(clock.seconds), clock.column, account)
     if not keep.all():
         table.cells = table.cells[keep]
         clock = replace(clock, seconds=clock.seconds[keep])
-    runs = find_runs(table, roles, stem, account)
+    runs = find_runs(table, roles, clock.seconds, stem, account)
     time = mend_clock(clock, runs, table, roles, account)
     account.use("time", clock.column.title, clock.unit)
 
@@ -101,7 +104,7 @@ def _assemble_cycles(table: Table, roles: Roles, stem: str, account: Account) ->
     cycle = to_numbers(table.cells[column.position], table.decimal)
     keep = _data_rows(table, roles, np.isfinite(cycle), column, account)
     table.cells, cycle = table.cells[keep], cycle[keep]
-    runs = find_runs(table, roles, stem, account)
+    runs = find_runs(table, roles, cycle, stem, account)
     repeated = pd.MultiIndex.from_arrays([runs.codes, cycle]).duplicated()
     if repeated.mean() > 0.2:
         raise DataError(
@@ -123,9 +126,18 @@ def _data_rows(
     table: Table, roles: Roles, timed: Mask, clock: Column, account: Account
 ) -> Mask:
     """Find the rows to keep, and report the others and the suspect ones."""
-    cells, keep = table.cells, timed.copy()
+    cells = table.cells
+    # A run may be called "mean" too, but then it has rows above the footer.
+    above, *footer = (
+        bool(re.fullmatch(_TOTAL, str(cell))) for cell in cells[0].iloc[-4:].tolist()
+    )
+    if any(footer) and not above:
+        timed = timed & ~np.pad(footer, (len(cells) - len(footer), 0))
+    keep = timed.copy()
     measured = [roles[role][0] for role in ("voltage", "current") if roles[role]]
-    doubtful = ~timed | cells.index.isin(table.short)
+    doubtful = ~timed
+    if len(table.short):
+        doubtful |= cells.index.isin(table.short)
     if doubtful.any():
         rows = cells[doubtful]
         reads = np.zeros(len(cells), bool)
@@ -134,8 +146,8 @@ def _data_rows(
         keep &= reads | ~doubtful
         if (lost := reads & ~timed).any():
             account.warn(
-                f"Left out {lost.sum()} row(s) with nothing usable in {clock.title!r}, "
-                f"first at row {cells.index[lost.argmax()]}."
+                f"Left out {lost.sum()} row(s) that are totals or have no "
+                f"{clock.title!r}, first at row {cells.index[lost.argmax()]}."
             )
         if (short := keep & doubtful).any():
             account.warn(
@@ -151,7 +163,9 @@ def _data_rows(
             f"no row has readings and a value in {clock.title!r}. Export the records "
             "too, or name another column with columns=."
         )
-    if len(overlong := table.overlong.intersection(cells.index[keep])):
+    if len(table.overlong) and len(
+        overlong := table.overlong.intersection(cells.index[keep])
+    ):
         fine = ~cells.index.isin(overlong)
         for position in cells.columns[cells.columns > clock.position]:
             if position not in [x.position for x in roles["run"]]:
@@ -208,7 +222,12 @@ def _add_current(
                 "right one with units=."
             )
     elif clock.assumed and clock.column.title != "time":
-        account.note(f"{clock.column.title!r} has no unit; took it as {clock.unit}.")
+        step = typical(steps)
+        looks_odd = len(steps) > 20 and step > 0 and not 0.005 < step < 250
+        (account.warn if looks_odd else account.note)(
+            f"{clock.column.title!r} has no unit and was read in {clock.unit}, so rows "
+            f"are {step:.3g} s apart. Pass units= if that is wrong."
+        )
 
     voltage = np.asarray(signals.found.get("voltage", np.full(len(time), np.nan)))
     is_large = typical(current) > (150 if typical(voltage) < 6 else 1000)
@@ -231,7 +250,9 @@ def _add_current(
 
 def _rows_to_check(time: Floats, runs: Runs) -> tuple[Ints, Floats]:
     """Pick rows in order of run and time; return them and the seconds between them."""
-    rows = np.arange(len(time))[runs.order()][:CHECKED_ROWS]
+    order = runs.order()
+    rows = np.arange(min(len(time), CHECKED_ROWS))
+    rows = rows if isinstance(order, slice) else order[rows]
     rows = rows[np.lexsort((time[rows], runs.codes[rows]))]
     return rows, np.where(np.diff(runs.codes[rows]) == 0, np.diff(time[rows]), np.nan)
 

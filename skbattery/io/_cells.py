@@ -67,8 +67,9 @@ def to_numbers(column: pd.Series, decimal: str = ".") -> Floats:
 
 
 def parse_numbers(text: pa.Array, decimal: str) -> Floats:
-    """Convert text with a decimal comma, thousands marks or a typeset minus."""
-    text = pc.replace_substring(text, "−", "-")
+    """Convert text with a decimal comma, thousands marks or an accountant's minus."""
+    text = pc.replace_substring(pc.utf8_normalize(text, "NFKC"), "−", "-")
+    text = pc.replace_substring_regex(text, r"^(?:\((\d.*)\)|(\d.*)-)$", r"-\1\2")
     text = pc.replace_substring_regex(text, rf"{_BLANKS}(\d{{3}})", r"\1")
     step = max(1, len(text) // 200)
     decimal = decimal_mark(filter(None, text[::step].to_pylist())) or decimal
@@ -95,5 +96,6 @@ def tidy(column: pd.Series, decimal: str) -> pd.Series:
 
 def whole_if_possible(numbers: Floats) -> NDArray[np.float64 | np.int64]:
     """Return integers if nothing is lost by it."""
-    whole = np.all((np.abs(numbers) < 2**53) & (numbers == np.round(numbers)))
-    return numbers.astype(np.int64) if whole else numbers
+    with np.errstate(invalid="ignore"):
+        whole = numbers.astype(np.int64)
+    return whole if np.array_equal(whole, numbers) else numbers

@@ -58,7 +58,7 @@ def read_clock(table: Table, roles: Roles, options: Options, account: Account) -
         unit = "date and time" if times.kind == "date" else "h:min:s"
         seconds = times.values
         if times.kind == "duration" and column.meaning.role != "step_time":
-            seconds = _unwrap(seconds, account)
+            seconds = _unwrap(seconds, times.period, account)
         return Clock(seconds, column, unit, wall=other)
     examples = table.cells[candidates[0].position].dropna().head(2)
     raise DataError(
@@ -148,7 +148,7 @@ def _scale(
         numbers = numbers - np.nanmin(numbers)
     seconds = numbers if unit == _SECOND else numbers * unit.factor
     if times.kind == "pair":
-        seconds = _unwrap(seconds, account)
+        seconds = _unwrap(seconds, DAY if unit == _MINUTE else times.period, account)
     elif dated == _DAY:
         seconds = seconds.round(3)
     clock = Clock(seconds, column, unit.symbol, wall=wall)
@@ -180,14 +180,15 @@ def _unit_by_wall_clock(
     return None
 
 
-def _unwrap(seconds: Floats, account: Account) -> Floats:
+def _unwrap(seconds: Floats, period: float, account: Account) -> Floats:
     """Carry on past midnight, or past the hour where a spreadsheet hid the hours."""
     known = np.flatnonzero(np.isfinite(seconds))
     steps = np.diff(seconds[known], prepend=seconds[known[0]])
-    period = 3600 if seconds[known].max() < 3600 else DAY
-    if seconds[known].max() >= DAY or not np.any(steps > 0):
+    if seconds[known].max() >= period or not np.any(steps > 0):
         return seconds
-    wraps = (steps < -period / 2) & (steps + period <= 3 * steps.max())
+    wraps = (steps < -period / 2) & (
+        steps + period <= min(3 * steps.max(), period / 12)
+    )
     if not wraps.any():
         return seconds
     account.note(f"The clock wraps round {wraps.sum()} time(s); counted on from there.")

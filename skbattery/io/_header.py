@@ -38,7 +38,7 @@ class Header:
 
 def score(labels: Row, units: Row, wanted: Mapping[str, str]) -> int:
     """Measure how much of a log these labels name."""
-    roles = set()
+    roles: set[str] = set()
     for label, unit in zip_longest(labels, units[: len(labels)], fillvalue=""):
         if label:
             roles.update(meaning.role for meaning in meanings(label, unit))

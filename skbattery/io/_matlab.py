@@ -126,10 +126,12 @@ def nasa_tables(operations: list[dict[str, Any]]) -> tuple[pd.DataFrame, pd.Seri
 
     A cycle is a discharge and the charges before it.
     """
-    parts, capacity, origin = [], {}, None
+    parts, origin = [], None
+    capacity: dict[int, float] = {}
     for operation in operations:
-        *date, second = operation["time"]
-        start = dt.datetime(*map(int, date)) + dt.timedelta(seconds=float(second))  # type: ignore[arg-type]
+        year, month, day, hour, minute, second = operation["time"]
+        start = dt.datetime(int(year), int(month), int(day), int(hour), int(minute))
+        start += dt.timedelta(seconds=float(second))
         origin = origin or start
         readings, cycle = operation["data"], len(capacity) + 1
         part = pd.DataFrame(

@@ -106,7 +106,8 @@ def _look_up(name: str, unit_text: str) -> Iterator[Meaning]:
     digits = re.search(r"\d+", name)
     channel = int(digits[0]) if digits else 0
     stem = re.sub(r"\d+", "0", fold(name))
-    if not unit_text and stem not in _ROLES:
+    # Folding would turn a garbled "?A" into "A", so look only among plain characters.
+    if not unit_text and stem not in _ROLES and re.fullmatch(r"[-\w\s.~°]+", name):
         stem, unit_text = _split_suffix(name, stem)
     unit = parse_unit(unit_text) if unit_text else _OWN_UNITS.get(stem)
     for role, rank in _ROLES.get(stem, ()):

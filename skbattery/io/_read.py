@@ -160,16 +160,18 @@ def _combine(read: list[tuple[Source, Part, Account]]) -> pd.DataFrame:
             for account in (x for x in accounts if name not in x.columns):
                 account.warn(f"This file has no {name}, unlike others; it is NaN here.")
 
-    offsets = np.cumsum([0, *(len(part.runs.labels) for part in parts)])
-    codes = [part.runs.codes + at for part, at in zip(parts, offsets, strict=False)]
     # Sorted levels, as pandas makes them, keep sort_index and slicing right.
     rank, labels = pd.factorize(pd.Index(_distinct_labels(read)), sort=True)
+    ranks = np.split(
+        rank.astype(np.int32), np.cumsum([len(part.runs.labels) for part in parts])
+    )
+    codes = [own[part.runs.codes] for part, own in zip(parts, ranks, strict=False)]
     ticks, clock = _factorize(np.concatenate([part.clock for part in parts]))
     frames = [part.columns for part in parts]
     log = frames[0] if len(frames) == 1 else pd.concat(frames, ignore_index=True)
     log.index = pd.MultiIndex(
         levels=[labels, clock],
-        codes=[rank[np.concatenate(codes)], ticks],
+        codes=[np.concatenate(codes), ticks],
         names=["run", parts[0].axis],
         verify_integrity=False,
     )
@@ -178,6 +180,8 @@ def _combine(read: list[tuple[Source, Part, Account]]) -> pd.DataFrame:
 
 def _factorize(clock: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Number the distinct times. Most logs are in order, and need no hash table."""
+    if np.all(clock[1:] > clock[:-1]):
+        return np.arange(len(clock), dtype=np.int32), clock
     if np.all(clock[1:] >= clock[:-1]):
         is_new = np.append(True, clock[1:] > clock[:-1])
         return np.cumsum(is_new) - 1, clock[is_new]

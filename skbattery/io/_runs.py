@@ -31,7 +31,9 @@ class Runs:
         return slice(None) if grouped else np.argsort(self.codes, kind="stable")
 
 
-def find_runs(table: Table, roles: Roles, stem: str, account: Account) -> Runs:
+def find_runs(
+    table: Table, roles: Roles, clock: Floats, stem: str, account: Account
+) -> Runs:
     """Take the runs from the file's own labels, or else make it one run."""
     cells = table.cells
     for column in roles["run"] or roles["identity"]:
@@ -40,7 +42,7 @@ def find_runs(table: Table, roles: Roles, stem: str, account: Account) -> Runs:
             continue
         codes, uniques = pd.factorize(values)
         if not roles["run"]:
-            if not 1 < len(uniques) <= len(cells) / 2:
+            if not (1 < len(uniques) <= len(cells) / 2 and _are_names(values, clock)):
                 continue
             account.warn(
                 f"Took each of the {len(uniques)} values of {column.title!r} as a run. "
@@ -59,6 +61,16 @@ def find_runs(table: Table, roles: Roles, stem: str, account: Account) -> Runs:
         merged, distinct = pd.factorize(pd.Series(labels, dtype=object))
         return Runs(merged[codes], list(distinct), column)
     return Runs(np.zeros(len(cells), np.int64), [stem])
+
+
+def _are_names(values: pd.Series, clock: Floats) -> bool:
+    """Numbers under "Battery" may be its level, unless the clock calls for names."""
+    numbers = pd.to_numeric(values.dropna().astype(object), errors="coerce")
+    if numbers.isna().any():
+        return True
+    steps = np.diff(clock)
+    overlap = np.any(steps < 0) or np.mean(steps == 0) > 0.2
+    return bool(overlap and (numbers % 1 == 0).all())
 
 
 def _plain_labels(labels: list[object], typed: bool) -> list[object]:
@@ -80,7 +92,7 @@ def mend_clock(
     order = runs.order()
     codes, time = runs.codes[order], clock.seconds[order]
     same_run = np.append(False, codes[1:] == codes[:-1])
-    back = same_run & (np.diff(time, prepend=time[0]) < 0)
+    back = same_run & np.append(False, time[1:] < time[:-1])
     if not back.any():
         return clock.seconds
     time, lines = time.copy(), table.cells.index[order]
@@ -121,7 +133,7 @@ def mend_clock(
         joints = back | (new_step if _goes_with(back, new_step) else False)
         time = _join(time, joints, same_run, wall)
         by_wall = bool(np.isfinite(pauses).all())
-        (account.note if by_wall else account.warn)(
+        (account.note if by_wall and per_step else account.warn)(
             f"{title} starts again {where(back)}, within one recording; the pieces "
             f"were joined {'by the wall clock' if by_wall else 'end to end'}."
         )
@@ -182,8 +194,8 @@ def _restarts(time: Floats, back: Mask, codes: Ints, forward: Mask) -> Mask:
     steps = np.diff(time, prepend=time[0])
     by_run = pd.Series(time).groupby(codes)
     earliest, latest = (by_run.transform(x).to_numpy() for x in ("min", "max"))
-    far = -steps > _JITTER_IN_STEPS * np.median(steps[forward])
     usual = np.median(steps[forward])
+    far = -steps > _JITTER_IN_STEPS * usual
     to_start = (time <= earliest + usual / 2) & (-steps > 0.05 * (latest - earliest))
     return back & (far | (to_start & (-steps > usual)))
 

@@ -106,18 +106,23 @@ def _check_extent(content: bytes) -> None:
         for name in archive.namelist():
             if not re.fullmatch(r"xl/worksheets/[^/]+\.xml", name):
                 continue
-            places = re.findall(rb' r="([A-Z]+)(\d+)"', archive.read(name))
-            if not places:
-                continue
-            letters = max({place[0] for place in places}, key=lambda x: (len(x), x))
-            width = sum((x - 64) * 26**i for i, x in enumerate(reversed(letters)))
-            height = max(int(place[1]) for place in places)
+            width = height = 0
+            with archive.open(name) as sheet:
+                while block := sheet.read(2**22):
+                    letters = set(re.findall(rb' r="([A-Z]+)\d', block))
+                    rows = set(re.findall(rb' r="[A-Z]*(\d+)"', block))
+                    width = max([width, *map(_column_number, letters)])
+                    height = max([height, *map(int, rows)])
             check_width(width)
             if width * height > MAX_SHEET_CELLS:
                 raise DataError(
                     f"a sheet spans {height:,} rows and {width:,} columns, and the "
                     f"limit is {MAX_SHEET_CELLS:,} cells. Save the table as CSV."
                 )
+
+
+def _column_number(letters: bytes) -> int:
+    return sum((x - 64) * 26**place for place, x in enumerate(reversed(letters)))
 
 
 def _text(cell: Any) -> str:

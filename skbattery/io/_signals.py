@@ -132,6 +132,11 @@ class Signals:
         self, column: Column, values: Floats, unit: Unit | None, most: float
     ) -> tuple[Floats, str]:
         level = typical(values)
+        if 0 < level < 0.02 and not column.unit_given:
+            self.account.warn(
+                f"{column.title!r} is only about {level:.2g} V. If its unit or its "
+                "thousands mark misleads, give the unit with units=."
+            )
         if column.unit_given or level <= most:
             return values, unit.symbol if unit else "V"
         if unit or level > 1000 * most:
@@ -210,8 +215,9 @@ class Signals:
         if not (found := self.first_filled(name)):
             return
         column, values, unit = found
-        level = np.nanquantile(values, 0.99)
-        if not column.chosen and not np.any(np.abs(values) > 0):
+        known = values[~np.isnan(values)] if np.isnan(values).any() else values
+        level = np.quantile(known[:: 1 + len(known) // 10_000], 0.99)
+        if not column.chosen and not known.any():
             self._drop(column)
             self.account.warn(
                 f"{column.title!r} is always 0, so the log has no {name}."

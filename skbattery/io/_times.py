@@ -2,6 +2,7 @@
 
 import re
 import warnings
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Literal
 
@@ -40,12 +41,13 @@ class Times:
 
     Numbers are in the column's unit. So are ``12:34`` pairs, as 754, since they may
     be hours and minutes or minutes and seconds. Durations are in seconds, and
-    dates in seconds since ``origin``, which keeps their fractions exact.
+    dates in seconds since the earliest, which keeps their fractions exact.
     """
 
     values: Floats
     kind: Literal["number", "pair", "duration", "date"]
     remark: str = ""
+    period: float = DAY  # after which a clock of this layout may show 0 again
 
 
 def read_times(column: pd.Series, decimal: str, dayfirst: bool | None) -> Times:
@@ -61,7 +63,7 @@ def read_times(column: pd.Series, decimal: str, dayfirst: bool | None) -> Times:
     sample = filled[:: max(1, len(filled) // 100)]
     is_date = matches(sample, _DATE)
     if is_date.sum() > len(sample) / 2:
-        return _read_dates(text, sample.filter(is_date), dayfirst)
+        return _read_dates(text, sample.filter(pa.array(is_date)), dayfirst)
     if matches(sample, _DURATION).sum() > len(sample) / 2:
         return _read_durations(text)
     if matches(sample, _SPELLED_DURATION).sum() > len(sample) / 2:
@@ -104,7 +106,7 @@ def _read_durations(text: pa.Array) -> Times:
     a = np.where(morning | afternoon, a % 12 + 12 * afternoon, a)
     if np.isnan(c).all() and not (morning | afternoon).any():
         has_fraction = matches(fields["b"], r".*[.,].*").any()
-        return Times(60 * a + b, "duration" if has_fraction else "pair")
+        return Times(60 * a + b, "duration" if has_fraction else "pair", period=3600)
     seconds = DAY * np.nan_to_num(days) + 3600 * a + 60 * b + np.nan_to_num(c)
     # A fourth field is either Neware's milliseconds, or follows Maccor's days.
     if matches(fields["d"], r"\d{3}").any():
@@ -116,6 +118,10 @@ def _read_durations(text: pa.Array) -> Times:
 def _read_dates(text: pa.Array, sample: pa.Array, dayfirst: bool | None) -> Times:
     iso = r"\d{4}-?\d\d-?\d\d(?:[T ]\d\d:?\d\d(?::?\d\d(?:\.\d+)?)?(?:Z|[-+][\d:]+)?)?"
     if matches(sample, iso).all():
+        with suppress(pa.ArrowInvalid):  # the quickest way, for dates with no zone
+            return Times(
+                _since_first(text.cast(pa.timestamp("us")).to_pandas()), "date"
+            )
         dates = pd.to_datetime(
             text.to_pandas(), format="ISO8601", errors="coerce", utc=True
         )

@@ -128,7 +128,7 @@ def label_soc(log: pd.DataFrame, capacity: float | None = None) -> pd.Series:
         capacities = np.full(len(full), float(capacity))
     else:
         capacities = _measure_capacity(trace, complete, bool(full.any()), doubts)
-    counted = _count(trace, full, discharges, capacities)
+    counted = _count(trace, full, discharges, capacities, doubts)
     soc = _fill_unread(counted, read, rows, trace)
 
     if np.isnan(soc).all():
@@ -140,7 +140,7 @@ def label_soc(log: pd.DataFrame, capacity: float | None = None) -> pd.Series:
             f"{len(runs)} run(s) such as {runs[0]!r}: no full or empty point can be "
             "reached from them without crossing a hole in the log."
         )
-    if np.nanmin(soc) < -0.05 or np.nanmax(soc) > 1.05:
+    if np.mean((soc < -0.05) | (soc > 1.05)) > 0.002:
         doubts.append(
             f"The count of charge gives SOC from {np.nanmin(soc):.2f} to "
             f"{np.nanmax(soc):.2f} with a capacity of {capacities.max():.4g} Ah; it "
@@ -224,12 +224,13 @@ def _find_charges(trace: _Trace) -> list[tuple[slice, float, bool]]:
 def _find_full_rows(trace: _Trace) -> tuple[np.ndarray, list[str]]:
     voltage, starts = trace.voltage, trace.bounds[:-1]
     starts = starts[trace.way[starts] <= 0]
+    unloaded = np.array([_unloaded_voltage(trace, start) for start in starts])
     charges = _find_charges(trace)
     highest = max([np.quantile(voltage, 0.995), *voltage[starts][:1]])
     full = np.zeros(len(voltage), bool)
 
     limits = [limit for _, limit, tapered in charges if tapered]
-    if limits and (top := np.quantile(limits, 0.9)) >= _SAME_LIMIT * highest:
+    if limits and (top := float(np.quantile(limits, 0.9))) >= _SAME_LIMIT * highest:
         relaxed = []
         for end, limit, tapered in charges:
             if tapered and limit >= _SAME_LIMIT * top:
@@ -237,7 +238,7 @@ def _find_full_rows(trace: _Trace) -> tuple[np.ndarray, list[str]]:
                 relaxed.append(_voltage_after_rest(trace, end.stop))
         # LFP and lead-acid relax far below their limit, so go by what this one did.
         rested = np.fmin(_RESTED_FULL * top, 0.999 * pd.Series(relaxed).median())
-        full[starts[voltage[starts] >= rested]] = True
+        full[starts[unloaded >= rested]] = True
         return full, []
 
     top = max([highest, *voltage[starts], *(limit for _, limit, _ in charges)])
@@ -247,14 +248,28 @@ def _find_full_rows(trace: _Trace) -> tuple[np.ndarray, list[str]]:
         return full, []
     for end in ends:
         full[end] = True
-    full[starts[voltage[starts] >= 0.99 * top]] = True
-    if not full.any() or (_PART_FULL_VOLTS[1] <= per_cell < 4.5 and not ends):
-        return full, []
+    full[starts[unloaded >= 0.99 * top]] = True
+    if _PART_FULL_VOLTS[1] <= per_cell < 4.5:
+        if not ends:
+            return full, []
+    elif not any(full[each.start] for each in _find_discharges(trace, full)):
+        return np.zeros_like(full), []  # only a whole discharge makes the guess likely
     return full, [
         "No charge in the log tapers off at constant voltage, so the battery was taken "
         f"as full at its highest voltage, {top:.4g} V. If it was not, add a recording "
         "of a full charge."
     ]
+
+
+def _unloaded_voltage(trace: _Trace, row: int) -> float:
+    """Take the drop across the resistance, which the next rows show, off a voltage."""
+    rows = slice(row, min(row + 300, trace.log.starts[trace.log.run[row] + 1]))
+    jump, load = np.diff(trace.current[rows]), -trace.current[row]
+    large = np.abs(jump) > max(load, 0) / 2
+    if trace.way[row] == 0 or not large.any():
+        return trace.voltage[row]
+    resistance = np.median(np.diff(trace.voltage[rows])[large] / jump[large])
+    return trace.voltage[row] + max(resistance, 0) * load
 
 
 def _voltage_after_rest(trace: _Trace, start: int) -> float:
@@ -342,18 +357,23 @@ def _measure_capacity(
 
 
 def _count(
-    trace: _Trace, full: np.ndarray, discharges: list[_Discharge], capacities: Floats
+    trace: _Trace,
+    full: np.ndarray,
+    discharges: list[_Discharge],
+    capacities: Floats,
+    doubts: list[str],
 ) -> Floats:
     """Count from each stretch's full points, or else from where it is empty."""
     soc = np.full(len(full), np.nan)
     empty = {each.start: each.end for each in discharges if not each.premature}
-    charge = trace.charge
+    charge, from_empty = trace.charge, 0
     for start, stop in pairwise(trace.bounds):
         anchors = start + np.flatnonzero(full[start:stop])
         if not len(anchors):
             if start in empty:
                 above = charge[start:stop] - charge[empty[start]]
                 soc[start:stop] = above / capacities[start]
+                from_empty += stop - start
             continue
         first, last = anchors[0], anchors[-1]
         soc[start:first] = 1 + (charge[start:first] - charge[first]) / capacities[start]
@@ -365,6 +385,11 @@ def _count(
             moved = np.where(moved > 0, moved * taken_out / (put_in or 1), moved)
             soc[rows] = 1 + moved.cumsum() / capacities[anchors[at]]
         soc[anchors] = 1
+    if from_empty:
+        doubts.append(
+            f"{from_empty} rows have no full point, so SOC was counted back from 0 at "
+            "the cut-off. That is too low if cold or load brought the cut-off early."
+        )
     return soc
 
 

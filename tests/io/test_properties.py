@@ -1,0 +1,156 @@
+"""Writing and reading back, damaged files, and limits."""
+
+import contextlib
+import csv
+import gzip
+import io
+import zipfile
+
+import numpy as np
+import openpyxl
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.io import savemat
+
+from skbattery.exceptions import DataError
+from skbattery.io import _sources, read_log, write_bdf
+from skbattery.io._write import defuse_formulas
+
+
+@st.composite
+def logs(draw):
+    rng = np.random.default_rng(draw(st.integers(0, 2**32)))
+    n = draw(st.integers(1, 30))
+    labels = draw(
+        st.lists(
+            st.sampled_from(["log", "a,b", 'é "c"', "1.10"]), min_size=1, unique=True
+        )
+    )
+    runs = {}
+    for label in labels if len(labels) > 1 else ["log"]:
+        current = rng.normal(0, 2, n) * draw(st.sampled_from([1e-6, 1]))
+        columns = {"voltage": 3.7 + 0.02 * current, "current": current}
+        columns |= {"temperature": rng.uniform(-30, 60, n), "soc": rng.uniform(0, 1, n)}
+        columns |= {f"voltage_{x}": rng.uniform(2, 4, n) for x in (1, 2)}
+        columns |= {f"temperature_{x}": rng.uniform(5, 40, n) for x in (1, 2)}
+        columns |= {
+            "cycle": np.arange(n) // 7,
+            "step": np.arange(n) // 3,
+            "split": "test",
+        }
+        runs[label] = pd.DataFrame(columns, np.cumsum(rng.choice([0, 0.1, 1, 600], n)))
+    log = pd.concat(runs, names=["run", "time"])
+    return log.drop(
+        columns=draw(st.lists(st.sampled_from(["soc", "cycle", "split"]), unique=True))
+    )
+
+
+@given(logs(), st.sampled_from([".bdf.csv", ".bdf.gz", ".parquet"]))
+def test_what_is_written_reads_back_exactly(tmp_path_factory, log, ending):
+    path = tmp_path_factory.mktemp("bdf") / f"log{ending}"
+    write_bdf(log, path)
+    pd.testing.assert_frame_equal(
+        read_log(path), log, check_like=True, check_exact=True
+    )
+
+
+def test_written_file_has_the_format_s_labels(tmp_path):
+    log = pd.DataFrame(
+        {"current": [0, -2], "voltage": [3.7, 3.6], "=note": ["=1+1", "-5"]},
+        pd.to_datetime([100, 110], unit="s").rename("time"),
+    )
+    write_bdf(log, path := tmp_path / "cell.csv")
+    assert path.read_text().splitlines() == [
+        "Test Time / s,Voltage / V,Current / A,'=note,Unix Time / s",
+        "0.0,3.7,0,'=1+1,100.0",
+        "10.0,3.6,-2,-5,110.0",
+    ]
+    with pytest.raises(DataError, match="needs 'voltage'"):
+        write_bdf(log.drop(columns="voltage"), path)
+
+
+@pytest.mark.parametrize("text", ["=A1", "+cmd", "-2+3", "@SUM(1)", " =A1", "\tx"])
+def test_no_cell_or_label_is_a_formula(text):
+    index = pd.MultiIndex.from_arrays([[text], [-1.5]], names=[text, "time"])
+    table = pd.DataFrame({text: [text], "kind": pd.Categorical([text])}, index)
+    rows = list(csv.reader(io.StringIO(defuse_formulas(table).to_csv())))
+    safe = f"'{text}"
+    assert rows == [[safe, "time", safe, "kind"], [safe, "-1.5", safe, safe]]
+    assert table.iloc[0, 0] == text
+
+
+def _samples():
+    table = pd.DataFrame({"time": np.arange(20.0), "voltage": 3.7, "current": -1.5})
+    table.to_excel(workbook := io.BytesIO(), index=False)
+    savemat(matlab := io.BytesIO(), {"meas": dict(table.items())})
+    dated = "Title\nDate;Step;U;I;MD\n;;[mV];[mA];\n" + "".join(
+        f"13/01/2024 1:{x:02}:00 PM;{x // 5};3.700,5;1500;D\n" for x in range(20)
+    )
+    return {
+        "csv": table.to_csv().encode(),
+        "dated": dated.encode("utf-16"),
+        "gzip": gzip.compress(dated.encode(), mtime=0),
+        "parquet": table.to_parquet(),
+        "excel": workbook.getvalue(),
+        "matlab": matlab.getvalue(),
+    }
+
+
+SAMPLES = _samples()
+EDITS = st.tuples(
+    st.floats(0, 1),
+    st.sampled_from([0, 1, 1, 9, 10**6]),
+    st.binary(max_size=2)
+    | st.sampled_from([b'"', b"\n", b",", b";", b"1e999", b"9" * 30]),
+)
+
+
+@pytest.mark.filterwarnings("ignore::skbattery.exceptions.DataWarning")
+@pytest.mark.parametrize("kind", SAMPLES)
+@given(edits=st.lists(EDITS, min_size=1, max_size=4))
+def test_damage_gives_a_log_or_our_own_error(kind, edits):
+    content = bytearray(SAMPLES[kind])
+    for share, length, new in edits:
+        start = int(share * len(content))
+        content[start : start + length] = new
+    with contextlib.suppress(DataError):
+        log = read_log(io.BytesIO(content))
+        assert np.isfinite(log.index.get_level_values("time")).all()
+        assert log["voltage"].dtype.kind == log["current"].dtype.kind == "f"
+
+
+@pytest.mark.parametrize("kind", SAMPLES)
+def test_samples_read_before_they_are_damaged(kind):
+    assert read_log(io.BytesIO(SAMPLES[kind]))["current"].tolist() == [-1.5] * 20
+
+
+def test_matlab_type_code_that_scipy_would_trust():
+    tag = (9).to_bytes(4, "little") + (160).to_bytes(4, "little")
+    with pytest.raises(DataError, match="wrong type"):
+        read_log(io.BytesIO(SAMPLES["matlab"].replace(tag, b"\xff\x7f" + tag[2:])))
+
+
+def test_size_limits(export, monkeypatch):
+    monkeypatch.setattr(_sources, "ALWAYS_UNPACKED", 2**20)
+    with zipfile.ZipFile(packed := io.BytesIO(), "w", zipfile.ZIP_DEFLATED) as archive:
+        archive.writestr("xl/workbook.xml", bytes(2**22))
+    savemat(matlab := io.BytesIO(), {"x": np.zeros(2**19)}, do_compression=True)
+    for content in gzip.compress(bytes(2**22)), packed.getvalue(), matlab.getvalue():
+        with pytest.raises(DataError, match="unpacks to more than the limit"):
+            read_log(export(content))
+    monkeypatch.setattr(_sources, "MAX_BYTES", 100)
+    for source in export(SAMPLES["csv"]), io.BytesIO(SAMPLES["csv"]):
+        with pytest.raises(DataError, match="larger than the limit"):
+            read_log(source)
+
+
+def test_column_limits(export, tmp_path):
+    with pytest.raises(DataError, match="6,003 columns"):
+        read_log(export("t,U,I" + ",x" * 6000 + "\n0,3.7,1" + ",0" * 6000))
+    book = openpyxl.Workbook()
+    book.active["A1"] = book.active["ZZ1000000"] = 1
+    book.save(path := tmp_path / "sparse.xlsx")
+    with pytest.raises(DataError, match="limit is 100,000,000 cells"):
+        read_log(path)
