@@ -19,7 +19,7 @@ _BLANKS = "[\\s'’\u00a0\u202f\u2009]"
 
 def as_text(column: pd.Series) -> pa.Array:
     """Return the trimmed text of each cell; an empty cell is null."""
-    text = pa.array(column.astype("string[pyarrow]"), pa.string())
+    text = pa.array(column.astype("string[pyarrow]")).cast(pa.large_string())
     if isinstance(text, pa.ChunkedArray):
         text = text.combine_chunks()
     text = pc.utf8_trim(text, " \t\u00a0'\"")

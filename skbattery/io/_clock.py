@@ -1,5 +1,6 @@
 """Get seconds from a file's clocks, each checked against the other."""
 
+import re
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -59,6 +60,13 @@ def read_clock(table: Table, roles: Roles, options: Options, account: Account) -
         seconds = times.values
         if times.kind == "duration" and column.meaning.role != "step_time":
             seconds = _unwrap(seconds, times.period, account)
+        steps = np.diff(seconds[:1000])
+        if np.sum(steps == 0) > np.sum(steps > 0) > 0 and np.all(steps % 60 == 0):
+            account.warn(
+                f"{column.title!r} shows no seconds, so most rows share their time "
+                "with another. Export the time in full, without saving it from a "
+                "spreadsheet."
+            )
         return Clock(seconds, column, unit, wall=other)
     examples = table.cells[candidates[0].position].dropna().head(2)
     raise DataError(
@@ -117,6 +125,8 @@ def _scale(
     """Find the unit of a clock that shows bare numbers."""
     numbers, stated, title = times.values, column.unit, column.title
     if times.kind == "pair":  # the unit is that of the first field
+        if not stated and (layout := re.search(r"(?i)[(\[ ](h|m)[a-z]*:", title)):
+            stated = SPELLINGS["h" if layout[1] in "hH" else "min"]
         stated = stated and {"h": _MINUTE, "min": _SECOND}.get(stated.symbol, stated)
     is_date = column.meaning.role == "date"
     dated = _date_unit(numbers, is_date)

@@ -44,9 +44,12 @@ def parse_rows(
     if cells is None:
         content = to_line_feeds(content[start:])
         fields = _count_fields(memoryview(content), delimiter)
-        cells = _parse_ragged(content, layout, max(usual, fields.max(initial=1)))
-    for position in range(cells.shape[1], len(header.labels)):
-        cells[position] = np.nan
+        width = max(usual, fields.max(initial=1))
+        _check_padding(len(fields), width, len(content))
+        cells = _parse_ragged(content, layout, width)
+    if len(header.labels) > cells.shape[1]:
+        _check_padding(len(cells), len(header.labels), len(content))
+        cells = cells.reindex(columns=range(len(header.labels)))
     cells.index += header.first_row + 1
     table = Table(cells, header.labels, header.units, decimal)
     if len(cells) < len(fields):
@@ -57,6 +60,16 @@ def parse_rows(
             cells[fields[-1] - 1] = cells[fields[-1] - 1].iloc[:-1]
             account.warn("The last line is cut short, so its last value was left out.")
     return table
+
+
+def _check_padding(n_rows: int, width: int, n_bytes: int) -> None:
+    """Refuse a small file whose one wide line would pad all the others."""
+    check_width(width)
+    if n_rows * width > max(10**7, 2 * n_bytes):
+        raise DataError(
+            f"one line has {width:,} fields, and most of the other {n_rows:,} have far "
+            "fewer. Remove the empty columns or lines."
+        )
 
 
 def _count_fields(body: memoryview, delimiter: str) -> NDArray[np.int64]:
@@ -128,7 +141,6 @@ def _parse_regular(
 
 
 def _parse_ragged(body: bytes, layout: Layout, width: int) -> pd.DataFrame:
-    check_width(width)
     with decoding("text"), warnings.catch_warnings():
         warnings.simplefilter("ignore", pd.errors.DtypeWarning)
         warnings.simplefilter("ignore", pd.errors.ParserWarning)

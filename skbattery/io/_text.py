@@ -13,6 +13,7 @@ from ._cells import decimal_mark
 from ._columns import label_positions
 from ._encoding import HEAD_BYTES, to_utf8
 from ._header import COMPLETE, Header, Row, find_header, flatten, is_data
+from ._names import meanings
 from ._parsers import Layout, parse_rows
 from ._sources import check_width
 from ._table import Table
@@ -26,12 +27,15 @@ _DELIMITERS = {
 }
 _HEAD_LINES = 5_000
 _SAMPLE_LINES = 40
+_QUOTED_LINES = re.compile(rb'(?:"[^"\n,;]*[,;][^"\n]*"\r?\n){3}')
 _WRAPPED_LABEL = re.compile(rb'(?<![^\n,;\t])"[^"\n,;]{1,60}\n[^"\n,;]{1,30}"')
 
 
 def read_text(content: bytes, options: Options, account: Account) -> Table:
     """Read delimited text."""
     content = to_utf8(content, account)
+    if _QUOTED_LINES.match(content):  # a spreadsheet saved each line as one cell
+        content = re.sub(rb'(?m)^"|"(?=\r?$)', b"", content)
     head = _WRAPPED_LABEL.sub(
         lambda label: label[0].replace(b"\n", b" "), content[:HEAD_BYTES]
     )
@@ -41,9 +45,14 @@ def read_text(content: bytes, options: Options, account: Account) -> Table:
         account.note(f"The data starts at line {header.first_row + 1}.")
     account.format = f"text with {_DELIMITERS[delimiter]}"
 
+    start = sum(len(line) + 1 for line in lines[: header.first_row])
     stop = min(len(lines), header.first_row + _SAMPLE_LINES)
     sample = [row_at(position) for position in range(header.first_row, stop)]
     tail = content[-4096:].split(b"\n")[1:][-_SAMPLE_LINES:]
+    if delimiter != "," and (comma := content.find(b",", start)) >= 0:
+        # A log that starts and ends at rest may show no fraction there.
+        line_start = content.rfind(b"\n", 0, comma) + 1
+        tail += content[line_start : line_start + 4096].split(b"\n")[:-1][:3]
     decimal = _find_decimal(
         sample + [_split(line, delimiter) for line in tail], delimiter, account
     )
@@ -52,7 +61,6 @@ def read_text(content: bytes, options: Options, account: Account) -> Table:
     if header.labels and not header.parents:
         _check_alignment(header.labels, sample, delimiter, account)
 
-    start = sum(len(line) + 1 for line in lines[: header.first_row])
     layout = Layout(
         start, delimiter, decimal, usual, label_positions(header.labels, options)
     )
@@ -103,8 +111,7 @@ def _find_decimal(rows: list[Row], delimiter: str, account: Account) -> str:
         return "."
     decimal = decimal_mark(cells)
     if decimal is None:
-        dotted = any(re.fullmatch(r"-?\d+\.\d+", cell) for cell in cells)
-        decimal = "." if dotted and delimiter == "," else ","
+        decimal = "." if delimiter == "," else ","
         account.warn(
             f"Nothing shows whether the comma in {with_comma!r} marks decimals or "
             f"thousands; took {decimal!r} as the decimal mark. If that is wrong, save "
@@ -132,5 +139,11 @@ def _check_alignment(
         raise DataError(
             f"{cause}, so {_DELIMITERS[delimiter]} seem to stand inside values as well "
             "as between them. Save the file with tabs or semicolons between columns."
+        )
+    numbered = [row[0] for row in sample] == [str(x + 1) for x in range(len(sample))]
+    if numbered and meanings(labels[0]):
+        raise DataError(
+            f"{cause}, and start with a row number that {labels[0]!r} would not fit. "
+            "Give every column a label."
         )
     account.warn(f"{cause.capitalize()}; took the last columns as the unnamed ones.")

@@ -16,6 +16,7 @@ from ._cells import Floats, as_text, matches, to_floats, to_numbers
 
 DAY = 86400.0
 
+_FIRST = {"d": "day", "m": "month", "y": "year"}
 _SECONDS = r"\d+(?:[.,]\d*)?"
 _DURATION = (
     r"(?i)^:?(?:(?P<days>\d+)(?:\s*d[a-z]*,?\s*|[-. ]))?"
@@ -57,7 +58,16 @@ def read_times(column: pd.Series, decimal: str, dayfirst: bool | None) -> Times:
     if column.dtype.kind == "m":
         return Times(_seconds(column), "duration")
     if column.dtype.kind in "fiub":
-        return Times(to_numbers(column), "number")
+        numbers = to_numbers(column)
+        if not (len(numbers) and 1990e10 < numbers[0] < 2070e10):
+            return Times(numbers, "number")
+        packed = [f"{number:.0f}" for number in numbers]  # as in 20240131235959
+        dates = pd.to_datetime(
+            pd.Series(packed), format="%Y%m%d%H%M%S", errors="coerce"
+        )
+        if dates.isna().mean() > 0.1:
+            return Times(numbers, "number")
+        return Times(_since_first(dates), "date")
     text = as_text(column)
     filled = text.drop_null()
     sample = filled[:: max(1, len(filled) // 100)]
@@ -135,12 +145,14 @@ def _read_dates(text: pa.Array, sample: pa.Array, dayfirst: bool | None) -> Time
     east = np.where(matches(fields["sign"], "-"), -1, 1)
     within_day -= east * (3600 * hours + 60 * minutes)
     # A log has many rows to a day, so each date is parsed only once.
-    day = pc.binary_join_element_wise(fields["date"], fields["rest"], "")
+    nothing = pa.scalar("", text.type)
+    day = pc.binary_join_element_wise(fields["date"], fields["rest"], nothing)
     codes, days = pd.factorize(day.to_pandas())
     readings = {}
-    for order in (
-        ("mdy", "dmy") if dayfirst is None else ("dmy" if dayfirst else "mdy",)
-    ):
+    orders = {None: ["mdy", "dmy", "ymd"], True: ["dmy"], False: ["mdy", "ymd"]}
+    for order in orders[dayfirst]:
+        if order == "ymd" and not matches(sample, r"\d\d-\d\d-\d\d\b.*").all():
+            continue
         midnights = np.append(_read_days(days, order), np.nan)
         readings[order] = midnights[codes] + within_day
     return _choose_order(readings, sample[0].as_py())
@@ -178,7 +190,7 @@ def _choose_order(readings: dict[str, Floats], example: str) -> Times:
         if valid[order] == most
     }
     first, *others = readings.values()
-    if not others or np.array_equal(first, others[0], equal_nan=True):
+    if not others or all(np.array_equal(first, x, equal_nan=True) for x in others):
         return Times(first, "date")
     if re.match(r"\d+\.", example):  # nobody writes the month first with dots
         return Times(readings["dmy"], "date")
@@ -186,7 +198,7 @@ def _choose_order(readings: dict[str, Floats], example: str) -> Times:
         if np.nanmax(np.abs(np.diff(values[np.isfinite(values)])), initial=0) <= 3600:
             remark = (
                 f"Read dates such as {example!r} with the "
-                f"{'day' if order == 'dmy' else 'month'} first, since only then does "
+                f"{_FIRST[order[0]]} first, since only then does "
                 "the log have no gap at midnight. Pass dayfirst= to settle it."
             )
             return Times(values, "date", remark)

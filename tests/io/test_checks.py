@@ -139,11 +139,32 @@ def test_ambiguous_dates(read):
         ["23:59:50", "00:00:00", "00:00:10"],
         ["11:59:50 PM", "12:00:00 AM", "12:00:10 AM"],
         ["59:50.0", "00:00.0", "00:10.0"],
+        [20240131235950, 20240201000000, 20240201000010],
         [f"2024-10-27T02:{x}:00" for x in ("59:50+02", "00:00+01", "00:10+01")],
     ],
 )  # fmt: skip
 def test_clocks_that_wrap(read, clock):
     assert np.diff(times(read(with_time(clock)))).tolist() == [10, 10]
+
+
+def test_other_layouts_of_time(read):
+    with pytest.warns(DataWarning, match="year first"):
+        log = read(with_time(["23-10-30 23:59:59", "23-10-31 00:00:01"]))
+    assert times(log) == [0, 2]
+    assert times(read("Time (mm:ss),U,I\n1:00,3.7,0\n1:05,3.7,0\n")) == [60, 65]
+    with pytest.warns(DataWarning, match="as hours and minutes"):
+        assert times(read(with_time(["1:00", "1:05"]))) == [3600, 3900]
+    with pytest.warns(DataWarning, match="shows no seconds"):
+        read(with_time(["1/20/2024 10:00"] * 3 + ["1/20/2024 10:01"] * 3))
+
+
+def test_comma_that_may_mark_decimals_or_thousands(read):
+    at_rest = "".join(f"{x};4;0\n" for x in range(1000))
+    with pytest.warns(DataWarning, match="decimals or thousands"):
+        log = read("t;U;I\n" + at_rest.replace("\n500;4;0", "\n500;4;1,500"))
+    assert log["current"].max() == 1.5
+    with pytest.warns(DataWarning, match="decimals or thousands"):
+        assert read('t,U (mV),I (A)\n0,"3,700",0\n')["voltage"].item() == 3.7
 
 
 def test_restart_makes_a_new_run(read):
@@ -281,6 +302,7 @@ def test_faulty_rows_are_reported(read, line, message, last):
         ("Dear colleague,\nsee the attachment.", {}, "no table"),
         ("BIO-LOGIC MODULAR FILE", {}, "Export it as text"),
         ("t,U,I\n0,3,7,1,5\n1,3,6,1,5\n", {}, "commas seem to stand inside"),
+        ("t;U;I\n1;0;3.7;1\n2;9;3.7;1\n", {}, "start with a row number"),
         ("t,U,I (mA/g)\n0,3.7,1\n", {}, "'mA/g'.*units="),
         ("t,U,I (\ufffdA)\n0,3.7,1\n", {}, "units="),
         ("Time (ticks),U,I\n0,3.7,1\n", {}, "'ticks'.*units="),

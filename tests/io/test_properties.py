@@ -149,6 +149,8 @@ def test_size_limits(export, monkeypatch):
 def test_column_limits(export, tmp_path):
     with pytest.raises(DataError, match="6,003 columns"):
         read_log(export("t,U,I" + ",x" * 6000 + "\n0,3.7,1" + ",0" * 6000))
+    with pytest.raises(DataError, match="one line has 4,001 fields"):
+        read_log(export("t,U,I\n" + "0,3.7,1\n" * 5000 + "," * 4000))
     book = openpyxl.Workbook()
     book.active["A1"] = book.active["ZZ1000000"] = 1
     book.save(path := tmp_path / "sparse.xlsx")

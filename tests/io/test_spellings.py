@@ -127,6 +127,7 @@ SETTINGS = "".join(f"ctrl{n}_val        0.000      1.500    \n" for n in range(7
         CLEAN.replace("\n", "\r"),
         CLEAN.replace("\n", "\r\r\n"),
         CLEAN.rstrip(),
+        "".join(f'"{line}"\r\n' for line in CLEAN.splitlines()),
         CLEAN + "\0" * 30,
         CLEAN.replace(",", " , "),
         CLEAN.replace(",", "|"),
