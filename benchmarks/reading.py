@@ -160,8 +160,12 @@ def growth() -> None:
             table.to_csv(first := Path(folder, "0.csv"), index=False)
             for number in range(1, n_files):
                 Path(folder, f"{number}.csv").write_bytes(first.read_bytes())
-            output = subprocess.check_output([sys.executable, "-c", _MEASURE, folder])
-        seconds, mebibytes = map(float, output.split())
+            # The first use of that much memory can cost a virtual machine seconds.
+            outputs = [
+                subprocess.check_output([sys.executable, "-c", _MEASURE, folder])
+                for _ in range(3 if n_files == 1 else 1)
+            ]
+        seconds, mebibytes = min(tuple(map(float, x.split())) for x in outputs)
         rows[n_rows, n_runs, n_files] = {"time, s": seconds, "memory, MiB": mebibytes}
     show(
         "Growth", pd.DataFrame(rows).T.rename_axis(["rows", "runs", "files"]), digits=1

@@ -109,10 +109,13 @@ def _parse_regular(
             whole.add(name)
     for name in map(str, layout.labelling):
         types[name] = pa.dictionary(pa.int32(), pa.string())
+    pool = pa.system_memory_pool()  # shares freed memory with NumPy
     try:
         columns = pyarrow.csv.read_csv(
             pa.BufferReader(pa.py_buffer(content)[layout.start :]),
-            pyarrow.csv.ReadOptions(column_names=names, use_threads=False),
+            pyarrow.csv.ReadOptions(
+                column_names=names, use_threads=False, block_size=2**18
+            ),
             pyarrow.csv.ParseOptions(
                 delimiter=layout.delimiter, ignore_empty_lines=False
             ),
@@ -121,6 +124,7 @@ def _parse_regular(
                 decimal_point=layout.decimal,
                 strings_can_be_null=True,
             ),
+            memory_pool=pool,
         )
     except pa.ArrowException:
         return None
@@ -130,7 +134,9 @@ def _parse_regular(
         and content.count(b"\n", layout.start) != n_lines
     ):
         return None
-    frame = columns.to_pandas(use_threads=False, split_blocks=True, self_destruct=True)
+    frame = columns.to_pandas(
+        pool, use_threads=False, split_blocks=True, self_destruct=True
+    )
     found = {
         position: whole_if_possible(column.to_numpy())
         if name in whole and column.dtype == np.float64

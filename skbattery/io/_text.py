@@ -28,7 +28,7 @@ _DELIMITERS = {
 _HEAD_LINES = 5_000
 _SAMPLE_LINES = 40
 _QUOTED_LINES = re.compile(rb'(?:"[^"\n,;]*[,;][^"\n]*"\r?\n){3}')
-_WRAPPED_LABEL = re.compile(rb'(?<![^\n,;\t])"[^"\n,;]{1,60}\n[^"\n,;]{1,30}"')
+_WRAPPED_LABEL = re.compile(rb'"(?<![^\n,;\t]")[^"\n,;]{1,60}\n[^"\n,;]{1,30}"')
 
 
 def read_text(content: bytes, options: Options, account: Account) -> Table:

@@ -68,6 +68,10 @@ def read_times(column: pd.Series, decimal: str, dayfirst: bool | None) -> Times:
         if dates.isna().mean() > 0.1:
             return Times(numbers, "number")
         return Times(_since_first(dates), "date")
+    if len(column) and re.match(r"\d{4}-\d\d-", str(column.iloc[0])):
+        with suppress(pa.ArrowException):  # the quickest way, for plain ISO dates
+            dates = pa.array(column).cast(pa.timestamp("us")).to_pandas()
+            return Times(_since_first(dates), "date")
     text = as_text(column)
     filled = text.drop_null()
     sample = filled[:: max(1, len(filled) // 100)]
@@ -128,10 +132,6 @@ def _read_durations(text: pa.Array) -> Times:
 def _read_dates(text: pa.Array, sample: pa.Array, dayfirst: bool | None) -> Times:
     iso = r"\d{4}-?\d\d-?\d\d(?:[T ]\d\d:?\d\d(?::?\d\d(?:\.\d+)?)?(?:Z|[-+][\d:]+)?)?"
     if matches(sample, iso).all():
-        with suppress(pa.ArrowInvalid):  # the quickest way, for dates with no zone
-            return Times(
-                _since_first(text.cast(pa.timestamp("us")).to_pandas()), "date"
-            )
         dates = pd.to_datetime(
             text.to_pandas(), format="ISO8601", errors="coerce", utc=True
         )
