@@ -15,3 +15,8 @@ def jit(function: Function) -> Function:
         return cast(Function, numba.njit(function, cache=True, **options))
     except RuntimeError:  # neither the install nor the home folder is writable
         return cast(Function, numba.njit(function, **options))
+
+
+def inline(function: Function) -> Function:
+    """Compile into each caller, where a call would cost more than the work."""
+    return cast(Function, numba.njit(function, inline="always", error_model="numpy"))

@@ -1,10 +1,11 @@
 """Check parameters that ``sklearn.utils.check_scalar`` does not cover."""
 
 from collections.abc import Collection
-from numbers import Real
+from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
+from sklearn import utils
 from sklearn.base import OneToOneFeatureMixin
 from sklearn.utils.validation import check_is_fitted
 
@@ -43,3 +44,24 @@ def check_input_features(transformer: Any, input_features: Any) -> list[str]:
     check_is_fitted(transformer)
     names = OneToOneFeatureMixin.get_feature_names_out(transformer, input_features)
     return list(names)
+
+
+def check_sizes(sizes: Any, name: str) -> list[int]:
+    """Return one or several layer sizes as a list."""
+    listed = [sizes] if np.isscalar(sizes) else list(sizes)
+    if not listed or not all(isinstance(n, Integral) and int(n) > 0 for n in listed):
+        raise ValueError(f"{name} must be whole numbers above 0; got {sizes!r}.")
+    return [int(n) for n in listed]
+
+
+def check_random_state(seed: Any) -> np.random.RandomState:
+    """Do as scikit-learn's, but let None leave numpy's global generator alone."""
+    return np.random.RandomState() if seed is None else utils.check_random_state(seed)
+
+
+def seed_estimator(estimator: Any, rng: np.random.RandomState) -> Any:
+    """Give a seed to each ``random_state`` in an estimator that has none."""
+    for name, value in estimator.get_params().items():
+        if name.split("__")[-1] == "random_state" and value is None:
+            estimator.set_params(**{name: int(rng.randint(2**31 - 1))})
+    return estimator

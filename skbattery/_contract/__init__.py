@@ -4,20 +4,34 @@ Estimators call :func:`validate_log`; plain functions call :func:`as_log`.
 """
 
 from ._clock import TIME_TOLERANCE, advance_clock
-from ._log import SIGNALS, Floats, Ints, Log, as_log, has_names, signal_kind
+from ._log import (
+    SIGNALS,
+    Floats,
+    Ints,
+    Log,
+    as_log,
+    find_axis,
+    has_names,
+    order_rows,
+    signal_kind,
+)
+from ._ranges import UNITS
 from ._sign import check_current_sign
 from ._validate import percent_scale, validate_log
 
 __all__ = [
     "SIGNALS",
     "TIME_TOLERANCE",
+    "UNITS",
     "Floats",
     "Ints",
     "Log",
     "advance_clock",
     "as_log",
     "check_current_sign",
+    "find_axis",
     "has_names",
+    "order_rows",
     "percent_scale",
     "signal_kind",
     "validate_log",

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
 from typing import Any, Literal
@@ -65,6 +65,15 @@ class Log:
     def __getitem__(self, column: str) -> Floats:
         return np.ascontiguousarray(self.values[:, self.columns.index(column)])
 
+    def find(self, column: str) -> Floats | None:
+        """Return a numeric column of the caller's table, even one that was not taken."""
+        if column in self:
+            return self[column]
+        found = None if self.source is None else self.source.get(column)
+        if found is None or not pd.api.types.is_numeric_dtype(found):
+            return None
+        return self.sort(found.to_numpy(np.float64, copy=True, na_value=np.nan))
+
     @property
     def named(self) -> bool:
         """Whether the caller named the columns, so that physics may be checked."""
@@ -95,16 +104,49 @@ class Log:
         """
         return self._steps_and_openings[0]
 
+    @property
+    def openings(self) -> NDArray[np.bool_]:
+        """Whether each row starts a run or follows a hole."""
+        return self._steps_and_openings[1]
+
     @cached_property
     def segments(self) -> Ints:
         """Like ``starts``, for the unbroken stretches between holes."""
-        return np.append(np.flatnonzero(self._steps_and_openings[1]), len(self))
+        return np.append(np.flatnonzero(self.openings), len(self))
 
     @cached_property
     def period(self) -> float:
         """The median step."""
         steps = self.steps[self.steps > 0]
         return float(np.median(steps)) if len(steps) else 1.0
+
+    def subset(self, rows: NDArray[np.bool_]) -> "Log":
+        """Return some rows as a log of their own, whose caller's order is this one."""
+        sizes = np.bincount(self.run[rows], minlength=self.n_runs)
+        return replace(
+            self,
+            values=self.values[rows],
+            time=self.time[rows],
+            starts=np.append(0, np.cumsum(sizes[sizes > 0])),
+            labels=self.labels[sizes > 0],
+            order=None,
+            source=None,
+        )
+
+    def cut(self, length: float, phase: float = 0.0) -> "Log":
+        """Start a new run after each ``length`` of time, the first ``phase`` sooner."""
+        piece = (self.time - self.time[self.starts[self.run]] + phase) // length
+        starts = np.union1d(self.starts, np.flatnonzero(np.diff(piece)) + 1)
+        return replace(self, starts=starts, labels=pd.RangeIndex(len(starts) - 1))
+
+    def assign(self, column: str, values: Floats) -> "Log":
+        """Return a copy in which one column is changed or added."""
+        if column not in self:
+            wider = np.column_stack([self.values, values])
+            return replace(self, values=wider, columns=(*self.columns, column))
+        changed = self.values.copy(order="F")
+        changed[:, self.columns.index(column)] = values
+        return replace(self, values=changed)
 
     def sort(self, rows: ArrayLike) -> NDArray[Any]:
         """Put an array that is in the caller's order into this one."""
@@ -227,6 +269,17 @@ def as_log(
         time, values = time[by_time], values[by_time]
         order = by_time if order is None else order[by_time]
     return Log(values, tuple(names), time, starts, labels, axis, order, frame)
+
+
+def order_rows(X: Any, sample_period: float | None = None) -> Log:
+    """Read the runs of a table, whatever its other columns hold."""
+    if not has_names(X):
+        return as_log(X, sample_period=sample_period)
+    # The signals help to tell two recordings from one.
+    numeric = (
+        name for name in SIGNALS if name in X and X[name].to_numpy().dtype.kind == "f"
+    )
+    return as_log(X, list(numeric), sample_period=sample_period)
 
 
 def _numbers(X: pd.DataFrame, names: list[str]) -> Floats:

@@ -65,7 +65,7 @@ def _gather_evidence(voltage: Floats, current: Floats, starts: Ints) -> Floats:
         if level == 0 or load == 0:
             continue
         level, load = level / count, load / count
-        agree, disagree, drift = 0, 0, 0.0
+        agree, disagree, drift = 0.0, 0.0, 0.0
         for row in range(start + 1, stop):
             rise = (voltage[row] - voltage[row - 1]) / level
             jump = (current[row] - current[row - 1]) / load

@@ -13,6 +13,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from ..exceptions import DataError, DataWarning
 from ._log import SIGNALS, Floats, Log, as_log, feature_names, has_names
+from ._ranges import check_units, measure_ranges
 from ._sign import check_current_sign
 
 
@@ -24,6 +25,7 @@ def validate_log(
     signals: Sequence[str] | None = None,
     optional: Sequence[str] = (),
     allow_nan: bool | Sequence[str] = False,
+    clock: bool = True,
 ) -> Log:
     """Check an estimator's input and order it by run and time.
 
@@ -32,7 +34,8 @@ def validate_log(
     Parameters
     ----------
     estimator : estimator
-        Gets ``n_features_in_``, ``feature_names_in_`` and ``axis_`` on a reset.
+        Gets ``n_features_in_``, ``feature_names_in_``, ``signal_ranges_`` and
+        ``axis_`` on a reset.
     X : DataFrame or array-like
         The caller's input.
     reset : bool, default=False
@@ -44,6 +47,8 @@ def validate_log(
         Further columns for a physical model, taken if ``fit`` finds them.
     allow_nan : bool or sequence of str, default=False
         The columns that may hold NaN. True allows NaN and infinity anywhere.
+    clock : bool, default=True
+        False if these parameters make no use of time after all.
     """
     if not reset:
         check_is_fitted(estimator)
@@ -72,10 +77,14 @@ def validate_log(
 
     if allow_nan is not True:
         _check_finite(log, allow_nan or ())
-    if hasattr(estimator, "sample_period"):
+    if clock and hasattr(estimator, "sample_period"):
         _check_clock(estimator, log, reset, physical=signals is not None)
+    if reset:
+        estimator.signal_ranges_ = measure_ranges(log)
+    else:
+        check_units(log, estimator.signal_ranges_)
     if log.named and log.axis != "cycle":
-        _check_sign(log, X, strict=reset)
+        _check_sign(log, strict=reset)
     return log
 
 
@@ -155,13 +164,7 @@ def _check_clock(estimator: Any, log: Log, reset: bool, physical: bool) -> None:
         )
 
 
-def _check_sign(log: Log, X: pd.DataFrame, strict: bool) -> None:
-    readings = []
-    for name in ("voltage", "current"):
-        if name in log:
-            readings.append(log[name])
-        elif name in X and pd.api.types.is_numeric_dtype(X[name]):
-            column = X[name].to_numpy(np.float64, copy=True, na_value=np.nan)
-            readings.append(log.sort(column))
-    if len(readings) == 2:
-        check_current_sign(log, readings[0], readings[1], strict=strict)
+def _check_sign(log: Log, strict: bool) -> None:
+    voltage, current = log.find("voltage"), log.find("current")
+    if voltage is not None and current is not None:
+        check_current_sign(log, voltage, current, strict=strict)

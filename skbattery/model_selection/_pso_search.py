@@ -1,0 +1,286 @@
+"""Particle swarm search for any estimator."""
+
+import warnings
+from collections.abc import Iterator, Mapping
+from copy import deepcopy
+from functools import partial
+from numbers import Integral, Real
+from typing import Any, Self
+
+import numpy as np
+from sklearn.base import MetaEstimatorMixin, clone, is_classifier
+from sklearn.exceptions import FitFailedWarning
+from sklearn.linear_model import Ridge
+from sklearn.metrics import check_scoring
+from sklearn.model_selection import check_cv, cross_val_score
+from sklearn.utils import Tags, get_tags, indexable
+from sklearn.utils.metaestimators import available_if
+from sklearn.utils.validation import check_is_fitted
+
+from .._base import BatteryEstimator
+from .._contract import Floats, has_names, order_rows
+from ._run_kfold import RunKFold
+from ._swarm import NoScoreError, run_swarm
+
+
+def _delegate(name: str) -> Any:
+    """Make a method that calls the best estimator's, and exists if that one does."""
+
+    def exists(search: "PSOSearchCV") -> bool:
+        estimator = getattr(search, "best_estimator_", search._estimator())
+        return search.refit and hasattr(estimator, name)
+
+    def method(self: "PSOSearchCV", X: Any, *args: Any, **kwargs: Any) -> Any:
+        check_is_fitted(self)
+        return getattr(self.best_estimator_, name)(X, *args, **kwargs)
+
+    method.__name__, method.__doc__ = name, f"Call ``{name}`` on the best estimator."
+    return available_if(exists)(method)
+
+
+class PSOSearchCV(MetaEstimatorMixin, BatteryEstimator):
+    """Search an estimator's parameters with a particle swarm.
+
+    It is used like :class:`~sklearn.model_selection.GridSearchCV`. The swarm is that
+    of Li et al. [1]_: both attractions are 2, speed is capped, and inertia falls from
+    0.9 to 0.4. The paper places a particle that leaves the box afresh; ours first
+    stops at the wall, so that an optimum on a bound is found.
+
+    Parameters
+    ----------
+    estimator : estimator, optional
+        By default, ridge regression.
+    param_space : dict, optional
+        For each parameter, one of: a ``(low, high)`` tuple, searched over whole numbers
+        if both are; ``(low, high, "log")``; a bounded :mod:`scipy.stats` distribution,
+        such as ``loguniform(0.1, 100)``; or a list of choices. By default ``alpha``
+        from 1e-4 to 1e4, on a log scale.
+    n_particles : int, default=10
+        The size of the swarm.
+    max_iter : int, default=20
+        The most iterations.
+    inertia : {"exponential", "linear", "quadratic", "concave"}, default="exponential"
+        How inertia falls. The paper's equations 17, 19 and 20 are corrected so that
+        they go from 0.9 to 0.4.
+    n_iter_no_change : int, default=5
+        Stop when this many iterations together gain no more than ``tol``.
+    tol : float, default=1e-3
+        Relative to the best score.
+    scoring : str or callable, optional
+        By default, the estimator's ``score``.
+    cv : int, splitter or iterable, default=5
+        A number means :class:`RunKFold` if ``X`` has several runs (with fewer folds if
+        they are too few), and otherwise what it means to scikit-learn.
+    refit : bool, default=True
+        Fit the best parameters on all rows.
+    n_jobs : int, optional
+        Particles scored at once, through joblib. It does not change the result.
+    verbose : int, default=0
+        Show a progress bar on stderr.
+    random_state : int or RandomState, optional
+        Seeds the swarm.
+
+    Attributes
+    ----------
+    best_estimator_ : estimator
+        Present if ``refit``.
+    best_params_ : dict
+        The best position.
+    best_score_ : float
+        Its mean score.
+    best_index_ : int
+        Its row in ``cv_results_``.
+    cv_results_ : dict of ndarray
+        A row for each particle and iteration. A failed fit scores NaN.
+    convergence_ : ndarray of shape (n_iter_,)
+        The best score after each iteration.
+    n_iter_, n_splits_ : int
+        Iterations run, and folds.
+
+    References
+    ----------
+    .. [1] Li et al. (2020). :doi:`10.1109/ACCESS.2020.2964852`
+
+    Examples
+    --------
+    >>> from sklearn.linear_model import Ridge
+    >>> from skbattery.datasets import make_drive_cycles
+    >>> from skbattery.model_selection import PSOSearchCV
+    >>> X, y = make_drive_cycles(n_runs=4, sample_period=30, random_state=0)
+    >>> space = {"alpha": (1e-3, 1e3, "log")}
+    >>> search = PSOSearchCV(Ridge(), space, max_iter=3, random_state=0).fit(X, y)
+    >>> list(search.best_params_)
+    ['alpha']
+    """
+
+    def __init__(
+        self,
+        estimator: Any = None,
+        param_space: Mapping[str, Any] | None = None,
+        *,
+        n_particles: int = 10,
+        max_iter: int = 20,
+        inertia: str = "exponential",
+        n_iter_no_change: int = 5,
+        tol: float = 1e-3,
+        scoring: Any = None,
+        cv: Any = 5,
+        refit: bool = True,
+        n_jobs: int | None = None,
+        verbose: int = 0,
+        random_state: Any = None,
+    ) -> None:
+        self.estimator = estimator
+        self.param_space = param_space
+        self.n_particles = n_particles
+        self.max_iter = max_iter
+        self.inertia = inertia
+        self.n_iter_no_change = n_iter_no_change
+        self.tol = tol
+        self.scoring = scoring
+        self.cv = cv
+        self.refit = refit
+        self.n_jobs = n_jobs
+        self.verbose = verbose
+        self.random_state = random_state
+
+    def fit(self, X: Any, y: Any = None, *, groups: Any = None, **params: Any) -> Self:
+        """Run the search.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like of shape (n_rows, n_columns)
+            Passed to the estimator as it is.
+        y : array-like of shape (n_rows,) or (n_rows, n_outputs), optional
+            The target.
+        groups : array-like of shape (n_rows,), optional
+            Passed to the splitter.
+        **params : dict
+            Passed to the estimator's ``fit``.
+
+        Returns
+        -------
+        self : object
+            The fitted search.
+        """
+        estimator, space = self._estimator(), self.param_space
+        if space is None and self.estimator is None:
+            space = {"alpha": (1e-4, 1e4, "log")}
+        if not isinstance(space, Mapping) or not space:
+            raise ValueError(
+                f'param_space must be a dict such as {{"C": (0.1, 100, "log")}}; got {space!r}.'
+            )
+        decode = partial(decode_position, space)
+        X, y, groups = indexable(X, y, groups)
+        central = clone(estimator).set_params(**decode(np.full(len(space), 0.5)))
+        folds = list(self._splitter(X, y).split(X, y, groups))
+        fold_scores = _FoldScores(estimator, X, y, folds, self.scoring, params)
+        try:
+            run_swarm(self, decode, len(space), fold_scores, len(folds))
+        except NoScoreError:
+            # Let bad data, which fails every particle, show its own error.
+            central.fit(X, y, **params)
+            raise
+        if n_failed := np.isnan(self.cv_results_["mean_test_score"]).sum():
+            message = f"{n_failed} particle(s) failed to fit or score; see cv_results_."
+            warnings.warn(message, FitFailedWarning, stacklevel=2)
+        if self.refit:
+            best = clone(estimator).set_params(**clone(self.best_params_, safe=False))
+            self.best_estimator_ = best.fit(X, y, **params)
+        return self
+
+    predict = _delegate("predict")
+    predict_interval = _delegate("predict_interval")
+    predict_proba = _delegate("predict_proba")
+    decision_function = _delegate("decision_function")
+    transform = _delegate("transform")
+
+    def score(self, X: Any, y: Any = None) -> float:
+        """Score the best estimator with ``scoring``.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like of shape (n_rows, n_columns)
+            Passed to the estimator as it is.
+        y : array-like, optional
+            The target.
+
+        Returns
+        -------
+        float
+            Higher is better.
+        """
+        check_is_fitted(self, "best_estimator_")
+        best = self.best_estimator_
+        return check_scoring(best, self.scoring)(best, X, y)
+
+    @property
+    def n_features_in_(self) -> int:
+        """Number of columns that the best estimator saw."""
+        return self.best_estimator_.n_features_in_
+
+    @property
+    def feature_names_in_(self) -> Any:
+        """Their names."""
+        return self.best_estimator_.feature_names_in_
+
+    @property
+    def classes_(self) -> Any:
+        """The best estimator's classes, if it is a classifier."""
+        return self.best_estimator_.classes_
+
+    def _estimator(self) -> Any:
+        return Ridge() if self.estimator is None else self.estimator
+
+    def _splitter(self, X: Any, y: Any) -> Any:
+        counted = isinstance(self.cv, Integral) and has_names(X)
+        if counted and (n_runs := order_rows(X).n_runs) > 1:
+            return RunKFold(min(self.cv, n_runs))
+        return check_cv(self.cv, y, classifier=is_classifier(self._estimator()))
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = deepcopy(get_tags(self._estimator()))
+        tags.array_api_support = False
+        return tags
+
+
+class _FoldScores:
+    def __init__(
+        self, estimator: Any, X: Any, y: Any, folds: Any, scoring: Any, fit_params: Any
+    ) -> None:
+        self.estimator = estimator
+        self.score = partial(
+            cross_val_score, X=X, y=y, cv=folds, scoring=scoring, params=fit_params
+        )
+
+    def __call__(self, params: dict[str, Any]) -> Iterator[float]:
+        candidate = clone(self.estimator).set_params(**params)
+        try:
+            yield from self.score(candidate, error_score="raise")
+        except Exception:  # one bad corner of the box must not end the search
+            return
+
+
+def decode_position(space: Mapping[str, Any], position: Floats) -> dict[str, Any]:
+    """Turn a point of the unit box into parameters."""
+    pairs = zip(space.items(), position.tolist(), strict=True)
+    return {name: _decode(name, extent, share) for (name, extent), share in pairs}
+
+
+def _decode(name: str, extent: Any, share: float) -> Any:
+    if hasattr(extent, "ppf"):
+        value = float(extent.ppf(min(max(share, 1e-9), 1 - 1e-9)))
+        return int(value) if hasattr(extent, "pmf") else value
+    if isinstance(extent, list | np.ndarray) and len(extent):
+        return extent[min(int(share * len(extent)), len(extent) - 1)]
+    match extent:
+        case (Integral() as low, Integral() as high) if low <= high:
+            return int(min(low + int(share * (high - low + 1)), high))
+        case (Real() as low, Real() as high) if low <= high:
+            return float(low + share * (high - low))
+        case (Real() as low, Real() as high, "log") if 0 < low <= high:
+            return float(min(low * (high / low) ** share, high))
+    raise ValueError(
+        f'The range of {name} must be (low, high), (low, high, "log") above 0, a '
+        f"distribution or a list of choices; got {extent!r}."
+    )

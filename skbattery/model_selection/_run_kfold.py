@@ -1,0 +1,165 @@
+"""Splits that keep neighbouring rows on the same side."""
+
+from collections.abc import Iterator
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from sklearn.model_selection import BaseCrossValidator
+from sklearn.utils import check_scalar
+
+from .._base import Saveable
+from .._contract import Ints, Log, order_rows
+from .._params import check_random_state
+from ..exceptions import DataError
+
+
+class RunKFold(Saveable, BaseCrossValidator):
+    """K-fold cross-validation that tests on whole runs.
+
+    Neighbouring rows of a log are near copies, so a shuffled split tests a model on
+    what it was trained on. This splitter reads the runs from ``X`` and needs no
+    ``groups``. Runs are dealt out from the longest down, each to the smallest fold.
+    A single run is cut into contiguous blocks, with a gap around the test block.
+
+    Parameters
+    ----------
+    n_splits : int, default=5
+        Number of folds: at least 2, and at most the number of runs if there are
+        several.
+    gap : float, optional
+        With one run, the time left out of training on either side of the test block,
+        in s (cycles in a cycle table). By default a tenth of a block.
+    shuffle : bool, default=False
+        Deal the runs out in random order.
+    random_state : int or RandomState, optional
+        Seeds the shuffle.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from skbattery.model_selection import RunKFold
+    >>> X = pd.DataFrame({"run": list("aabb"), "time": [0, 1, 0, 1], "voltage": 4.0})
+    >>> [test.tolist() for _, test in RunKFold(2).split(X)]
+    [[0, 1], [2, 3]]
+    """
+
+    def __init__(
+        self,
+        n_splits: int = 5,
+        *,
+        gap: float | None = None,
+        shuffle: bool = False,
+        random_state: Any = None,
+    ) -> None:
+        self.n_splits = check_scalar(n_splits, "n_splits", Integral, min_val=2)
+        self.gap = gap if gap is None else check_scalar(gap, "gap", Real, min_val=0)
+        self.shuffle = shuffle
+        self.random_state = random_state
+
+    def get_n_splits(self, X: Any = None, y: Any = None, groups: Any = None) -> int:
+        """Return the number of folds."""
+        return self.n_splits
+
+    def split(
+        self, X: Any, y: Any = None, groups: Any = None
+    ) -> Iterator[tuple[Ints, Ints]]:
+        """Yield the positions of the training and test rows of each fold.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like
+            A log or a cycle table.
+        y : None
+            Ignored.
+        groups : array-like of shape (n_rows,), optional
+            Labels to keep apart in place of runs, such as cells.
+
+        Yields
+        ------
+        train, test : ndarray of int
+            Positions in ``X``.
+        """
+        log = order_rows(X)
+        units = log.run
+        if groups is not None:
+            units = np.unique(log.sort(groups), return_inverse=True)[1]
+        if units.max() > 0 or groups is not None:
+            folds = self._by_run(units)
+        else:
+            folds = self._by_block(log)
+        for train, test in folds:
+            yield np.flatnonzero(log.restore(train)), np.flatnonzero(log.restore(test))
+
+    def _by_run(self, run: Ints) -> Iterator[tuple[NDArray[np.bool_], ...]]:
+        sizes = np.bincount(run)
+        if len(sizes) < self.n_splits:
+            raise DataError(
+                f"{self.n_splits} folds need as many runs, and there are {len(sizes)}. "
+                f"Use n_splits={max(len(sizes), 2)}, or add runs."
+            )
+        order = np.argsort(-sizes, kind="stable")
+        if self.shuffle:
+            order = check_random_state(self.random_state).permutation(len(sizes))
+        fold_of_run = _deal(sizes, order, self.n_splits)
+        for fold in range(self.n_splits):
+            test = fold_of_run[run] == fold
+            yield ~test, test
+
+    def _by_block(self, log: Log) -> Iterator[tuple[NDArray[np.bool_], ...]]:
+        if len(log) < self.n_splits:
+            raise DataError(
+                f"{self.n_splits} folds need as many rows, and n_samples={len(log)}. "
+                "Use fewer folds, or add rows."
+            )
+        gap = np.ptp(log.time) / self.n_splits / 10 if self.gap is None else self.gap
+        for block in np.array_split(np.arange(len(log)), self.n_splits):
+            start, end = log.time[block[[0, -1]]]
+            train = (log.time < start - gap) | (log.time > end + gap)
+            if not train.any():
+                raise DataError(
+                    f"A gap of {gap:g} leaves no rows to train on. Lower it."
+                )
+            test = np.zeros(len(log), dtype=bool)
+            test[block] = True
+            yield train, test
+
+
+def _deal(sizes: Ints, order: Ints, n_folds: int) -> Ints:
+    """Give each run in turn to the smallest fold."""
+    fold_of_run, filled = np.empty_like(sizes), np.zeros(n_folds)
+    for run in order:
+        fold_of_run[run] = filled.argmin()
+        filled[fold_of_run[run]] += sizes[run]
+    return fold_of_run
+
+
+def assign_folds(log: Log, n_folds: int) -> Ints:
+    """Give each row a fold, for an estimator's own calibration or search.
+
+    Folds are whole runs. Too few runs are cut into blocks that are dealt out in turn,
+    since one long block would hold out a whole range of SOC.
+    """
+    if len(log) < 2:
+        raise DataError("Holding rows out needs 2 or more, and n_samples=1. Add rows.")
+    if log.n_runs >= 3:
+        sizes = np.diff(log.starts)
+        order = np.argsort(-sizes, kind="stable")
+        return _deal(sizes, order, min(n_folds, log.n_runs))[log.run]
+    n_blocks = min(len(log), 4 * n_folds * log.n_runs + 1)
+    return np.arange(len(log)) * n_blocks // len(log) % n_folds
+
+
+def hold_out(log: Log, share: float, rng: np.random.RandomState) -> NDArray[np.bool_]:
+    """Choose rows to validate on: whole runs, or contiguous blocks of too few runs."""
+    if len(log) < 2:
+        raise DataError("Holding rows out needs 2 or more, and n_samples=1. Add rows.")
+    # Of two or three runs, one is too much to lose: it may be the only cold one.
+    if log.n_runs >= 4:
+        unit, n_units = log.run, log.n_runs
+    else:
+        n_units = min(len(log), max(round(3 / share), 2))
+        unit = np.arange(len(log)) * n_units // len(log)
+    n_held = min(max(round(share * n_units), 1), n_units - 1)
+    return np.isin(unit, rng.choice(n_units, n_held, replace=False))
