@@ -1,0 +1,306 @@
+"""The base classes of every network.
+
+A new network is one ``nn.Module`` and one estimator that names its parameters. The
+estimators are dataclasses so that ``__init__`` lists the shared training parameters,
+as scikit-learn requires, without each writing them out again.
+"""
+
+import math
+from abc import ABCMeta, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from numbers import Integral, Real
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from sklearn.base import RegressorMixin
+from sklearn.utils import Tags, check_scalar
+from sklearn.utils.validation import check_is_fitted
+from torch import Tensor, nn
+
+from .._base import BatteryEstimator
+from .._contract import Floats, Log, validate_log
+from .._params import check_choice, check_fraction, check_positive, check_random_state
+from .._scaling import mean_and_scale
+from ..model_selection._run_kfold import hold_out
+from ._torch_state import build_module, one_thread
+from ._training import LOSSES, OPTIMIZERS, SCHEDULES, Examples, train
+
+_PARAMETERS_DOC = """optimizer : {{"adamw", "adam", "sgd", "rmsprop"}}, default={optimizer!r}
+        SGD has a momentum of 0.9.
+    learning_rate : float, default={learning_rate}
+        The highest rate of the schedule.
+    schedule : {{"one_cycle", "cosine", "step", "constant"}}, default={schedule!r}
+        How the rate changes. "one_cycle" is a short rise and then "cosine".
+    decay_epochs : int, default=500
+        The "step" schedule divides the rate by 10 after each this many epochs.
+    loss : {{"mse", "rmse", "mae", "huber"}}, default={loss!r}
+        Measured on the scaled target.
+    weight_decay : float, default={weight_decay}
+        Passed to the optimizer.
+    max_epochs : int, optional
+        By default, enough for {updates:,} batches, between 3 and {most_epochs}.
+    batch_size : int, default={batch_size}
+        Examples in a batch.
+    early_stopping : bool, default=False
+        Hold out whole runs (contiguous blocks, if there are too few runs), stop when
+        their loss stalls, and keep the best epoch.
+    validation_fraction : float, default=0.1
+        The share of the data to hold out.
+    n_iter_no_change : int, default=10
+        Epochs that early stopping waits for a better loss.
+    n_starts : int, default=1
+        Train this often from different weights, and keep the lowest loss.
+    warm_start : bool, default=False
+        Fine-tune: make ``fit`` go on from the present weights and scaling.
+    device : str, default="cpu"
+        The torch device. A saved model holds no trace of it but this parameter.
+    callbacks : list of skorch callbacks, optional
+        Added to the library's own. Only an ``EarlyStopping`` may end training.
+    verbose : int, default=0
+        Show a progress bar on stderr.
+    random_state : int or RandomState, optional
+        Seeds the weights, batches and dropout. Global generators are left alone."""
+
+_ATTRIBUTES_DOC = """loss_curve_, validation_loss_curve_ : list of float
+        The loss in each epoch. The second is empty if nothing was held out.
+    n_iter_ : int
+        Epochs trained.
+    weights_ : dict of ndarray
+        The module's state.
+    n_features_in_ : int
+        Number of columns seen in ``fit``, less run and time.
+    feature_names_in_ : ndarray of str
+        Their names, if they had any."""
+
+
+@dataclass(kw_only=True, repr=False, eq=False)
+class _Network(BatteryEstimator, metaclass=ABCMeta):
+    """Scaling, seeding, training and saving. Subclasses describe a module."""
+
+    _module_class: ClassVar[type[nn.Module]]
+    _default_updates: ClassVar[int]
+    _most_default_epochs: ClassVar[int] = 200
+    _always_holds_out: ClassVar[bool] = False
+
+    optimizer: str = "adamw"
+    learning_rate: float = 0.01
+    schedule: str = "one_cycle"
+    decay_epochs: int = 500
+    loss: str = "mse"
+    weight_decay: float = 0.01
+    max_epochs: int | None = None
+    batch_size: int = 256
+    early_stopping: bool = False
+    validation_fraction: float = 0.1
+    n_iter_no_change: int = 10
+    n_starts: int = 1
+    warm_start: bool = False
+    device: str = "cpu"
+    callbacks: Sequence[Any] | None = None
+    verbose: int = 0
+    random_state: Any = None
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        if cls.__doc__ and "{training_parameters}" in cls.__doc__:
+            defaults = {
+                field.name: getattr(cls, field.name) for field in fields(_Network)
+            }
+            parameters = _PARAMETERS_DOC.format(
+                updates=cls._default_updates,
+                most_epochs=cls._most_default_epochs,
+                **defaults,
+            )
+            cls.__doc__ = fill_docstring(
+                cls.__doc__,
+                training_parameters=parameters,
+                training_attributes=_ATTRIBUTES_DOC,
+            )
+
+    @abstractmethod
+    def _architecture(self, log: Log, y: Floats) -> dict[str, Any]:
+        """Check the parameters, and return the module's arguments as plain data."""
+
+    @abstractmethod
+    def _examples(self, log: Log, y: Tensor, rows: NDArray[np.bool_]) -> Examples:
+        """Return the examples whose labels are those of the chosen rows."""
+
+    def _set_up(self, log: Log, y: Floats) -> None:
+        """Learn all that a warm start keeps, but the weights."""
+        self.input_offset_, self.input_scale_ = self._input_scaling(log)
+        self.architecture_ = self._architecture(log, y)
+
+    def _input_scaling(self, log: Log) -> tuple[Floats, Floats]:
+        return mean_and_scale(log.values)
+
+    def _inputs(self, log: Log) -> Tensor:
+        scaled = np.empty(log.values.shape, dtype=np.float32)
+        np.divide(log.values - self.input_offset_, self.input_scale_, out=scaled)
+        return torch.from_numpy(scaled)
+
+    def _resumes(self) -> bool:
+        return self.warm_start and hasattr(self, "weights_")
+
+    def _train(self, log: Log, y: Floats, *, resume: bool) -> NDArray[np.bool_]:
+        """Fit the weights to a scaled target, and return the rows held out."""
+        self._check_training_parameters()
+        rng = check_random_state(self.random_state)
+        held = np.zeros(len(log), dtype=bool)
+        if self.early_stopping or self._always_holds_out:
+            held = hold_out(log, self.validation_fraction, rng)
+
+        with one_thread():
+            target = torch.from_numpy(y.astype(np.float32))
+            examples = self._examples(log, target, ~held)
+            held_out = (
+                self._examples(log, target, held) if self.early_stopping else None
+            )
+            n_epochs = self.max_epochs or self._default_epochs(len(examples))
+            starts = []
+            for seed in rng.randint(2**31 - 1, size=self.n_starts).tolist():
+                module = self._build(seed, self.weights_ if resume else None)
+                curves = train(self, module, examples, held_out, n_epochs, seed)
+                starts.append((min(curves[1] or curves[0][-1:]), curves, module))
+        _, curves, module = min(starts, key=lambda start: start[0])
+        self.loss_curve_, self.validation_loss_curve_ = curves
+        self.n_iter_ = len(self.loss_curve_)
+        self.weights_ = {k: v.cpu().numpy() for k, v in module.state_dict().items()}
+        return held
+
+    def _default_epochs(self, n_examples: int) -> int:
+        n_batches = math.ceil(n_examples / self.batch_size)
+        n_epochs = math.ceil(self._default_updates / n_batches)
+        return min(max(n_epochs, 3), self._most_default_epochs)
+
+    def _check_training_parameters(self) -> None:
+        check_choice(self.optimizer, "optimizer", OPTIMIZERS)
+        check_choice(self.schedule, "schedule", SCHEDULES)
+        check_choice(self.loss, "loss", LOSSES)
+        check_positive(self.learning_rate, "learning_rate")
+        check_fraction(self.validation_fraction, "validation_fraction")
+        check_scalar(self.weight_decay, "weight_decay", Real, min_val=0)
+        for name in ("batch_size", "decay_epochs", "n_iter_no_change", "n_starts"):
+            check_scalar(getattr(self, name), name, Integral, min_val=1)
+        if self.max_epochs is not None:
+            check_scalar(self.max_epochs, "max_epochs", Integral, min_val=1)
+
+    def _build(self, seed: int, weights: dict[str, NDArray[Any]] | None) -> Any:
+        module = build_module(self._module_class, self.architecture_, seed).float()
+        if weights is not None:
+            module.load_state_dict({k: torch.tensor(v) for k, v in weights.items()})
+        return module.to(self.device)
+
+    @property
+    def module_(self) -> Any:
+        """A copy of the fitted ``torch.nn.Module``, which works on scaled values."""
+        check_is_fitted(self)
+        return self._build(0, self.weights_).eval()
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "weights_")
+
+
+class _NetworkRegressor(RegressorMixin, _Network):
+    """A network that gives one answer per row, for one target or several."""
+
+    @abstractmethod
+    def _answer(self, module: Any, log: Log) -> Tensor:
+        """Return the module's output for every row."""
+
+    def _validate(self, X: Any, *, reset: bool = False) -> Log:
+        return validate_log(self, X, reset=reset)
+
+    def _target_scaling(self, y: Floats) -> tuple[Floats, Floats]:
+        return mean_and_scale(y)
+
+    def fit(self, X: Any, y: Any) -> Self:
+        """Train the network.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like of shape (n_rows, n_columns)
+            A log or a cycle table. Every column but run and time is an input.
+        y : array-like of shape (n_rows,) or (n_rows, n_outputs)
+            The target, in any unit.
+
+        Returns
+        -------
+        self : object
+            The fitted estimator.
+        """
+        resume = self._resumes()
+        log = self._validate(X, reset=not resume)
+        y = log.target(y, multi_output=True)
+        shape, y = y.shape[1:], y.reshape(len(y), -1)
+        if not resume:
+            vars(self).pop("weights_", None)
+            self.output_shape_ = shape
+            self.target_offset_, self.target_scale_ = self._target_scaling(y)
+            self._set_up(log, y)
+        elif y.shape[1] != len(self.target_scale_):
+            raise ValueError(
+                f"y has {y.shape[1]} output(s), and the network {len(self.target_scale_)}"
+                ". Set warm_start=False to train a new one."
+            )
+        self._train(log, (y - self.target_offset_) / self.target_scale_, resume=resume)
+        return self
+
+    def predict(self, X: Any) -> Floats:
+        """Estimate the target from each row and earlier rows of its run.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like of shape (n_rows, n_columns)
+            A table with the columns seen in ``fit``.
+
+        Returns
+        -------
+        ndarray of shape (n_rows,) or (n_rows, n_outputs)
+            In the unit of ``y``, and the order of ``X``.
+        """
+        log = self._validate(X)
+        with one_thread(), torch.no_grad():
+            scaled = self._answer(self.module_, log).numpy()
+        y = scaled * self.target_scale_ + self.target_offset_
+        return log.restore(y).reshape(len(y), *self.output_shape_)
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.multi_output = True
+        return tags
+
+
+def fill_docstring(docstring: str, **parts: str) -> str:
+    """Replace each ``{name}`` by its part."""
+    # From Python 3.13 on, the compiler strips a docstring's indentation.
+    indent = "\n    " if "\n    Parameters\n" in docstring else "\n"
+    for name, part in parts.items():
+        docstring = docstring.replace(f"{{{name}}}", part.replace("\n    ", indent))
+    return docstring
+
+
+def in_blocks(
+    function: Any, inputs: Sequence[Tensor], size: int, device: str
+) -> Tensor:
+    """Apply a function to blocks of rows that fit the cache, and join the results.
+
+    The last block is padded to a round size: otherwise torch would switch kernels,
+    and a row's last digits would depend on how many rows came with it.
+    """
+    n_rows, result = len(inputs[0]), None
+    for start in range(0, n_rows, size):
+        blocks = [tensor[start : start + size] for tensor in inputs]
+        n_real = len(blocks[0])
+        if n_spare := -n_real % min(size, 64):
+            blocks = [
+                torch.cat([b, b.new_zeros(n_spare, *b.shape[1:])]) for b in blocks
+            ]
+        output = function(*(block.to(device) for block in blocks))[:n_real]
+        if result is None:
+            result = torch.empty(n_rows, *output.shape[1:], dtype=output.dtype)
+        result[start : start + n_real] = output
+    assert result is not None
+    return result

@@ -1,0 +1,229 @@
+"""The recursive embedding of Zhao et al."""
+
+from collections.abc import Iterator
+from dataclasses import KW_ONLY, dataclass, replace
+from numbers import Integral
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+import torch
+from numpy.typing import NDArray
+from sklearn.base import TransformerMixin
+from sklearn.utils import Tags, check_scalar
+from torch import Tensor
+
+from .._contract import Floats, Ints, Log, signal_kind, validate_log
+from .._params import check_input_features
+from .._scaling import middle_and_reach
+from ._grid import Grid
+from ._sequence import _WindowNetwork
+from ._torch_state import one_thread
+from ._training import Batch, Examples
+from ._tree import TreeAutoencoder
+
+# Windows overlap almost wholly, so an epoch need not visit every one.
+_MOST_WINDOWS_IN_EPOCH = 4096
+
+
+@dataclass(repr=False, eq=False)
+class RecursiveEmbedding(TransformerMixin, _WindowNetwork):
+    """Map the recent past of each signal to a vector, with a tree-structured network.
+
+    The unsupervised first stage of Zhao et al. [1]_: ``parent = tanh(W1 left + W2
+    right + b)``, with the same weights at every node. The paper gives neither the tree
+    nor its objective. Ours is balanced over the trailing window, and is trained as a
+    recursive autoencoder that must rebuild the whole window from its root.
+
+    A pack's ``voltage_1``, ``voltage_2``, ... share one tree, and so do its
+    temperatures. Every other column has its own.
+
+    Parameters
+    ----------
+    n_components : int, default=40
+        Numbers for each signal, from -1 to 1.
+    {window_parameters}
+    {training_parameters}
+
+    Attributes
+    ----------
+    reconstruction_error_ : float
+        The mean absolute error of rebuilt windows on held-out rows, as a share of each
+        signal's training range. The paper trains until it is under 0.02. Rows are held
+        out for it with or without ``early_stopping``.
+    reconstruction_errors_ : dict
+        The same, for each tree.
+    step_, n_steps_ : float, int
+        The step in use, and the leaves of a tree.
+    {training_attributes}
+
+    References
+    ----------
+    .. [1] Zhao et al. (2020). Lithium-ion batteries state of charge prediction of
+       electric vehicles using RNNs-CNNs neural networks. IEEE Access 8.
+       :doi:`10.1109/ACCESS.2020.2996225`
+
+    Examples
+    --------
+    >>> from skbattery.datasets import make_drive_cycles
+    >>> from skbattery.neural import RecursiveEmbedding
+    >>> X, _ = make_drive_cycles(n_runs=4, sample_period=30, random_state=0)
+    >>> embedding = RecursiveEmbedding(window=240, max_epochs=3, random_state=0)
+    >>> embedding.fit_transform(X).shape[1]
+    120
+    """
+
+    _module_class = TreeAutoencoder
+    _default_updates = 2_000
+    _most_default_epochs = 50
+    _always_holds_out = True
+
+    n_components: int = 40
+    _: KW_ONLY
+    learning_rate: float = 0.003
+    batch_size: int = 32
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Train the trees.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like of shape (n_rows, n_columns)
+            A log or a cycle table. Every column but run and time is a signal.
+        y : None
+            Ignored.
+
+        Returns
+        -------
+        self : object
+            The fitted transformer.
+        """
+        resume = self._resumes()
+        log = validate_log(self, X, reset=not resume)
+        no_target = np.empty((len(log), 0))
+        if not resume:
+            self._set_up(log, no_target)
+        held = self._train(log, no_target, resume=resume)
+        with one_thread(), torch.no_grad():
+            module = self.module_
+            batches = self._examples(log, torch.empty(0), held).batches(256, None)
+            errors = [module(y.to(self.device)).cpu() - y for _, y in batches]
+            by_kind = (
+                torch.cat(errors).abs().unflatten(1, (-1, self.n_steps_)).mean((0, 2))
+            )
+        by_kind = by_kind / 2  # scaled signals run from -1 to 1
+        self.reconstruction_errors_ = dict(
+            zip(self.kinds_, by_kind.tolist(), strict=True)
+        )
+        self.reconstruction_error_ = float(by_kind.mean())
+        return self
+
+    def transform(self, X: Any) -> Any:
+        """Embed the window that ends at each row's last whole step.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like of shape (n_rows, n_columns)
+            A table with the columns seen in ``fit``.
+
+        Returns
+        -------
+        DataFrame or ndarray of shape (n_rows, n_columns * n_components)
+            In single precision. A DataFrame, with run and time in its index, if ``X``
+            is one.
+        """
+        log = validate_log(self, X)
+        with one_thread():
+            grid = self._embed(log)
+        vectors = grid.nodes.numpy()[grid.node_of_row]
+        return log.output(vectors, list(self.get_feature_names_out()))
+
+    def get_feature_names_out(self, input_features: Any = None) -> NDArray[np.object_]:
+        """Name the output columns.
+
+        Parameters
+        ----------
+        input_features : array-like of str, optional
+            The names of the input columns.
+
+        Returns
+        -------
+        ndarray of str
+            ``voltage_vec0``, ``voltage_vec1``, and so on.
+        """
+        names = check_input_features(self, input_features)
+        size = self.architecture_["size"]
+        return np.array(
+            [f"{name}_vec{k}" for name in names for k in range(size)], object
+        )
+
+    def _embed(self, log: Log) -> Grid:
+        """Return the log's grid, with every signal's vector at each node."""
+        grid = self._grid(log, self._inputs(log))
+        width = len(log.columns) * self.architecture_["size"]
+        vectors = torch.empty(len(grid.nodes), width)
+        with torch.no_grad():
+            embed, span = self.module_.embed, 4 * self.n_steps_
+            for nodes, block in self._encode(embed, grid, self._context, span):
+                vectors[nodes] = block
+        return replace(grid, nodes=vectors)
+
+    def _input_scaling(self, log: Log) -> tuple[Floats, Floats]:
+        # Signals that share a tree must share a scale.
+        kinds, _ = _kinds(log)
+        same = kinds[:, None] == kinds
+        low = np.where(same, log.values.min(axis=0), np.inf).min(axis=1)
+        high = np.where(same, log.values.max(axis=0), -np.inf).max(axis=1)
+        return middle_and_reach(np.array([low, high]))
+
+    def _architecture(self, log: Log, y: Floats) -> dict[str, Any]:
+        size = check_scalar(self.n_components, "n_components", Integral, min_val=1)
+        kinds, self.kinds_ = _kinds(log)
+        return {"kinds": kinds.tolist(), "size": int(size), "n_leaves": self.n_steps_}
+
+    def _examples(self, log: Log, y: Tensor, rows: NDArray[np.bool_]) -> Examples:
+        grid = self._grid(log, self._inputs(log))
+        ends = np.unique(grid.node_of_row[rows])
+        return _SignalWindows(grid, ends, self.architecture_["kinds"], self.n_steps_)
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.transformer_tags.preserves_dtype = ["float32"]
+        return tags
+
+
+def _kinds(log: Log) -> tuple[Ints, list[str]]:
+    """Number each column's tree, and name the trees."""
+    names = [c if signal_kind(c) == c else f"{signal_kind(c)}_n" for c in log.columns]
+    kinds, distinct = pd.Index(names).factorize()
+    return kinds, list(distinct)
+
+
+class _SignalWindows(Examples):
+    """Windows that are their own target: one signal of each kind, drawn at random."""
+
+    def __init__(self, grid: Grid, ends: Ints, kinds: list[int], n_steps: int) -> None:
+        self.grid, self.ends, self.n_steps = grid, ends, n_steps
+        self.signals = [
+            np.flatnonzero(np.equal(kinds, k)) for k in range(max(kinds) + 1)
+        ]
+
+    def __len__(self) -> int:
+        return min(len(self.ends), _MOST_WINDOWS_IN_EPOCH)
+
+    def batches(self, size: int, rng: np.random.Generator | None) -> Iterator[Batch]:
+        rng = rng or np.random.default_rng(0)
+        epoch, segments = (
+            rng.choice(self.ends, len(self), replace=False),
+            self.grid.segments,
+        )
+        for start in range(0, len(epoch), size):
+            ends = epoch[start : start + size, None]
+            first = segments[np.searchsorted(segments, ends, side="right") - 1]
+            nodes = np.maximum(ends + np.arange(1 - self.n_steps, 1), first)
+            values = self.grid.nodes.numpy()
+            parts = [
+                values[nodes, rng.choice(kind, ends.shape)] for kind in self.signals
+            ]
+            windows = torch.from_numpy(np.hstack(parts))
+            yield windows, windows

@@ -1,0 +1,191 @@
+"""The skorch training loop that every network shares."""
+
+import math
+import traceback
+from abc import ABCMeta, abstractmethod
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+from skorch import NeuralNet
+from skorch.callbacks import Callback, EarlyStopping
+from torch import Tensor, nn
+from torch.nn import functional
+from tqdm import tqdm
+
+from ._torch_state import Dropout
+
+if TYPE_CHECKING:
+    from ._base import _Network
+
+Batch = tuple[Tensor | dict[str, Tensor], Tensor]
+
+OPTIMIZERS: dict[str, Callable[..., torch.optim.Optimizer]] = {
+    "adamw": partial(torch.optim.AdamW, fused=True),
+    "adam": partial(torch.optim.Adam, fused=True),
+    "sgd": partial(torch.optim.SGD, momentum=0.9),
+    "rmsprop": torch.optim.RMSprop,
+}
+LOSSES: dict[str, Callable[[Tensor, Tensor], Tensor]] = {
+    "mse": functional.mse_loss,
+    # The root has no slope at zero.
+    "rmse": lambda output, y: (functional.mse_loss(output, y) + 1e-12).sqrt(),
+    "mae": functional.l1_loss,
+    "huber": partial(functional.smooth_l1_loss, beta=0.1),
+}
+SCHEDULES = ("one_cycle", "cosine", "step", "constant")
+
+
+class Examples(torch.utils.data.Dataset, metaclass=ABCMeta):
+    """Training data that slices its own batches, with no work per row."""
+
+    @abstractmethod
+    def __len__(self) -> int:
+        """Return the number of examples in an epoch."""
+
+    @abstractmethod
+    def batches(self, size: int, rng: np.random.Generator | None) -> Iterator[Batch]:
+        """Yield an epoch of inputs and targets: the same each time, without ``rng``."""
+
+
+@dataclass
+class _Loader:
+    """Stands in for torch's DataLoader, which fetches a row at a time."""
+
+    examples: Examples
+    batch_size: int
+    rng: np.random.Generator | None = None
+
+    def __iter__(self) -> Iterator[Batch]:
+        return self.examples.batches(self.batch_size, self.rng)
+
+    def __len__(self) -> int:
+        return math.ceil(len(self.examples) / self.batch_size)
+
+
+class _Loss(nn.Module):
+    def __init__(self, kind: str) -> None:
+        super().__init__()
+        self.measure = LOSSES[kind]
+
+    def forward(self, output: Tensor, y: Tensor) -> Tensor:
+        if y.ndim == 3:  # a sequence, with NaN at the steps that have no label
+            labelled = ~y[..., 0].isnan()
+            output, y = output[labelled], y[labelled]
+        return self.measure(output, y)
+
+
+class _Schedule(Callback):
+    """Set the learning rate before each batch."""
+
+    def __init__(self, kind: str, n_batches: int, decay_epochs: int) -> None:
+        self.kind = kind
+        self.n_batches = n_batches
+        self.decay_epochs = decay_epochs
+
+    def on_epoch_begin(self, net: NeuralNet, **_: Any) -> None:
+        self.epoch_, self.batch_ = len(net.history) - 1, 0
+
+    def on_batch_begin(self, net: NeuralNet, training: bool = False, **_: Any) -> None:
+        if training:
+            part = min((self.batch_ + 0.5) / self.n_batches, 1)
+            factor = self._factor((self.epoch_ + part) / net.max_epochs)
+            net.optimizer_.param_groups[0]["lr"] = net.lr * factor
+            self.batch_ += 1
+
+    def _factor(self, progress: float) -> float:
+        if self.kind == "constant":
+            return 1.0
+        if self.kind == "step":
+            return 0.1 ** (self.epoch_ // self.decay_epochs)
+        warm_up = 0.15 if self.kind == "one_cycle" else 0.0
+        if progress < warm_up:
+            return progress / warm_up
+        return math.cos(math.pi / 2 * (progress - warm_up) / (1 - warm_up)) ** 2
+
+
+class _Monitor(Callback):
+    """Show progress, and refuse to go on from a loss that is not a number."""
+
+    def __init__(self, bar: tqdm | None) -> None:
+        self.bar = bar
+
+    def on_epoch_end(self, net: NeuralNet, **_: Any) -> None:
+        loss = net.history[-1]["train_loss"]
+        if not math.isfinite(loss):
+            raise ValueError(
+                f"Training diverged in epoch {len(net.history)}: the loss is {loss}. "
+                f"Lower learning_rate from {net.lr}."
+            )
+        if self.bar is not None:
+            self.bar.set_postfix(loss=f"{loss:.3g}", refresh=False)
+            self.bar.update()
+
+
+def train(
+    settings: "_Network",
+    module: nn.Module,
+    examples: Examples,
+    held_out: Examples | None,
+    n_epochs: int,
+    seed: int,
+) -> tuple[list[float], list[float]]:
+    """Train a module in place, and return each epoch's training and held-out loss."""
+    rng = np.random.default_rng(seed)
+    generator = torch.Generator(settings.device).manual_seed(seed)
+    for layer in module.modules():
+        if isinstance(layer, Dropout):
+            layer.generator = generator
+
+    # Even a disabled bar starts a thread.
+    title = type(settings).__name__
+    bar = tqdm(desc=title, total=n_epochs, unit="epoch") if settings.verbose else None
+    n_batches = len(_Loader(examples, settings.batch_size))
+    callbacks = [
+        _Schedule(settings.schedule, n_batches, settings.decay_epochs),
+        _Monitor(bar),
+        *(settings.callbacks or ()),
+    ]
+    if held_out is not None:
+        patience = settings.n_iter_no_change
+        stopper = EarlyStopping(patience=patience, threshold=0, load_best=True)
+        callbacks.append(("early_stopping", stopper))
+    net = NeuralNet(
+        module,
+        criterion=_Loss(settings.loss),
+        optimizer=OPTIMIZERS[settings.optimizer],
+        optimizer__weight_decay=settings.weight_decay,
+        lr=settings.learning_rate,
+        max_epochs=n_epochs,
+        batch_size=settings.batch_size,
+        iterator_train=partial(_Loader, rng=rng),
+        iterator_valid=_Loader,
+        train_split=lambda data: (data, held_out),
+        callbacks=callbacks,
+        callbacks__print_log=None,
+        device=settings.device,
+        verbose=0,
+    )
+    try:
+        with torch.enable_grad():
+            _fit(net.initialize(), examples)
+    finally:
+        if bar is not None:
+            bar.close()
+    valid = [] if held_out is None else net.history[:, "valid_loss"]
+    return net.history[:, "train_loss"], valid
+
+
+def _fit(net: NeuralNet, examples: Examples) -> None:
+    """Do as ``net.fit``, which would swallow Ctrl-C and return a half-trained net."""
+    net.notify("on_train_begin", X=examples, y=None)
+    try:
+        net.fit_loop(examples)
+    except KeyboardInterrupt as interrupt:
+        *_, (frame, _) = traceback.walk_tb(interrupt.__traceback__)
+        if not isinstance(frame.f_locals.get("self"), EarlyStopping):
+            raise
+    net.notify("on_train_end", X=examples, y=None)
