@@ -1,0 +1,63 @@
+"""An extended Kalman filter that fits itself."""
+
+from typing import Any
+
+from ._filtered import _FilteredSOC
+
+
+class KalmanSOC(_FilteredSOC):
+    """Extended Kalman filter whose circuit and noise levels are learned.
+
+    Besides the SOC, it tracks the current sensor's offset and a common change in the
+    resistances. It finds a run's starting SOC from voltage, and does so again after a
+    hole, or when the voltage has contradicted it for a minute and a half. It counts
+    charge through missing voltage readings, and gives outliers little weight. Where
+    the open-circuit voltage is flat, as in LFP, its interval widens.
+
+    :class:`~skbattery.ensemble.HybridSOC` is more accurate after a cold start under
+    load, and slower to fit.
+
+    Parameters
+    ----------
+    circuit : EquivalentCircuit, optional
+        By default four RC branches, with hysteresis and a Butler-Volmer term. A fitted
+        circuit is used as it is. Cloning unfits it, so for cross-validation wrap it in
+        :class:`~sklearn.frozen.FrozenEstimator`.
+    initial_soc : float, optional
+        The SOC at the start of every run that is predicted, as a fraction.
+    sample_period : float, optional
+        Seconds between rows, for input that has no time.
+
+    Attributes
+    ----------
+    circuit_ : EquivalentCircuit
+        The fitted circuit.
+    capacity_ : float
+        In Ah.
+    n_features_in_ : int
+        Number of columns used.
+    feature_names_in_ : ndarray of str
+        Their names, if they had any.
+
+    Examples
+    --------
+    >>> from skbattery.datasets import make_drive_cycles
+    >>> from skbattery.physics import KalmanSOC
+    >>> X, y = make_drive_cycles(n_runs=6, sample_period=5, random_state=0)
+    >>> kalman = KalmanSOC().fit(X, y)
+    >>> round(kalman.capacity_, 1), kalman.score(X, y) > 0.99
+    (3.0, True)
+    >>> kalman.predict_interval(X[:100]).shape
+    (100, 2)
+    """
+
+    def __init__(
+        self,
+        circuit: Any = None,
+        *,
+        initial_soc: float | None = None,
+        sample_period: float | None = None,
+    ) -> None:
+        self.circuit = circuit
+        self.initial_soc = initial_soc
+        self.sample_period = sample_period
