@@ -1,0 +1,135 @@
+"""The recommended estimator of state of health."""
+
+import warnings
+from typing import Any, Self
+
+import numpy as np
+from sklearn.base import MultiOutputMixin
+
+from .._contract import Floats, Log
+from ..exceptions import DataWarning
+from ..forecasting._cycle_model import _CycleModel
+
+
+class SOHRegressor(MultiOutputMixin, _CycleModel):
+    """The recommended SOH estimator, for any cycle table.
+
+    Gaps, infinities and outliers are mended from a cell's earlier cycles only, as are
+    the rows that :func:`~skbattery.preprocessing.summarize_cycles` flags as a missing
+    or partial charge. The inputs are then the features, their recent means, the cycle
+    number, and the features' change since the cell was new. Extra trees and kernel
+    ridge regression are blended by their errors on held-out cells. All rest on a sparse
+    linear trend, so the estimate goes on falling below the health seen in training.
+
+    Parameters
+    ----------
+    n_estimators : int, default=60
+        Trees in each of the four forests.
+    sample_period : float, optional
+        Cycles between rows, for input that has no cycle number.
+    random_state : int or RandomState, optional
+        Seeds the trees.
+
+    Attributes
+    ----------
+    n_features_in_ : int
+        Number of columns seen in ``fit``, less run and cycle.
+    feature_names_in_ : ndarray of str
+        Their names, if they had any.
+
+    Examples
+    --------
+    >>> from skbattery.datasets import make_ageing
+    >>> from skbattery.ensemble import SOHRegressor
+    >>> from skbattery.preprocessing import make_horizons
+    >>> X, Y = make_horizons(*make_ageing(n_cells=3, random_state=0), horizons=(0, 10))
+    >>> model = SOHRegressor(n_estimators=10, random_state=0).fit(X, Y)
+    >>> model.predict(X[:5]).shape, model.predict_interval(X[:5]).shape
+    ((5, 2), (5, 2, 2))
+    """
+
+    def __init__(
+        self,
+        *,
+        n_estimators: int = 60,
+        sample_period: float | None = None,
+        random_state: Any = None,
+    ) -> None:
+        self.n_estimators = n_estimators
+        self.sample_period = sample_period
+        self.random_state = random_state
+
+    def fit(self, X: Any, y: Any) -> Self:
+        """Fit the blend, and calibrate its intervals on held-out cells.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like of shape (n_rows, n_columns)
+            A cycle table, with a run for each cell. Every column is an input, so drop
+            ``capacity``. With under three cells, blocks of cycles are held out, and the
+            intervals are too narrow for a new cell.
+        y : array-like of shape (n_rows,) or (n_rows, n_horizons)
+            SOH or capacity, in any unit.
+
+        Returns
+        -------
+        self : object
+            The fitted estimator.
+        """
+        log = self._validate(X, reset=True)
+        y = log.target(y, multi_output=True)
+        self.output_shape_, Y = y.shape[1:], y.reshape(len(y), -1)
+        _warn_of_label(log, Y[:, 0])
+        self._fit_blend(log, Y, np.ones(len(log), dtype=bool))
+        return self
+
+    def predict(self, X: Any) -> Floats:
+        """Estimate the SOH from each cycle and the cell's earlier ones.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like of shape (n_rows, n_columns)
+            A cycle table, best with each cell's whole history.
+
+        Returns
+        -------
+        ndarray of shape (n_rows,) or (n_rows, n_horizons)
+            In the unit of ``y``.
+        """
+        log = self._validate(X)
+        return log.restore(self._blend(log)[0]).reshape(len(log), *self.output_shape_)
+
+    def predict_interval(self, X: Any, confidence: float = 0.9) -> Floats:
+        """Bound the SOH by the errors made on held-out training cells.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like of shape (n_rows, n_columns)
+            A cycle table.
+        confidence : float, default=0.9
+            Between 0 and 1.
+
+        Returns
+        -------
+        ndarray of shape (n_rows, 2) or (n_rows, n_horizons, 2)
+            The lower and the upper bound.
+        """
+        log = self._validate(X)
+        estimate, reach = self._blend(log, confidence)
+        bounds = np.stack([estimate - reach, estimate + reach], axis=-1)
+        return log.restore(bounds).reshape(len(log), *self.output_shape_, 2)
+
+
+def _warn_of_label(log: Log, y: Floats) -> None:
+    for name in ("capacity", "soh"):
+        if (
+            name in log
+            and np.ptp(y)
+            and np.allclose(log[name] * y[0], y * log[name][0])
+        ):
+            warnings.warn(
+                f"The column {name!r} is y itself, up to a factor, so the model will only "
+                "copy it. Drop it from X.",
+                DataWarning,
+                stacklevel=3,
+            )

@@ -1,0 +1,247 @@
+"""From a raw cycling log to a cycle table."""
+
+import warnings
+from collections import deque
+from collections.abc import Iterator, Sequence
+from itertools import pairwise
+from statistics import median
+
+import numpy as np
+import pandas as pd
+from scipy.ndimage import median_filter
+
+from .._contract import Floats, Log, as_log, check_current_sign, has_names
+from .._params import check_positive
+from ..exceptions import DataError, DataWarning
+from ._charge_features import (
+    Run,
+    charge_taken,
+    describe_charge,
+    feature_names,
+    find_charges,
+)
+from ._cycle_finding import discharge_within, find_discharges, usual_swing
+
+_DEFAULT_EDGES = np.array([89, 91, 93, 95, 97, 99])  # % of the top voltage
+_FLAGS = ["missing_charge", "partial_charge", "doubled_charge", "spike"]
+
+
+def summarize_cycles(
+    log: pd.DataFrame,
+    *,
+    voltage_edges: Sequence[float] | None = None,
+    cutoff: float | None = None,
+) -> pd.DataFrame:
+    """Reduce a cycling log to one row for each cycle.
+
+    A cycle is a discharge and the charge before it. ``capacity`` is the label, and no
+    other column uses that cycle's discharge. So where a cycler's numbering puts the
+    discharge first, a row describes the charge that came before it.
+
+    Parameters
+    ----------
+    log : DataFrame
+        With time, voltage and current, and a run for each cell. ``temperature``,
+        ``density`` and ``cycle`` are used if present; otherwise cycles are found from
+        the current and numbered from 1. Rows with a missing reading are skipped.
+    voltage_edges : sequence of float, optional
+        The edges of the voltage windows, in V. By default 89, 91, ..., 99 % of the
+        voltage at which the cell's charges end, which suits any chemistry or pack.
+    cutoff : float, optional
+        Count capacity only down to this voltage, in V.
+
+    Returns
+    -------
+    DataFrame
+        Indexed by run and cycle.
+
+        - ``start_voltage``, ``end_voltage`` (V): at rest before the charge; at its end.
+        - ``charge_time``, ``cc_time``, ``cv_time`` (s): the whole charge, and its parts
+          at constant current and at constant voltage.
+        - ``charge``, ``cc_charge``, ``cv_charge`` (Ah): likewise. After a full
+          discharge, ``charge`` is nearly the previous cycle's capacity.
+        - ``window_89_91``, ... (Ah): taken in each voltage window.
+        - ``ic_peak`` (Ah/V), ``ic_peak_voltage`` (V): the highest peak of dQ/dV.
+        - ``resistance`` (Ω): from the current step that starts the charge.
+        - ``start_temperature``, ``end_temperature``, ``start_density``,
+          ``end_density``: if the log has those signals.
+        - ``missing_charge``: none was logged, and the columns above are NaN.
+        - ``partial_charge``: it stopped short, or took under 70 % of the usual charge.
+        - ``doubled_charge``: there were several; the last full one is described.
+        - ``spike``: a lone wild reading before the discharge was replaced.
+        - ``capacity`` (Ah): discharged; NaN if the cycle has no discharge.
+
+    Examples
+    --------
+    >>> import numpy as np, pandas as pd
+    >>> from skbattery.preprocessing import summarize_cycles
+    >>> current = np.tile(np.repeat([0.0, 1.0, 0.0, -2.0], [5, 60, 5, 30]), 2)
+    >>> voltage = 3.4 + 0.8 * current.cumsum() / 60 + 0.05 * current
+    >>> log = pd.DataFrame({"voltage": voltage, "current": current})
+    >>> cycles = summarize_cycles(log.assign(time=60.0 * log.index))
+    >>> cycles["capacity"].round(3).tolist(), cycles["charge_time"].tolist()
+    ([1.0, 1.0], [3600.0, 3600.0])
+    """
+    ordered = _read(log)
+    edges = None if voltage_edges is None else np.asarray(voltage_edges, dtype=float)
+    if edges is not None and (edges.size < 2 or not np.all(np.diff(edges) > 0)):
+        raise ValueError(
+            f"voltage_edges must be two or more rising volts; got {voltage_edges!r}."
+        )
+    if cutoff is not None:
+        check_positive(cutoff, "cutoff")
+    extras = [name for name in ("temperature", "density") if name in ordered]
+    windows = pairwise(_DEFAULT_EDGES if edges is None else edges)
+    names = feature_names([f"window_{low:g}_{high:g}" for low, high in windows], extras)
+
+    keys, records = [], []
+    for label, rows in zip(ordered.labels, ordered.runs(), strict=True):
+        run, spikes = _clean(ordered, rows, extras)
+        numbers = ordered.values[rows, -1] if "cycle" in ordered else None
+        history = _History(edges, len(names))
+        for number, before, discharge in _cycles(run, numbers, label):
+            features = history.describe(run, before)
+            if discharge is None and np.isnan(features[0]):
+                continue  # nothing but rest
+            keys.append((label, number))
+            records.append(
+                [*features, spikes[before].any(), _capacity(run, discharge, cutoff)]
+            )
+    if not records:
+        raise DataError("No charge or discharge was found. Check the current column.")
+    index = pd.MultiIndex.from_tuples(keys, names=["run", "cycle"])
+    table = pd.DataFrame(
+        np.array(records, dtype=float), index, [*names, *_FLAGS, "capacity"]
+    )
+    return table.astype(dict.fromkeys(_FLAGS, bool))
+
+
+def _read(log: pd.DataFrame) -> Log:
+    if not has_names(log):
+        raise DataError(
+            "summarize_cycles needs a DataFrame with time, voltage and current."
+        )
+    if "cycle" in log.index.names:
+        log = log.reset_index("cycle", drop="cycle" in log)
+    optional = [
+        n for n in ("temperature", "density", "cycle") if n in log and log[n].count()
+    ]
+    ordered = as_log(log, ["voltage", "current", *optional])
+    if ordered.axis != "time":
+        raise DataError("The column 'time' is missing. Add it, in seconds.")
+    usable = np.isfinite(ordered["voltage"] + ordered["current"])
+    if not usable.any():
+        raise DataError(
+            "Every row has NaN for voltage or current. Check those columns."
+        )
+    if not usable.all():
+        message = f"Skipped {np.sum(~usable)} row(s) whose voltage or current is NaN or infinite."
+        warnings.warn(message, DataWarning, stacklevel=3)
+        ordered = ordered.subset(usable)
+    check_current_sign(ordered, ordered["voltage"], ordered["current"], strict=True)
+    return ordered
+
+
+def _clean(log: Log, rows: slice, extras: list[str]) -> tuple[Run, np.ndarray]:
+    """Replace lone wild readings by the one before, and say where they were."""
+    voltage, current = log.values[rows, 0], log.values[rows, 1]
+    smooth_voltage, smooth_current = (
+        median_filter(x, 3, mode="nearest") for x in (voltage, current)
+    )
+    # In a drive cycle single-row pulses are real, and voltage follows them.
+    wild_voltage = np.abs(voltage - smooth_voltage) > 0.2 * np.abs(smooth_voltage)
+    largest = np.abs(smooth_current).max()
+    wild_current = (
+        np.minimum(np.abs(current - smooth_current), np.abs(current)) > largest / 2
+    )
+    if wild_current.mean() > 0.005:
+        wild_current = np.abs(current) > 5 * largest
+    spikes = wild_voltage | wild_current
+    source = np.maximum.accumulate(np.where(spikes, 0, np.arange(len(spikes))))
+    voltage, current = voltage[source], current[source]
+    charge = np.cumsum(current * log.steps[rows]) / 3600
+    others = {name: log.values[rows, log.columns.index(name)] for name in extras}
+    return Run(
+        log.time[rows], voltage, current, charge, log.openings[rows], others
+    ), spikes
+
+
+def _cycles(
+    run: Run, numbers: Floats | None, label: object
+) -> Iterator[tuple[int, slice, slice | None]]:
+    """Yield each cycle's number, the rows in which to seek its charge, and its discharge."""
+    found: list[tuple[int, int, slice | None]]
+    least = 0.01 * usual_swing(run.charge)
+    if numbers is None:
+        discharges = find_discharges(
+            run.charge, run.voltage, run.current, run.after_hole
+        )
+        found = [(n, rows.stop, rows) for n, rows in enumerate(discharges, start=1)]
+        done = found[-1][1] - 1 if found else 0
+        if run.charge[-1] - run.charge[done] > 5 * least:
+            found.append((len(found) + 1, len(run.time), None))
+    else:
+        numbers = pd.Series(numbers).ffill().bfill().to_numpy()
+        if not np.all(np.diff(numbers) >= 0):
+            raise DataError(
+                f"cycle goes back or is missing in run {label!r}. Drop the column, so "
+                "that cycles are found from the current."
+            )
+        bounds = [*np.flatnonzero(np.diff(numbers, prepend=-np.inf)), len(numbers)]
+        found = [
+            (
+                int(numbers[start]),
+                stop,
+                discharge_within(slice(start, stop), run.charge, run.current, least),
+            )
+            for start, stop in pairwise(bounds)
+        ]
+    start = previous_stop = 0
+    for number, stop, discharge in found:
+        yield number, slice(start, discharge.start if discharge else stop), discharge
+        if discharge:
+            start = discharge.stop
+        else:  # its charge may be the next discharge's too, but no earlier one is
+            start = max(start, previous_stop)
+        previous_stop = stop
+
+
+def _capacity(run: Run, rows: slice | None, cutoff: float | None) -> float:
+    if rows is None:
+        return np.nan
+    last = rows.stop - 1
+    if cutoff is not None and (below := run.voltage[rows] <= cutoff).any():
+        last = rows.start + int(below.argmax())
+    return run.charge[max(rows.start - 1, 0)] - run.charge[last]
+
+
+class _History:
+    """Describes a run's charges in turn, judging each by the earlier ones only."""
+
+    def __init__(self, edges: Floats | None, n_features: int) -> None:
+        self.edges, self.n_features = edges, n_features
+        self.tops: deque[float] = deque(maxlen=15)
+        self.charges: deque[float] = deque(maxlen=5)
+        self.current = 0.0
+
+    def describe(self, run: Run, rows: slice) -> list[float]:
+        """Return the features, and whether the charge is missing, partial or doubled."""
+        least_current = 0.015 * max(self.current, run.current[rows].max(initial=0))
+        charges = find_charges(run, rows, least_current)
+        sizes = np.array([charge_taken(run, charge) for charge in charges])
+        usual = median(self.charges) if self.charges else 0.0
+        if sizes.max(initial=0) <= 0.005 * usual:
+            return [np.nan] * self.n_features + [True, False, False]
+        chosen = np.flatnonzero(sizes >= 0.7 * sizes.max())[-1]
+        charge, size = charges[chosen], sizes[chosen]
+
+        own_top = float(np.median(run.voltage[charge[-3:]]))
+        self.tops.append(max(own_top, np.quantile(run.voltage[charge], 0.9)))
+        self.charges.append(size)
+        self.current = float(np.median(run.current[charge]))
+        top = median(x for x in self.tops if x >= 0.99 * max(self.tops))
+        edges = _DEFAULT_EDGES / 100 * top if self.edges is None else self.edges
+        features = describe_charge(run, charge, top, edges, least_current)
+        started_high = not usual and features[0] > 0.91 * top
+        partial = size < 0.7 * usual or self.tops[-1] < 0.98 * top or started_high
+        return [*features, False, partial, np.sum(sizes > 0.002 * size) > 1]
