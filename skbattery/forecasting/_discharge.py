@@ -1,0 +1,49 @@
+"""What the two discharge estimators read from a log."""
+
+from typing import Any
+
+import numpy as np
+
+from .._contract import Floats, Log, has_names, validate_log
+from .._recursions import accumulate
+
+# Runs that start closer together than this, in °C, are at one temperature.
+_SAME_TEMPERATURE = 8.0
+
+
+def validate_discharges(
+    estimator: Any, X: Any, signals: list[str], reset: bool, ignores_temperature: bool
+) -> Log:
+    """Validate a log whose temperature may be NaN, or absent if it is not used."""
+    if ignores_temperature and not reset and has_names(X) and "temperature" not in X:
+        X = X.assign(temperature=np.nan)
+    return validate_log(
+        estimator,
+        X,
+        reset=reset,
+        signals=signals,
+        optional=["temperature"],
+        allow_nan=["temperature"] if has_names(X) else False,
+    )
+
+
+def count_over_holes(log: Log, current: Floats) -> Floats:
+    """Return the Ah passed since each run's start.
+
+    A discharge test holds its current, so here a hole in the log is counted too.
+    """
+    steps = np.diff(log.time, prepend=0)
+    steps[log.starts[:-1]] = 0
+    return accumulate(current * steps / 3600, log.starts, np.zeros(log.n_runs))
+
+
+def starting_temperatures(log: Log) -> Floats:
+    """Return each run's first temperature, before the load has warmed the cell."""
+    if "temperature" not in log:
+        return np.full(log.n_runs, np.nan)
+    return log["temperature"][log.starts[:-1]]
+
+
+def temperature_matters(temperatures: Floats) -> bool:
+    """Say whether the runs' temperatures are all known, and differ enough to learn."""
+    return bool(np.ptp(temperatures) > _SAME_TEMPERATURE)
