@@ -1,0 +1,212 @@
+"""The commands and their flags. Each imports its work late, to keep ``--help`` quick."""
+
+import signal
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from typer import Argument, Option
+
+from .. import __version__
+from . import _options as flag
+from ._messages import collect_warnings, explain, one_line, print_json, say
+
+app = typer.Typer(
+    help="Estimate a battery's state of charge, state of health or discharge curve.",
+    add_completion=False,
+    pretty_exceptions_enable=False,
+)
+
+
+@app.callback(invoke_without_command=True)
+def _top(
+    context: typer.Context,
+    version: Annotated[bool, Option("--version", help="Show the version.")] = False,
+) -> None:
+    if context.invoked_subcommand is None:
+        typer.echo(f"skbattery {__version__}" if version else context.get_help())
+
+
+@app.command()
+def compare(
+    logs: Annotated[
+        list[Path] | None,
+        Argument(help="Files or folders. With none, data is simulated."),
+    ] = None,
+    task: flag.Task = flag.TaskName.soc,
+    models: Annotated[
+        list[str] | None,
+        Option(help="Names with commas between, or 'all'. Default: the quick ones."),
+    ] = None,
+    split: Annotated[
+        str | None,
+        Option(metavar="COLUMN", help="Score on this column's train and test labels."),
+    ] = None,
+    folds: Annotated[
+        int | None,
+        Option(min=2, help="Folds of whole runs. Default: 3, if there are as many."),
+    ] = None,
+    stress: Annotated[
+        bool, Option("--stress", help="Also score under restarts and sensor faults.")
+    ] = False,
+    report: Annotated[
+        Path | None, Option(help="Write a self-contained HTML page.")
+    ] = None,
+    as_json: flag.Json = False,
+    capacity: flag.Capacity = None,
+    horizons: flag.Horizons = None,
+    jobs: flag.Jobs = 1,
+    seed: flag.Seed = 0,
+    columns: flag.Columns = None,
+    units: flag.Units = None,
+    current_sign: flag.CurrentSign = None,
+    dayfirst: flag.DayFirst = None,
+    sheet: flag.Sheet = None,
+    where: flag.Where = None,
+) -> None:
+    """Rank models by their error on runs that they have not seen."""
+    if report:
+        flag.check_output(report, logs or [])
+    from ._compare import run_comparison
+    from ._tasks import make_task
+
+    with collect_warnings() as warnings:
+        chosen = make_task(task, capacity, horizons, seed)
+        reading = flag.Reading(columns, units, current_sign, dayfirst, sheet, where)
+        outcome = run_comparison(
+            chosen, logs, reading, models, split, folds, stress, jobs
+        )
+        outcome.print(as_json, warnings)
+        if report:
+            outcome.write_report(report, warnings)
+
+
+@app.command()
+def fit(
+    logs: Annotated[list[Path], Argument(help="Files or folders.")],
+    output: Annotated[Path, Option("--output", "-o", help="The model file to write.")],
+    task: flag.Task = flag.TaskName.soc,
+    model: Annotated[
+        str | None,
+        Option(help="A name from compare. Default: hybrid, blend or curve, by task."),
+    ] = None,
+    as_json: flag.Json = False,
+    capacity: flag.Capacity = None,
+    horizons: flag.Horizons = None,
+    seed: flag.Seed = 0,
+    columns: flag.Columns = None,
+    units: flag.Units = None,
+    current_sign: flag.CurrentSign = None,
+    dayfirst: flag.DayFirst = None,
+    sheet: flag.Sheet = None,
+    where: flag.Where = None,
+) -> None:
+    """Fit one model and save it. Labels are made from the log if it has none."""
+    flag.check_output(output, logs)
+    from ._fit import fit_and_save
+    from ._tasks import make_task
+
+    with collect_warnings() as warnings:
+        reading = flag.Reading(columns, units, current_sign, dayfirst, sheet, where)
+        summary = fit_and_save(
+            make_task(task, capacity, horizons, seed), model, logs, reading, output
+        )
+    if as_json:
+        print_json(summary | {"warnings": warnings})
+
+
+@app.command()
+def predict(
+    model: Annotated[
+        Path, Argument(help="A saved model. Loading runs code: use only your own.")
+    ],
+    log: Annotated[Path, Argument(help="A file, or a folder to score file by file.")],
+    output: Annotated[
+        Path, Option("--output", "-o", help="A CSV file, or a folder for a folder.")
+    ],
+    task: Annotated[
+        flag.TaskName | None, Option(help="By default, the model's own.")
+    ] = None,
+    confidence: Annotated[
+        float, Option(help="Of the bounds, where the model has them.")
+    ] = 0.9,
+    as_json: flag.Json = False,
+    jobs: flag.Jobs = 1,
+    scheduler: Annotated[
+        str | None,
+        Option(metavar="ADDRESS", help="Score a folder on this Dask cluster."),
+    ] = None,
+    columns: flag.Columns = None,
+    units: flag.Units = None,
+    current_sign: flag.CurrentSign = None,
+    dayfirst: flag.DayFirst = None,
+    sheet: flag.Sheet = None,
+    where: flag.Where = None,
+) -> None:
+    """Write a saved model's estimates: a row for each row, or cycle, of the input."""
+    if not log.is_dir():
+        flag.check_output(output, [model, log])
+    from ._fleet import predict_folder
+    from ._predict import Predictor
+
+    with collect_warnings() as warnings:
+        reading = flag.Reading(columns, units, current_sign, dayfirst, sheet, where)
+        predictor = Predictor.open(model, task, confidence, reading)
+        if log.is_dir():
+            summary = predict_folder(predictor, log, output, jobs, scheduler)
+        else:
+            summary = {"output": str(output), "rows": predictor.write(log, output)}
+            say(f"Wrote {summary['rows']:,} rows to {output}.")
+    if as_json:
+        print_json(summary | {"warnings": warnings})
+    if summary.get("failed"):
+        raise typer.Exit(1)
+
+
+@app.command()
+def inspect(
+    logs: Annotated[list[Path], Argument(help="Files or folders.")],
+    as_json: flag.Json = False,
+    columns: flag.Columns = None,
+    units: flag.Units = None,
+    current_sign: flag.CurrentSign = None,
+    dayfirst: flag.DayFirst = None,
+    sheet: flag.Sheet = None,
+) -> None:
+    """Show what is understood of a file: columns, units, runs, sampling and warnings."""
+    from rich.console import Console
+
+    from ._inspect import render, summarize
+
+    with collect_warnings(show=False):  # the summary lists them
+        summary = summarize(
+            flag.Reading(columns, units, current_sign, dayfirst, sheet).read(logs)
+        )
+    summary["warnings"] = [one_line(warning) for warning in summary["warnings"]]
+    if as_json:
+        print_json(summary)
+    else:
+        render(summary, Console())
+
+
+def main(arguments: list[str] | None = None) -> None:
+    """Run the command, and turn any failure into one line and an exit code."""
+    # A polite kill then cleans up as Ctrl-C does.
+    previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        code = app(arguments, prog_name="skbattery", standalone_mode=False)
+    except (KeyboardInterrupt, typer.Abort):
+        code = 130
+    except Exception as error:
+        if hasattr(error, "format_message"):  # a misused flag
+            say(f"error: {error.format_message()} See --help.")
+            code = 2
+        else:
+            say(f"error: {explain(error)}")
+            code = 1
+    finally:
+        signal.signal(signal.SIGTERM, previous)
+    if code == 130:
+        say("Interrupted.")
+    sys.exit(code or 0)

@@ -1,0 +1,243 @@
+"""``skbattery compare``."""
+
+import json
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from rich.console import Console
+from rich.table import Table
+
+from .. import model_selection, plot
+from ..exceptions import DataError
+from ..plot._table import readable
+from ._messages import naming, print_json, say
+from ._options import Reading, column_or_level
+from ._task import Problem, Task, steps_of
+
+_ERRORS = ["rmse", "mae", "max_error"]
+
+
+@dataclass(frozen=True)
+class Ranking:
+    """One problem's results, best first, in the target's own unit."""
+
+    problem: Problem
+    table: pd.DataFrame
+    folds: dict[str, list[Any]]
+    stress: pd.DataFrame | None
+
+    def shown(self) -> pd.DataFrame:
+        """Return the table in the unit that people read."""
+        scaled = {name: self.table[name] * self.problem.scale for name in _ERRORS}
+        return self.table.assign(**scaled)
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """All that ``compare`` found."""
+
+    task: Task
+    rankings: list[Ranking]
+    about: str
+    files: list[dict[str, Any]]
+
+    def print(self, as_json: bool, warnings: list[str]) -> None:
+        """Write the results to stdout."""
+        if as_json:
+            print_json(self._as_json() | {"warnings": warnings})
+            return
+        console = Console(markup=False, highlight=False, emoji=False)
+        console.width = console.width if console.is_terminal else 120
+        console.print(self.about)
+        for ranking in self.rankings:
+            title, unit = ranking.problem.title, ranking.problem.unit
+            console.print(f"\n{title}: errors in {unit}", style="bold")
+            console.print(_rich_table(readable(ranking.shown())))
+            if ranking.stress is not None:
+                console.print(f"\nUnder stress: RMSE in {unit}", style="bold")
+                console.print(
+                    _rich_table(
+                        (ranking.stress * ranking.problem.scale).map("{:.2f}".format)
+                    )
+                )
+
+    def _as_json(self) -> dict[str, Any]:
+        def records(table: pd.DataFrame, **more: str) -> list[dict[str, Any]]:
+            rows = table.rename_axis("model").reset_index().assign(**more)
+            return json.loads(rows.to_json(orient="records", double_precision=15))
+
+        result = {
+            "task": self.task.name,
+            "simulated": not self.files,
+            "about": self.about,
+        }
+        rows = [
+            row
+            for r in self.rankings
+            for row in records(r.table, target=r.problem.title)
+        ]
+        stress = self.rankings[0].stress
+        return {
+            **result,
+            "results": rows,
+            "stress": None if stress is None else records(stress),
+        }
+
+    def write_report(self, path: Path, warnings: list[str]) -> None:
+        """Write the HTML page."""
+        from matplotlib.figure import Figure
+
+        figures: dict[str, Figure] = {}
+
+        def figure(caption: str, height: float = 4) -> Figure:
+            return figures.setdefault(
+                caption, Figure((8, height), layout="constrained")
+            )
+
+        for ranking in self.rankings:
+            problem, best = ranking.problem, ranking.table.index[0]
+            bars = figure(
+                f"{problem.title}: every model", 1.2 + 0.35 * len(ranking.table)
+            )
+            plot.plot_comparison(ranking.shown(), unit=problem.unit, ax=bars.subplots())
+            caption = f"{problem.title}: {best}, on data that it was not fitted on"
+            self.task.draw(problem, ranking.folds[best][0], figure(caption, 4.5))
+            if ranking.stress is not None:
+                axes = figure("Under restarts and sensor faults").subplots()
+                plot.plot_stress(
+                    ranking.stress * problem.scale, unit=problem.unit, ax=axes
+                )
+            if hasattr(
+                fitted := steps_of(ranking.folds[best][0].estimator)[-1], "circuit_"
+            ):
+                plot.plot_circuit(
+                    fitted,
+                    ax=figure(f"The circuit that {best} fitted", 3.5).subplots(1, 2),
+                )
+        plot.write_report(
+            path,
+            {r.problem.title: r.shown() for r in self.rankings},
+            unit=self.rankings[0].problem.unit,
+            about=self.about,
+            figures=figures,
+            files=self.files,
+            warnings=warnings,
+        )
+        say(f"Wrote {path}.")
+
+
+def run_comparison(
+    task: Task,
+    paths: list[Path] | None,
+    reading: Reading,
+    names: list[str] | None,
+    split: str | None,
+    n_folds: int | None,
+    stress: bool,
+    jobs: int,
+) -> Comparison:
+    """Read or simulate the data, and rank the models on it."""
+    if stress and task.name != "soc":
+        raise DataError("--stress is for --task soc. Leave it out.")
+    if split and (n_folds or not paths):
+        raise DataError(
+            "--split needs a file with that column, and takes the place of --folds."
+        )
+    wanted = _choose_models(task, names)
+    models = task.make_models([*wanted, *task.baselines])
+    if not paths:
+        say("No file was given, so the data is simulated.")
+    raw = reading.read(paths) if paths else task.simulate()
+    with naming(paths or []):
+        table = task.prepare(raw)
+        labels = _read_split(table, split) if split else None
+        n_runs = table.index.get_level_values("run").nunique()
+        n_folds = n_folds or (2 if n_runs == 2 else 3)
+        rankings = []
+        for problem in task.problems(table, models):
+            if not set(problem.models) & set(wanted):  # it has only baselines
+                continue
+            cv: Any = n_folds
+            if labels is not None:
+                cv = [
+                    [
+                        np.flatnonzero(labels[problem.rows] == part)
+                        for part in ("train", "test")
+                    ]
+                ]
+            rankings.append(_rank(problem, cv, stress, jobs))
+
+    if split:
+        method = f"fitted on the rows that {split!r} calls train, scored on test"
+    else:
+        method = f"{n_folds}-fold cross-validation by " + (
+            "run" if n_runs > 1 else "blocks of time"
+        )
+    about = f"{len(table):,} rows in {n_runs} run(s); {method}."
+    files = list(raw.attrs.get("files", []))
+    return Comparison(
+        task, rankings, about if paths else f"Simulated data: {about}", files
+    )
+
+
+def _choose_models(task: Task, entries: list[str] | None) -> list[str]:
+    names = [name.strip() for name in ",".join(entries or task.quick).split(",")]
+    if "all" in names:
+        names = [name for name in task.factories() if name not in task.unranked]
+    if unranked := set(names) & set(task.unranked):
+        raise DataError(
+            f"{unranked.pop()!r} cannot be ranked with the others. Use it with fit."
+        )
+    return names
+
+
+def _read_split(table: pd.DataFrame, column: str) -> np.ndarray:
+    labels = (
+        column_or_level(table, column, "--split").astype(str).str.strip().str.lower()
+    )
+    if not {"train", "test"} <= set(labels.unique()):
+        raise DataError(
+            f"The column {column!r} must label some rows train and some test; it has "
+            f"{list(labels.unique()[:6])}."
+        )
+    return labels.to_numpy()
+
+
+def _rank(problem: Problem, cv: Any, stress: bool, jobs: int) -> Ranking:
+    X, y = problem.X, problem.y
+    table, folds = model_selection.compare(
+        problem.models, X, y, cv=cv, return_folds=True, n_jobs=jobs, verbose=1
+    )
+    table = table.sort_values("rmse")
+    if set(folds) == {"mean"} != set(problem.models):  # it fits anything, however bad
+        raise DataError(table["error"].dropna().iloc[0].partition(": ")[2])
+    if not stress:
+        return Ranking(problem, table, folds, None)
+    say("Scoring under stress.")
+    squares, sizes = [], []
+    for fitted in zip(*folds.values(), strict=True):
+        models = {
+            name: fold.estimator for name, fold in zip(folds, fitted, strict=True)
+        }
+        test = fitted[0].test
+        squares.append(
+            len(test)
+            * model_selection.stress_test(models, X.iloc[test], y.iloc[test]) ** 2
+        )
+        sizes.append(len(test))
+    pooled: Any = (sum(squares) / sum(sizes)) ** 0.5
+    return Ranking(
+        problem, table, folds, pooled.loc[table.index.intersection(pooled.index)]
+    )
+
+
+def _rich_table(cells: pd.DataFrame) -> Table:
+    table = Table("model", box=None, pad_edge=False)
+    for name in cells:
+        table.add_column(name.replace("offset ", ""), justify="right")
+    for name, *row in cells.itertuples():
+        table.add_row(name, *row)
+    return table

@@ -1,0 +1,154 @@
+"""The flags that several commands share."""
+
+from dataclasses import dataclass
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Option
+
+from ..exceptions import DataError
+
+
+class TaskName(StrEnum):
+    soc = "soc"
+    soh = "soh"
+    discharge = "discharge"
+
+
+class Sign(StrEnum):
+    charge = "charge"
+    discharge = "discharge"
+
+
+def _file_option(*names: str, **settings: Any) -> Any:
+    return Option(*names, rich_help_panel="Reading files", **settings)
+
+
+Columns = Annotated[
+    list[str] | None,
+    _file_option(
+        metavar="NAME=LABEL",
+        help="Where a quantity is, by label or position from 0: voltage=U_batt. For a "
+        "file with no header, names from the left: time,voltage,current.",
+    ),
+]
+Units = Annotated[
+    list[str] | None,
+    _file_option(metavar="NAME=UNIT", help="The file's unit: current=mA."),
+]
+CurrentSign = Annotated[
+    Sign | None, _file_option(help="Which of the two the file counts as positive.")
+]
+DayFirst = Annotated[
+    bool | None, _file_option("--dayfirst/--monthfirst", help="How to read 01/02/2024.")
+]
+Sheet = Annotated[
+    str | None, _file_option(help="A workbook's sheet, by name or position.")
+]
+Where = Annotated[
+    list[str] | None, _file_option(metavar="COLUMN=VALUE", help="Keep only these rows.")
+]
+
+Task = Annotated[
+    TaskName, Option(help="State of charge, of health, or discharge voltage.")
+]
+Capacity = Annotated[
+    float | None,
+    Option(help="Rated capacity in Ah, for making labels. By default it is measured."),
+]
+Horizons = Annotated[
+    list[float] | None,
+    Option(
+        "--horizon",
+        min=0,
+        help="How far ahead: cycles for soh (default 0; may be repeated), seconds for a "
+        "discharge forecaster (default 60).",
+    ),
+]
+Seed = Annotated[int, Option(min=0, max=2**32 - 1, help="Seeds everything random.")]
+Jobs = Annotated[
+    int, Option("--jobs", "-j", help="Processes to use; -1 for every core.")
+]
+Json = Annotated[bool, Option("--json", help="Print JSON, for scripts.")]
+
+
+@dataclass(frozen=True)
+class Reading:
+    """How to read the user's files."""
+
+    columns: list[str] | None = None
+    units: list[str] | None = None
+    current_sign: Sign | None = None
+    dayfirst: bool | None = None
+    sheet: str | None = None
+    where: list[str] | None = None
+
+    def read(self, paths: list[Path]) -> Any:
+        """Return the files as one log or cycle table."""
+        from ..io._read import read_table
+
+        table = read_table(
+            paths,
+            columns=self._columns(),
+            units=_pairs(self.units, "--units", "current=mA"),
+            current_sign=self.current_sign and self.current_sign.value,
+            dayfirst=self.dayfirst,
+            sheet=_position_or_name(self.sheet),
+        )
+        for name, value in _pairs(self.where, "--where", "cell=A").items():
+            labels = column_or_level(table, name, "--where").astype(str)
+            if not (labels == value).any():
+                raise DataError(
+                    f"No row has {name}={value}. Its values include {list(labels.unique()[:8])}."
+                )
+            table = table[labels == value]
+        return table
+
+    def _columns(self) -> Any:
+        if self.columns and not any("=" in entry for entry in self.columns):
+            return [name.strip() or None for name in ",".join(self.columns).split(",")]
+        pairs = _pairs(self.columns, "--columns", "voltage=U_batt")
+        return {name: _position_or_name(label) for name, label in pairs.items()} or None
+
+
+def column_or_level(table: Any, name: str, flag: str) -> Any:
+    """Return a column or index level that a flag names, as an Index."""
+    if name in table.index.names:
+        return table.index.get_level_values(name)
+    if name not in table:
+        raise DataError(
+            f"{flag} names the column {name!r}, but there are only {list(table)}."
+        )
+    return table.set_index(name).index
+
+
+def check_output(path: Path, inputs: list[Path]) -> None:
+    """Refuse an output path before the work, and not after it."""
+    if path.is_dir():
+        raise DataError(f"{path} is a folder. Name a file to write.")
+    if not path.parent.is_dir():
+        raise DataError(
+            f"{path} cannot be written: {path.parent} is no folder. Create it."
+        )
+    if any(path.resolve() == source.resolve() for source in inputs):
+        raise DataError(
+            f"{path} is also an input, and would be lost. Choose another name."
+        )
+
+
+def _position_or_name(text: str | None) -> int | str | None:
+    return int(text) if text and text.isdecimal() else text
+
+
+def _pairs(entries: list[str] | None, flag: str, example: str) -> dict[str, str]:
+    pairs = {}
+    for entry in entries or ():
+        # A comma separates pairs, unless it is part of a label.
+        parts = entry.split(",")
+        for part in parts if all("=" in part for part in parts) else [entry]:
+            name, equals, value = part.partition("=")
+            if not equals:
+                raise DataError(f"{flag} takes pairs such as {example}; got {part!r}.")
+            pairs[name.strip()] = value.strip()
+    return pairs

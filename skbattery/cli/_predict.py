@@ -1,0 +1,88 @@
+"""``skbattery predict``, for one file."""
+
+import hashlib
+from dataclasses import dataclass
+from functools import lru_cache
+from pathlib import Path
+from typing import Any, Self
+
+import joblib
+import pandas as pd
+
+from .._contract import UNITS
+from .._files import replacing
+from .._params import check_fraction
+from ..exceptions import DataError
+from ..io._write import defuse_formulas
+from ._messages import explain, naming, warn
+from ._options import Reading
+from ._task import steps_of
+from ._tasks import task_of
+
+
+@dataclass(frozen=True)
+class Predictor:
+    """A saved model and the flags. It is small, so it can be sent to each worker."""
+
+    path: Path
+    digest: str
+    confidence: float
+    reading: Reading
+
+    @classmethod
+    def open(
+        cls, path: Path, task: str | None, confidence: float, reading: Reading
+    ) -> Self:
+        """Check the model once, before any file is scored."""
+        check_fraction(confidence, "--confidence")
+        with path.open("rb") as file:
+            digest = hashlib.file_digest(file, "sha256").hexdigest()
+        own_task = task_of(_load(path.resolve(), digest)).name
+        if task not in (None, own_task):
+            raise DataError(
+                f"{path} was fitted for --task {own_task}. Leave --task out."
+            )
+        return cls(path.resolve(), digest, confidence, reading)
+
+    def write(self, source: Path, output: Path) -> int:
+        """Score one file, and return the number of rows written."""
+        model, table = _load(self.path, self.digest), self.reading.read([source])
+        with naming([source]):
+            estimates = task_of(model).predict(model, table, self.confidence)
+        _check_ranges(model, table)
+        with replacing(output) as scratch:
+            defuse_formulas(estimates).to_csv(scratch)
+        return len(estimates)
+
+
+@lru_cache(maxsize=1)
+def _load(path: Path, digest: str) -> Any:
+    """Load a model once in each process; the digest tells a changed file apart."""
+    remedy = "Pass a file that skbattery fit or joblib.dump wrote, before the log."
+    try:
+        model = joblib.load(path)
+    except OSError:
+        raise
+    except Exception as error:
+        raise DataError(
+            f"{path} is not a saved model ({explain(error)}). {remedy}"
+        ) from error
+    if not hasattr(model, "predict"):
+        raise DataError(f"{path} holds a {type(model).__name__}, not a model. {remedy}")
+    return model
+
+
+def _check_ranges(model: Any, table: pd.DataFrame) -> None:
+    for name, (low, high) in getattr(steps_of(model)[0], "signal_ranges_", {}).items():
+        if name not in table:
+            continue
+        # A sensor's noise alone takes a few rows just past the old extremes.
+        margin = max(0.02 * (high - low), 1.0 * (name == "temperature"))
+        if n_outside := (
+            (table[name] < low - margin) | (table[name] > high + margin)
+        ).sum():
+            warn(
+                f"{name} is outside the range seen in training ({low:.4g} to {high:.4g} "
+                f"{UNITS[name]}) in {n_outside:,} row(s): it runs from {table[name].min():.4g} "
+                f"to {table[name].max():.4g}. Estimates there are less reliable."
+            )

@@ -1,0 +1,133 @@
+"""State of charge, on the command line."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.dummy import DummyRegressor
+from sklearn.ensemble import HistGradientBoostingRegressor
+from sklearn.pipeline import make_pipeline
+
+from .. import datasets, ensemble, neural, physics, plot, preprocessing, svm
+from ..exceptions import DataError
+from ._messages import warn
+from ._task import (
+    Factory,
+    Problem,
+    Task,
+    complete_rows,
+    hold_last,
+    input_names,
+    longest_run,
+    require,
+    signal_columns,
+    with_bounds,
+)
+
+
+def _on_five_inputs(regressor: Any) -> Any:
+    return make_pipeline(preprocessing.RollingFeatures(), regressor)
+
+
+class SOCTask(Task):
+    name = "soc"
+    recommended = "hybrid"
+    quick = (
+        "mean",
+        "coulomb",
+        "ocv",
+        "gradient-boosting",
+        "dnn",
+        "pso-svr",
+        "kalman",
+        "hybrid",
+    )
+
+    def factories(self) -> dict[str, Factory]:
+        return {
+            "mean": DummyRegressor,
+            "coulomb": lambda: physics.CoulombCounter(),
+            "ocv": lambda: physics.OCVLookup(),
+            "gradient-boosting": lambda: _on_five_inputs(
+                HistGradientBoostingRegressor()
+            ),
+            "dnn": lambda: _on_five_inputs(neural.DNNRegressor()),
+            "pso-svr": lambda: _on_five_inputs(svm.PSOSVR()),
+            "lstm": lambda: neural.RecurrentRegressor("lstm"),
+            "gru": lambda: neural.RecurrentRegressor("gru"),
+            "rnn": lambda: neural.RecurrentRegressor("rnn"),
+            "cnn": lambda: neural.CNNRegressor(),
+            "recursive-cnn": lambda: neural.RecursiveCNNRegressor(),
+            "embedding": lambda: make_pipeline(
+                neural.RecursiveEmbedding(), neural.DNNRegressor()
+            ),
+            "lags": lambda: make_pipeline(
+                preprocessing.LagFeatures(), HistGradientBoostingRegressor()
+            ),
+            "kalman": lambda: physics.KalmanSOC(),
+            "hybrid": lambda: ensemble.HybridSOC(),
+        }
+
+    def simulate(self) -> pd.DataFrame:
+        X, y = datasets.make_drive_cycles(sample_period=10, random_state=self.seed)
+        return X.assign(soc=y)
+
+    def prepare(self, table: pd.DataFrame) -> pd.DataFrame:
+        require(table, ["voltage", "current"])
+        readings = require(table, signal_columns(table))
+        for name in readings.columns.drop(["voltage", "current"]):
+            if readings[name].isna().mean() > 0.2:
+                warn(
+                    f"{name} is missing in {readings[name].isna().sum():,} rows, so it is not used."
+                )
+                table, readings = table.drop(columns=name), readings.drop(columns=name)
+        table = table.assign(soc=self._labels(table))
+        table = table[complete_rows(readings, "they are left out")]
+        if not (labelled := np.isfinite(table["soc"])).any():
+            raise DataError("No row has an SOC label. Add an 'soc' column.")
+        if not labelled.all():
+            warn(f"{np.sum(~labelled):,} row(s) have no 'soc' label, and are left out.")
+        return table[labelled]
+
+    def _labels(self, table: pd.DataFrame) -> np.ndarray:
+        soc = np.full(len(table), np.nan)
+        if "soc" in table:
+            soc = require(table, ["soc"])["soc"].to_numpy(copy=True)
+        runs = table.index.get_level_values("run")
+        if (bare := ~runs.isin(runs[~np.isnan(soc)].unique())).any():
+            warn(
+                f"{runs[bare].nunique()} run(s) have no 'soc' column, so label_soc makes "
+                "labels by counting charge from the full and empty points."
+            )
+            soc[bare] = preprocessing.label_soc(table[bare], self.capacity).to_numpy()
+        return soc
+
+    def problems(self, table: pd.DataFrame, models: dict[str, Any]) -> list[Problem]:
+        X, rows = table[signal_columns(table)], np.arange(len(table))
+        return [Problem("State of charge", "% SOC", 100, X, table["soc"], rows, models)]
+
+    def predict(
+        self, model: Any, table: pd.DataFrame, confidence: float
+    ) -> pd.DataFrame:
+        present = signal_columns(table)
+        X = require(table, input_names(model) or present)
+        complete_rows(X, "the last reading stands in")
+        filled = hold_last(X)
+        usable = filled.notna().all(axis=1).to_numpy()
+        if hasattr(
+            model, "predict_interval"
+        ):  # a filter coasts, and needs no stale voltage
+            usable = filled.drop(columns="voltage").notna().all(axis=1).to_numpy()
+            filled = filled.assign(voltage=X["voltage"].to_numpy())
+        estimates = pd.DataFrame(with_bounds("soc", model, filled[usable], confidence))
+        estimates = estimates.set_axis(np.flatnonzero(usable)).reindex(
+            range(len(table))
+        )
+        return estimates.set_axis(table.index)
+
+    def draw(self, problem: Problem, fold: Any, figure: Any) -> None:
+        X, y, estimate = longest_run(problem, fold)
+        has_bounds = hasattr(fold.estimator, "predict_interval")
+        interval = fold.estimator.predict_interval(X) if has_bounds else None
+        axes = figure.subplots(2, sharex=True, height_ratios=[2, 1])
+        plot.plot_soc(y, estimate, interval=interval, ax=axes)

@@ -1,0 +1,158 @@
+"""State of health, on the command line."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.dummy import DummyRegressor
+from sklearn.ensemble import ExtraTreesRegressor
+from sklearn.impute import SimpleImputer
+from sklearn.pipeline import make_pipeline
+
+from .. import datasets, ensemble, forecasting, neural, plot, preprocessing, svm
+from ..exceptions import DataError
+from ._messages import warn
+from ._task import (
+    Factory,
+    Problem,
+    Task,
+    input_names,
+    longest_run,
+    require,
+    with_bounds,
+)
+
+_LABELS = ("soh", "capacity")
+
+
+def _filled(*steps: Any) -> Any:
+    imputer = SimpleImputer(strategy="median", keep_empty_features=True)
+    return make_pipeline(imputer.set_output(transform="pandas"), *steps)
+
+
+def _lagged(regressor: Any) -> Any:
+    return _filled(preprocessing.LagFeatures(), regressor)
+
+
+def _cycle_table(table: pd.DataFrame) -> pd.DataFrame:
+    if "cycle" in table.index.names:
+        return table
+    cycles = preprocessing.summarize_cycles(table)
+    if "cycle" in table:  # labels such as a train/test split carry over
+        labels = table.select_dtypes(exclude=["number", "bool"]).assign(
+            cycle=table["cycle"].to_numpy()
+        )
+        by_cycle = labels.groupby(["run", "cycle"], observed=True)
+        return cycles.join(
+            by_cycle.first().drop(columns=cycles.columns, errors="ignore")
+        )
+    by_run = table.select_dtypes(exclude=["number", "bool"]).groupby(
+        "run", observed=True
+    )
+    return cycles.join(by_run.first().drop(columns=cycles.columns, errors="ignore"))
+
+
+def _features(table: pd.DataFrame) -> list[str]:
+    return [
+        name for name in table.select_dtypes(["number", "bool"]) if name not in _LABELS
+    ]
+
+
+class SOHTask(Task):
+    name = "soh"
+    recommended = "blend"
+    quick = ("mean", "extra-trees", "elm", "rvm", "attention", "blend")
+    unranked = ("life",)  # its answer is in cycles
+
+    def factories(self) -> dict[str, Factory]:
+        return {
+            "mean": DummyRegressor,
+            "extra-trees": lambda: _lagged(ExtraTreesRegressor(min_samples_leaf=3)),
+            "elm": lambda: _lagged(neural.ELMRegressor()),
+            "rvm": lambda: _lagged(svm.RVMRegressor()),
+            "cnn": lambda: _filled(neural.CNNRegressor()),
+            "lstm": lambda: _filled(neural.RecurrentRegressor()),
+            "attention": lambda: neural.CNNBiLSTMAttentionRegressor(),
+            "blend": lambda: ensemble.SOHRegressor(),
+            "life": lambda: forecasting.RemainingLifeRegressor(),
+        }
+
+    def simulate(self) -> pd.DataFrame:
+        X, y = datasets.make_ageing(random_state=self.seed)
+        return X.assign(soh=y)
+
+    def prepare(self, table: pd.DataFrame) -> pd.DataFrame:
+        table = _cycle_table(table)
+        if not set(_LABELS) & set(table):
+            raise DataError("The column 'soh' is missing. Add it, or 'capacity' in Ah.")
+        if "soh" not in table:
+            table = table.assign(
+                soh=self._labels(require(table, ["capacity"])["capacity"])
+            )
+        if (labelled := np.isfinite(table["soh"])).sum() < 5:
+            raise DataError(
+                f"Only {labelled.sum()} cycle(s) have a full discharge or an 'soh' label. "
+                "Pass a log of many cycles."
+            )
+        if not labelled.all():
+            warn(
+                f"{np.sum(~labelled)} cycle(s) have no full discharge or label, and are left out."
+            )
+        return table[labelled]
+
+    def _labels(self, capacity: pd.Series) -> pd.Series:
+        by_run = capacity.groupby("run", observed=True)
+        usual = by_run.transform(lambda run: run.rolling(7, 1, center=True).median())
+        capacity = capacity.where(capacity > 0.8 * usual)  # the rest stopped early
+        rated = (
+            self.capacity
+            or capacity.dropna().groupby("run", observed=True).head(3).median()
+        )
+        if self.capacity is None:
+            warn(
+                f"SOH is capacity over {rated:.4g} Ah, that of the first cycles. See --capacity."
+            )
+        return capacity / rated
+
+    def problems(self, table: pd.DataFrame, models: dict[str, Any]) -> list[Problem]:
+        X, soh, rows = (
+            require(table, _features(table)),
+            table["soh"],
+            np.arange(len(table)),
+        )
+        if "life" in models:
+            if self.horizons:
+                raise DataError(
+                    "The model 'life' predicts cycles left. Leave --horizon out."
+                )
+            return [Problem("Remaining life", "cycles", 1, X, soh, rows, models)]
+        X, Y = preprocessing.make_horizons(
+            X.assign(_row=rows), soh, self.horizons or (0,)
+        )
+        y, rows = Y.iloc[:, 0] if Y.shape[1] == 1 else Y, X.pop("_row").to_numpy()
+        return [Problem("State of health", "% SOH", 100, X, y, rows, models)]
+
+    def predict(
+        self, model: Any, table: pd.DataFrame, confidence: float
+    ) -> pd.DataFrame:
+        table = _cycle_table(table)
+        X = require(table, input_names(model) or _features(table))
+        name = "cycles_left" if hasattr(model, "lives_") else "soh"
+        columns = {}
+        for key, values in with_bounds(name, model, X, confidence).items():
+            outputs = values.reshape(len(X), -1).T
+            if (
+                not self.horizons and len(outputs) > 1
+            ):  # saved from Python, horizons unknown
+                ends = [f"_output_{number}" for number in range(len(outputs))]
+            else:
+                ends = [f"_in_{h:g}" if h else "" for h in self.horizons or (0,)]
+            for end, output in zip(ends, outputs, strict=True):
+                columns[key.replace(name, name + end)] = output
+        return pd.DataFrame(columns, table.index)
+
+    def draw(self, problem: Problem, fold: Any, figure: Any) -> None:
+        X, y, estimate = longest_run(problem, fold)
+        has_bounds = hasattr(fold.estimator, "predict_interval")
+        interval = fold.estimator.predict_interval(X) if has_bounds else None
+        plot.plot_soh(y, estimate, interval=interval, ax=figure.subplots())

@@ -1,0 +1,42 @@
+"""The three tasks, by name."""
+
+from typing import Any
+
+from .._params import check_positive
+from ._discharge import DischargeTask
+from ._soc import SOCTask
+from ._soh import SOHTask
+from ._task import TAG, Task, steps_of
+
+_TASKS: dict[str, type[Task]] = {
+    "soc": SOCTask,
+    "soh": SOHTask,
+    "discharge": DischargeTask,
+}
+
+
+def make_task(
+    name: str, capacity: float | None, horizons: list[float] | None, seed: int
+) -> Task:
+    """Set a task up from the command's flags."""
+    if capacity is not None:
+        check_positive(capacity, "--capacity")
+    if len(horizons or ()) > {"soc": 0, "discharge": 1}.get(name, 100):
+        raise ValueError(
+            "--horizon goes with --task soh, or once with --task discharge."
+        )
+    return _TASKS[name](capacity, tuple(dict.fromkeys(horizons or ())), seed)
+
+
+def task_of(model: Any) -> Task:
+    """Return the task that the command noted on a model, or else the evident one."""
+    if tag := getattr(model, TAG, None):
+        return _TASKS[tag["task"]](horizons=tuple(tag["horizons"]))
+    steps = steps_of(model)
+    if hasattr(steps[-1], "cutoff_"):
+        return DischargeTask()
+    return (
+        SOHTask()
+        if any(getattr(s, "axis_", "") == "cycle" for s in steps)
+        else SOCTask()
+    )

@@ -1,0 +1,11 @@
+from ._estimates import plot_discharge as plot_discharge
+from ._estimates import plot_soc as plot_soc
+from ._estimates import plot_soh as plot_soh
+from ._models import plot_attention as plot_attention
+from ._models import plot_circuit as plot_circuit
+from ._models import plot_convergence as plot_convergence
+from ._models import plot_loss as plot_loss
+from ._models import plot_search_surface as plot_search_surface
+from ._report import write_report as write_report
+from ._scores import plot_comparison as plot_comparison
+from ._scores import plot_stress as plot_stress

@@ -1,0 +1,59 @@
+"""Colours, axes, and lines that stay quick on a million rows."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from .._contract import Floats, Ints
+
+# Okabe and Ito's colours, which are told apart under colour blindness.
+BLUE, ORANGE, GREEN, VERMILION, PURPLE, SKY = COLOURS = (
+    "#0072B2",
+    "#E69F00",
+    "#009E73",
+    "#D55E00",
+    "#CC79A7",
+    "#56B4E9",
+)
+GREY = "#555555"
+_BINS = 1500
+
+
+def get_axes(ax: Any, *shape: int, **settings: Any) -> Any:
+    """Return the caller's axes, or those of a new pyplot figure."""
+    if ax is None:
+        from matplotlib import pyplot
+
+        return pyplot.subplots(*shape, layout="constrained", **settings)[1]
+    if shape and np.size(ax) != np.prod(shape):
+        raise ValueError(
+            f"ax must be {np.prod(shape)} axes, one for each panel; got {np.size(ax)}."
+        )
+    return np.ravel(ax) if shape else ax
+
+
+def finish(ax: Axes, xlabel: str, ylabel: str) -> Axes:
+    """Label the axes, and lighten their frame."""
+    ax.set(xlabel=xlabel, ylabel=ylabel)
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def plain(text: object) -> str:
+    """Keep matplotlib from reading a user's label as mathematics."""
+    return str(text).replace("$", r"\$")
+
+
+def extremes(*lines: Floats) -> Ints:
+    """Choose rows to draw: each line's lowest and highest in each pixel or so."""
+    n_rows = len(lines[0])
+    if n_rows <= 4 * _BINS:
+        return np.arange(n_rows)
+    bins = (
+        np.arange(-(-n_rows // _BINS) * _BINS).clip(max=n_rows - 1).reshape(_BINS, -1)
+    )
+    picks = [
+        pick(line[bins], axis=1) for line in lines for pick in (np.argmin, np.argmax)
+    ]
+    return np.union1d([bins[np.arange(_BINS), pick] for pick in picks], [0, n_rows - 1])
