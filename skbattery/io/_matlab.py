@@ -2,9 +2,7 @@
 
 import datetime as dt
 import io
-import struct
 import warnings
-import zlib
 from collections import Counter
 from collections.abc import Iterator
 from typing import Any
@@ -14,11 +12,10 @@ import pandas as pd
 
 from ..exceptions import DataError
 from ._account import Account, NotALogError, decoding, listing
-from ._sources import check_unpacked_size, check_width, unpacked_limit
+from ._matlab_structure import check_structure
+from ._sources import check_width
 from ._table import Table
 
-_MATRIX, _COMPRESSED = 14, 15
-_ELEMENT_TYPES = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, _MATRIX, _COMPRESSED, 16, 17, 18}
 _NASA_COLUMNS = {
     "Time": "time",
     "Voltage_measured": "voltage",
@@ -37,31 +34,9 @@ def load_variables(content: bytes) -> dict[str, Any]:
         )
     with decoding("MATLAB"), warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        order = "<" if content[126:128] == b"IM" else ">"
-        _check_elements(memoryview(content)[128:], order, len(content))
+        check_structure(content)
         variables = loadmat(io.BytesIO(content), simplify_cells=True)
     return {name: value for name, value in variables.items() if name[:2] != "__"}
-
-
-def _check_elements(elements: memoryview, order: str, file_size: int) -> int:
-    """Return the unpacked size. SciPy trusts each type code, and may crash on one."""
-    position = unpacked = 0
-    while position + 8 <= len(elements):
-        kind, size = struct.unpack_from(f"{order}II", elements, position)
-        if kind >> 16:  # a small element, with its data inside the tag
-            kind, size = kind & 0xFFFF, 0
-        body = elements[position + 8 : position + 8 + size]
-        if kind not in _ELEMENT_TYPES or len(body) < size:
-            raise ValueError("an element has a wrong type or size")
-        if kind == _COMPRESSED:
-            inner = zlib.decompressobj().decompress(body, unpacked_limit(file_size) + 1)
-            unpacked += len(inner)
-            check_unpacked_size(unpacked, file_size)
-            _check_elements(memoryview(inner), order, file_size)
-        elif kind == _MATRIX:
-            _check_elements(body, order, file_size)
-        position += 8 + size + (0 if kind == _COMPRESSED else -size % 8)
-    return unpacked
 
 
 def read_matlab(content: bytes, account: Account) -> Table:

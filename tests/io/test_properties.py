@@ -126,10 +126,17 @@ def test_samples_read_before_they_are_damaged(kind):
     assert read_log(io.BytesIO(SAMPLES[kind]))["current"].tolist() == [-1.5] * 20
 
 
-def test_matlab_type_code_that_scipy_would_trust():
-    tag = (9).to_bytes(4, "little") + (160).to_bytes(4, "little")
+@pytest.mark.parametrize(
+    ("right", "wrong"),
+    [
+        ("09000000a0000000", "ff7f0000a0000000"),  # an unknown type of number
+        ("060000000800000006000000", "060000000800000006080000"),  # no imaginary part
+    ],
+)
+def test_matlab_damage_that_would_crash_scipy(right, wrong):
+    damaged = SAMPLES["matlab"].replace(bytes.fromhex(right), bytes.fromhex(wrong))
     with pytest.raises(DataError, match="wrong type"):
-        read_log(io.BytesIO(SAMPLES["matlab"].replace(tag, b"\xff\x7f" + tag[2:])))
+        read_log(io.BytesIO(damaged))
 
 
 def test_size_limits(export, monkeypatch):
