@@ -1,7 +1,10 @@
 """Find the real data and print tables."""
 
 import os
+import time
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
@@ -27,3 +30,17 @@ def show(title: str, table: pd.DataFrame, digits: int = 2) -> None:
     for row in rows:
         cells = (f"{x:.{digits}f}" if isinstance(x, float) else str(x) for x in row)
         print("|", " | ".join(cells), "|", flush=True)
+
+
+def load_split(name: str) -> list[tuple[pd.DataFrame, pd.Series]]:
+    """Return (X, y) for the training and for the test runs of an SOC table."""
+    table = pd.read_parquet(data_file(f"{name}.parquet"))
+    table = table if "time" in table.index.names else table.set_index(["run", "time"])
+    parts = (table[table["split"] == split] for split in ("train", "test"))
+    return [(part[SIGNALS], part["soc"]) for part in parts]
+
+
+def timed(function: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
+    """Return a call's result and its seconds."""
+    start = time.perf_counter()
+    return function(*arguments), time.perf_counter() - start

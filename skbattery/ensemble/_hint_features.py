@@ -5,6 +5,8 @@ import numpy as np
 from .._contract import Floats, Ints, Log, advance_clock
 from .._jit import jit
 from ..physics._calibration import make_readings
+from ..physics._circuit import EquivalentCircuit
+from ..physics._tables import look_up, temperature_of
 
 _TIME_CONSTANTS = np.array([5.0, 20.0, 60.0, 200.0, 600.0, 1800.0])
 _N_MEANS = len(_TIME_CONSTANTS)
@@ -13,10 +15,8 @@ _N_MEANS = len(_TIME_CONSTANTS)
 N_FEATURES = 3 + 2 * _N_MEANS + 3
 TEMPERATURE, FULLNESS = 2, slice(N_FEATURES - 3, None)
 
-_N_COPIES, _N_WHOLE_COPIES = 12, 4
+_COPIES = ("whole",) * 2 + ("continued",) * 4 + ("cut",) * 8
 _MOST_EXAMPLES = 250_000
-# The shares of runs that get a current offset, and a changed resistance.
-_OFFSET_SHARE, _RESISTANCE_SHARE = 0.12, 0.25
 
 
 def new_feature_memory() -> Floats:
@@ -67,38 +67,70 @@ def shift_current(features: Floats, offset: float) -> Floats:
 
 
 def make_examples(
-    log: Log, ocv: Floats, capacity: float, rng: np.random.RandomState
+    log: Log, soc: Floats, circuit: EquivalentCircuit, rng: np.random.RandomState
 ) -> tuple[Floats, Ints]:
     """Sample features, and their rows, from copies of a log as the field would give it.
 
-    The copies are cut into cold starts, and have sensor noise. A few have a current
-    offset, or more or less resistance.
+    Lab runs each start a recording of their own. In the field a recording may start
+    anywhere, or long before. So some copies are cut into cold starts, and others are
+    given a past.
     """
-    features, rows = [], []
-    per_copy = min(_MOST_EXAMPLES / _N_COPIES, len(log))
-    for copy in range(_N_COPIES):
-        whole, noisy = copy < _N_WHOLE_COPIES, copy % 2
+    features, rows, capacity = [], [], circuit.capacity_
+    ocv = look_up(circuit.tables_, circuit.bounds_, soc, temperature_of(log))[:, 0]
+    per_copy = min(_MOST_EXAMPLES / len(_COPIES), len(log))
+    for number, kind in enumerate(_COPIES):
         length = max(rng.choice([600, 1800, 3600]), 30 * log.period)
-        part = log if whole else log.cut(length, rng.uniform(0, length))
-        offsets = rng.normal(0, 0.08 * capacity, part.n_runs)
-        offsets *= rng.rand(part.n_runs) < _OFFSET_SHARE
-        readings = make_readings(part)
-        extra = rng.normal(0, 0.15, part.n_runs) * (
-            rng.rand(part.n_runs) < _RESISTANCE_SHARE
-        )
-        readings[:, 1] += extra[part.run] * (log["voltage"] - ocv)
-        readings[:, 1] *= rng.normal(1, 7e-4 * noisy, len(log))
-        readings[:, 2] += rng.normal(offsets[part.run], 0.008 * capacity * noisy)
+        part = log.cut(length, rng.uniform(0, length)) if kind == "cut" else log
+        readings = _misread(part, ocv, capacity, number % 2, rng)
+        if kind == "continued":
+            computed = _with_a_past(log, readings, soc, capacity, rng)
+        else:
+            computed = compute_features(readings, log.period, new_feature_memory())
 
         # The first moments are few, hard, and decide where the filter starts.
         age = part.time - part.time[part.starts[part.run]]
-        odds = 1 + 5 * np.exp(-age / 60) + 30 * whole * np.exp(-age / 10)
+        odds = 1 + 5 * np.exp(-age / (600 if kind == "continued" else 60))
+        odds += 50 * (kind == "whole") * np.exp(-age / 10)
         chosen = rng.rand(len(log)) < odds * per_copy / odds.sum()
-        chosen = np.flatnonzero(
-            (chosen | (per_copy == len(log))) & ~np.isnan(readings[:, 1])
-        )
-        features.append(
-            compute_features(readings, log.period, new_feature_memory())[chosen]
-        )
-        rows.append(chosen)
+        chosen = (chosen | (per_copy == len(log))) & ~np.isnan(readings[:, 1])
+        features.append(computed[chosen])
+        rows.append(np.flatnonzero(chosen))
     return np.vstack(features), np.concatenate(rows)
+
+
+def _misread(
+    log: Log, ocv: Floats, capacity: float, noise: float, rng: np.random.RandomState
+) -> Floats:
+    """Add sensor noise, and give a few runs a current offset or another resistance."""
+
+    def in_some_runs(spread: float, share: float) -> Floats:
+        sizes = rng.normal(0, spread, log.n_runs) * (rng.rand(log.n_runs) < share)
+        return sizes[log.run]
+
+    readings = make_readings(log)
+    readings[:, 1] += in_some_runs(0.15, share=0.08) * (log["voltage"] - ocv)
+    readings[:, 1] *= rng.normal(1, 7e-4 * noise, len(log))
+    offset = in_some_runs(0.08 * capacity, share=0.12)
+    readings[:, 2] += rng.normal(offset, 0.008 * capacity * noise)
+    return readings
+
+
+def _with_a_past(
+    log: Log, readings: Floats, soc: Floats, capacity: float, rng: np.random.RandomState
+) -> Floats:
+    """Compute features as if runs followed a rest, or a run that ended at their SOC."""
+    runs, resting = list(log.runs()), np.abs(log["current"]) < 0.1 * capacity
+    ends, features = log.starts[1:] - 1, []
+    for rows in runs:
+        fitting = resting[ends] & (np.abs(soc[ends] - soc[rows.start]) < 0.03)
+        own, memory = readings[rows].copy(), new_feature_memory()
+        if fitting.any() and rng.rand() < 0.7:
+            past = readings[runs[rng.choice(np.flatnonzero(fitting))]]
+        elif resting[rows.start]:
+            past = np.tile([60.0, *own[0, 1:]], (rng.randint(1, 90), 1))
+        else:
+            past = own[:0]
+        compute_features(past, log.period, memory)
+        own[0, 0] = log.period
+        features.append(compute_features(own, log.period, memory))
+    return np.vstack(features)

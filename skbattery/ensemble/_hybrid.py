@@ -14,7 +14,7 @@ from .._scaling import mean_and_scale
 from ..neural._dnn import DNNRegressor
 from ..physics._calibration import HeldOutHints, make_readings
 from ..physics._filtered import _FilteredSOC
-from ..physics._tables import fit_error_tables, fit_tables, look_up, temperature_of
+from ..physics._tables import fit_error_tables, fit_tables, look_up
 from ._hint_features import (
     FULLNESS,
     TEMPERATURE,
@@ -25,7 +25,7 @@ from ._hint_features import (
 )
 
 _BATCH_SIZE = 512
-_UPDATES, _FOLD_UPDATES = 16_000, 6_000
+_UPDATES, _FOLD_UPDATES = 30_000, 6_000
 
 
 class HybridSOC(_FilteredSOC):
@@ -99,9 +99,7 @@ class HybridSOC(_FilteredSOC):
 
     def _fit_hints(self, log: Log, soc: Floats, folds: Ints) -> HeldOutHints:
         rng = check_random_state(self.random_state)
-        circuit = self.circuit_
-        ocv = look_up(circuit.tables_, circuit.bounds_, soc, temperature_of(log))[:, 0]
-        features, rows = make_examples(log, ocv, self.capacity_, rng)
+        features, rows = make_examples(log, soc, self.circuit_, rng)
         self.period_, self.feature_scaling_ = (
             log.period,
             np.array(mean_and_scale(features)),
@@ -135,6 +133,7 @@ class HybridSOC(_FilteredSOC):
             regressor = DNNRegressor(
                 (48, 48, 48),
                 activation="silu",
+                loss="huber",
                 batch_size=_BATCH_SIZE,
                 max_epochs=n_epochs,
             )

@@ -26,11 +26,11 @@ def fit_members(X: Floats, Y: Floats, n_trees: int, seed: int) -> dict[str, Any]
     inputs, target = mean_and_scale(X), mean_and_scale(Y)
     X, Y = (X[rows] - inputs[0]) / inputs[1], (Y[rows] - target[0]) / target[1]
     # Shrinking a feature that says little by itself raises its penalty, and keeps the
-    # trend from resting on the quirks of a few cells.
+    # kernel, and doubly the trend, from resting on the quirks of a few cells.
     relevance = np.abs(X.T @ Y).mean(axis=1).clip(min=_LEAST_RELEVANCE * len(X)) / len(
         X
     )
-    relevance **= 2
+    X, inputs = X * relevance, (inputs[0], inputs[1] / relevance)
     # Twin features make the last digits converge slowly, and they do not matter.
     with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
         linear = ElasticNet(
@@ -39,7 +39,7 @@ def fit_members(X: Floats, Y: Floats, n_trees: int, seed: int) -> dict[str, Any]
     slope = (linear.coef_.reshape(Y.shape[1], -1) * relevance).T
     trend = X @ slope
 
-    centres, gamma = X[:_MOST_CENTRES].copy(), 0.5 / X.shape[1]
+    centres, gamma = X[:_MOST_CENTRES].copy(), 0.5 / np.sum(relevance**2)
     kernel = rbf_kernel(X, centres, gamma)
     penalty = 1e-4 * len(X) * (kernel[: len(centres)] + 1e-5 * np.eye(len(centres)))
     factor = linalg.cho_factor(kernel.T @ kernel + penalty)

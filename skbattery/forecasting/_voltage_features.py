@@ -97,7 +97,8 @@ def make_examples(
     )
     lookaheads = [horizon, *(span / per_second for span in (*spans, ROLLING_STEP))]
     chosen = np.diff(np.floor(TICKS * progress), prepend=-1) != 0
-    chosen[log.starts[:-1]] = True
+    # The drop as the load comes on takes seconds at any rate, and so less than a tick.
+    chosen |= np.isin(np.arange(len(log)) - log.starts[log.run], [0, 1, 2, 4, 8, 16])
     # With many runs, each joins only some of the copies.
     stride = min(
         int(chosen.sum() * len(lookaheads) / _MOST_EXAMPLES) + 1, len(lookaheads)

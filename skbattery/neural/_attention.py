@@ -76,7 +76,7 @@ class CNNBiLSTMAttentionRegressor(_SequenceRegressor):
     """
 
     _module_class = AttentionModule
-    _default_updates = 3_000
+    _default_updates = 1_500
     _most_default_epochs = 300
     _default_window = (60, 3)
     _most_default_steps = 6
@@ -90,6 +90,7 @@ class CNNBiLSTMAttentionRegressor(_SequenceRegressor):
     hidden_size: int = 32
     dropout: float = 0.2
     learning_rate: float = 0.003
+    weight_decay: float = 2.0  # with a few cells to learn from, it needs a firm hand
     batch_size: int = 64
 
     def attention_weights(self, X: Any) -> Any:

@@ -1,6 +1,8 @@
 """Learn a filter's noise levels and intervals from runs that were held out."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -15,10 +17,18 @@ from ._filter import LOAD_TIME_CONSTANT, SETTINGS, new_memory, run_filter
 from ._tables import fit_error_tables, temperature_of
 
 CONFIDENCE_LEVELS = np.linspace(0, 1, 1001)
-_RESTED_SHARE = 0.3  # of cold starts, in the prior
+_RESTED_ODDS = 0.2  # against a start in mid-run
 _MOST_TUNING_ROWS = 200_000
-# Offsets are rare, and restarts less so, next to ordinary use.
-_SCENARIO_WEIGHTS = (3, 2, 1, 1)
+# Sensor offsets are rare, and restarts less so, next to ordinary use. The intervals
+# are calibrated on the first three.
+_SCENARIO_WEIGHTS = {"clean": 3, "restart": 2, "capacity": 1, "more": 1, "less": 1}
+_CAPACITY_ERROR = 0.03
+_FILTER_MOVES = list(
+    product(("error_scale", "white_scale", "prior_scale", "resistance_std"), (2.0, 0.5))
+)
+# Held-out runs resemble the training runs, which flatters a learned estimate more than
+# a circuit. So they may only shift the trust away from it.
+_HYBRID_MOVES = [("hint_scale", 2.0), ("hint_white", 2.0), ("white_scale", 0.5)]
 
 # Takes a fold and a log, and returns hints from a model that has not seen that fold.
 HeldOutHints = Callable[[int, Log], Floats]
@@ -35,7 +45,7 @@ class Filter(NamedTuple):
     prior: Floats
 
     def new_memory(self) -> Floats:
-        return new_memory(self.prior.shape[1])
+        return new_memory(self.prior.shape[2])
 
     def run(self, readings: Floats) -> Floats:
         """Return each row's SOC and its standard deviation."""
@@ -85,10 +95,11 @@ def build_filter(
         "initial_soc": np.nan,
         "initial_soc_std": 0.005,
         "offset_std": 0.05 * capacity,
-        "offset_drift": 1e-5 * capacity,
+        "offset_drift": 4e-4 * capacity,
         "resistance_std": 0.03,
         "resistance_time": 3000.0,
         "soc_drift": 1e-5,
+        "count_error": 0.005,
         "sampling_error": _sampling_error(log, soc, capacity),
         "error_scale": 0.6,
         "error_time": 200.0,
@@ -102,7 +113,7 @@ def build_filter(
     settings = np.array(
         [tuple(values[name] for name in SETTINGS.names or ())], SETTINGS
     )
-    prior = _cold_start_prior(log["current"], terms[:, FIRST_BRANCH:], capacity)
+    prior = _cold_start_prior(log, terms[:, FIRST_BRANCH:], capacity)
     return Filter(
         settings,
         circuit.tables_,
@@ -124,17 +135,30 @@ def _sampling_error(log: Log, soc: Floats, capacity: float) -> float:
     return min(lasting / max(np.sum(jumps**2), 1e-300), 0.3)
 
 
-def _cold_start_prior(current: Floats, lags: Floats, capacity: float) -> Floats:
-    """Describe the lags given the current: at any training row, or after a rest."""
-    joint = np.column_stack([current, lags])
-    mean = (1 - _RESTED_SHARE) * joint.mean(axis=0)
-    covariance = (1 - _RESTED_SHARE) * joint.T @ joint / len(joint) - np.outer(
-        mean, mean
+def _cold_start_prior(log: Log, lags: Floats, capacity: float) -> Floats:
+    """Describe the lags at a cold start, for several sizes of the first current.
+
+    A start may fall on any training row, or follow a rest as the training runs did.
+    Each entry's rows are its current, the lags' mean, and their covariance.
+    """
+    rows = slice(None, None, len(log) // 20_000 + 1)
+    busy, rested = log["current"][rows], np.append(log["current"][log.starts[:-1]], 0.0)
+    current = np.append(busy, rested)
+    lags = np.vstack([lags[rows], np.zeros((len(rested), lags.shape[1]))])
+    share = np.repeat(
+        [1 / len(busy), _RESTED_ODDS / len(rested)], [len(busy), len(rested)]
     )
-    covariance += np.diag([*[(0.01 * capacity) ** 2] * lags.shape[1], 0.01])
-    slope = covariance[0, 1:] / covariance[0, 0]
-    spread = covariance[1:, 1:] - np.outer(slope, slope) * covariance[0, 0]
-    return np.vstack([mean[1:] - slope * mean[0], slope, spread])
+    floor = np.diag([*[(0.01 * capacity) ** 2] * (lags.shape[1] - 1), 0.01])
+
+    size = np.arcsinh(current / (0.05 * capacity))
+    prior = []
+    for centre in np.linspace(size.min(), size.max(), 25):
+        weight = share * (np.exp(-(((size - centre) / 0.3) ** 2) / 2) + 1e-4)
+        mean = np.average(lags, axis=0, weights=weight)
+        spread = (lags - mean).T * weight @ (lags - mean) / weight.sum()
+        level = np.full_like(mean, 0.05 * capacity * np.sinh(centre))
+        prior.append(np.vstack([level, mean, spread + floor]))
+    return np.array(prior)
 
 
 class _Trial(NamedTuple):
@@ -158,7 +182,8 @@ def calibrate(
     """Tune the noise levels in place, and return the error's quantiles in sigmas.
 
     The likelihood would choose levels that explain the voltage. These are chosen for
-    the SOC's error: on clean runs, after cold starts, and under current offsets.
+    the SOC's error: on clean runs, after cold starts, on a cell whose capacity differs
+    a little, and under current offsets.
     """
     scenarios = _make_trials(model, fold_tables, log, soc, folds, hints)
 
@@ -171,24 +196,24 @@ def calibrate(
 
     def cost() -> float:
         squares = [np.mean(errors(trials)[0] ** 2) + 1e-8 for trials in scenarios]
-        return np.average(np.log(squares), weights=_SCENARIO_WEIGHTS) / 2
+        return np.average(np.log(squares), weights=list(_SCENARIO_WEIGHTS.values())) / 2
 
-    names = ["error_scale", "white_scale", "prior_scale", "resistance_std"]
+    moves = _FILTER_MOVES
+    if hints is not None:
+        moves = _HYBRID_MOVES
+        model.settings["prior_scale"] = 2.0  # the hint says more of a cold start
     best = cost()
-    for name in names if hints is None else ["hint_scale", "hint_white", *names]:
-        for factor in (2.0, 0.5):
-            start = best
-            for _ in range(2):
-                model.settings[name] *= factor
-                # A few runs cannot justify a move from the default for under 1 %.
-                if not (tried := cost()) < best - 0.01:
-                    model.settings[name] /= factor
-                    break
-                best = tried
-            if best < start:
+    for name, factor in moves:
+        for _ in range(2):
+            model.settings[name] *= factor
+            # A few runs cannot justify a move from the default for under 1 %.
+            if not (tried := cost()) < best - 0.01:
+                model.settings[name] /= factor
                 break
+            best = tried
+
     quantiles = []
-    for trials in scenarios[:2]:
+    for trials in scenarios[:3]:
         scores = pd.Series(np.divide(*errors(trials)))
         runs = scores.groupby(np.concatenate([trial.run for trial in trials]))
         # Errors go by run. Covering most rows is not enough if it fails whole runs.
@@ -218,6 +243,7 @@ def _make_trials(
         variants = (
             part,
             part.cut(max(1800, 30 * log.period)),
+            replace(part, time=part.time * (1 + _CAPACITY_ERROR * (-1) ** part.run)),
             part.assign("current", part["current"] + offset),
             part.assign("current", part["current"] - offset),
         )

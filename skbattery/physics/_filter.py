@@ -20,11 +20,14 @@ from ._tables import locate
 
 SOC, OFFSET, RESISTANCE, VOLTAGE_ERROR, HINT_ERROR, FIRST_LAG = range(6)
 # What is remembered besides the state, in the last row of the filter's memory.
-_USUAL_STEP, _LAST_CURRENT, _LOAD, _ALARM, _LOST = range(5)
+_USUAL_STEP, _LAST_CURRENT, _LOAD, _ALARM, _LOST, _AGE = range(6)
 
 LOAD_TIME_CONSTANT = 100.0  # s
 _OUTLIER = 3.0  # standard deviations
-_ALARM_LEVEL, _ALARM_SECONDS = 5.0, 90.0
+# A voltage this many sigmas off for this long means that the SOC must be found anew.
+# Once a start has stood for a while, the count is more likely right than the circuit,
+# and the voltage must also imply a gross error in SOC.
+_ALARM_LEVEL, _ALARM_SECONDS, _PROBATION_SECONDS, _GROSS_ERROR = 6.0, 90.0, 400.0, 0.25
 _SEARCH_POINTS = 301
 # White noise averages out with time, but one reading stands for no longer than this.
 _WHITE_SECONDS = 60.0
@@ -46,6 +49,7 @@ SETTINGS = np.dtype(
             "resistance_std",  # relative
             "resistance_time",  # s
             "soc_drift",  # 1/√s
+            "count_error",  # of the charge counted, per √(full capacity passed)
             "sampling_error",  # variance share of a current step that is miscounted
             "error_scale",  # of the voltage error, relative to the noise tables
             "error_time",  # s
@@ -108,6 +112,7 @@ def run_filter(
             spike = abs(current) > c.largest_current
             miscount = jump * jump * (1.0 if spike else doubt)
             _propagate(c, P, x, decay, coupling, PH, current, step, miscount)
+            rest[_AGE] += step
             rest[_LOAD] += load_gain * (abs(current - x[OFFSET]) - rest[_LOAD])
         rest[_LAST_CURRENT] = current
 
@@ -120,10 +125,13 @@ def run_filter(
                 predicted, white = _linearize(
                     c, tables, noise, where, P, x, H, current, rest[_LOAD], step
                 )
-                _correct(P, x, H, PH, voltage - predicted, white)
-                surprise = (voltage - predicted) / H[VOLTAGE_ERROR] + x[VOLTAGE_ERROR]
+                misfit = abs(voltage - predicted + H[VOLTAGE_ERROR] * x[VOLTAGE_ERROR])
+                limit = _ALARM_LEVEL * H[VOLTAGE_ERROR]
+                if rest[_AGE] > max(_PROBATION_SECONDS, 10 * step):
+                    limit = max(limit, _GROSS_ERROR * H[SOC])
                 lasting = rest[_ALARM] + min(step, _ALARM_SECONDS / 5)
-                rest[_ALARM] = lasting if abs(surprise) > _ALARM_LEVEL else 0.0
+                rest[_ALARM] = lasting if misfit > limit else 0.0
+                _correct(P, x, H, PH, voltage - predicted, white)
                 if rest[_ALARM] > _ALARM_SECONDS:
                     _restart(c, prior, memory, current, False)
                     _search(c, tables, noise, where, memory, voltage, current)
@@ -133,7 +141,10 @@ def run_filter(
             H[:] = 0.0
             H[SOC], H[OFFSET], H[HINT_ERROR] = 1.0, slope, std
             expected = x[SOC] + slope * x[OFFSET] + std * x[HINT_ERROR]
-            white = (c.hint_white * std) ** 2 / min(step, _WHITE_SECONDS)
+            # The white part keeps a run of like hints from counting many times over.
+            # The first hint has none before it.
+            seconds = min(step, _WHITE_SECONDS) if rest[_AGE] else _WHITE_SECONDS
+            white = (c.hint_white * std) ** 2 / seconds
             _correct(P, x, H, PH, hint - expected, white)
 
         # Step back inside the tables, along the direction of greatest doubt.
@@ -159,12 +170,12 @@ def _restart(
     x[OFFSET], P[OFFSET, OFFSET], rest[_USUAL_STEP] = offset, offset_variance, usual
     for error in range(RESISTANCE, FIRST_LAG):
         P[error, error] = 1.0
-    # The prior's rows: the lags' mean at no current, its slope, and their covariance.
     flowing = min(max(current - offset, -c.largest_current), c.largest_current)
+    nearest = prior[np.abs(prior[:, 0, 0] - flowing).argmin()]
     for i in range(size - FIRST_LAG):
-        x[FIRST_LAG + i] = prior[0, i] + prior[1, i] * flowing
+        x[FIRST_LAG + i] = nearest[1, i]
         for j in range(size - FIRST_LAG):
-            P[FIRST_LAG + i, FIRST_LAG + j] = prior[2 + i, j] * c.prior_scale**2
+            P[FIRST_LAG + i, FIRST_LAG + j] = nearest[2 + i, j] * c.prior_scale**2
     rest[_LOAD] = abs(flowing)
     if opens and not np.isnan(c.initial_soc):
         x[SOC], P[SOC, SOC] = c.initial_soc, c.initial_soc_std**2
@@ -218,7 +229,9 @@ def _propagate(
             P[i, j] = decay[i] * decay[j] * P[i, j] + (
                 coupling[i] * mixed[j] + mixed[i] * coupling[j]
             )
-    P[SOC, SOC] += c.soc_drift**2 * step
+    P[SOC, SOC] += c.soc_drift**2 * step + c.count_error**2 * abs(
+        coupling[SOC] * stored
+    )
     P[OFFSET, OFFSET] += c.offset_drift**2 * step
     for error in range(RESISTANCE, FIRST_LAG):
         x[error] *= decay[error]
@@ -328,7 +341,12 @@ def _linearize(
     predicted, white = _measure(
         c, tables, noise, where, centre, x, H, flowing, transfer, load, step
     )
-    H[SOC] = rise / (high - low)
+    # Resistance grows towards empty, which under charge can tip the slope over. The
+    # filter would then answer a high voltage by sliding down to empty.
+    top = locate(high, where[3], where[4], tables.shape[1])
+    bottom = locate(low, where[3], where[4], tables.shape[1])
+    least = (_entry(tables, where, top, 0) - _entry(tables, where, bottom, 0)) / 8
+    H[SOC] = max(rise, least) / (high - low)
     return predicted + H[SOC] * (x[SOC] - centre), white
 
 
