@@ -1,4 +1,4 @@
-"""The comparison of Zhao et al. and their sweep of input length, on a reduced budget."""
+"""Zhao's comparison and sweep of input length, on a reduced budget."""
 
 from collections.abc import Iterator
 from typing import Any

@@ -238,7 +238,7 @@ def life() -> None:
                     * (now["low"] <= now["left"] <= now["high"]),
                 }
             )
-    title = f"Mean absolute error in cycles, {len(rows) // 3} cells; mean life {mean_life:.0f}"
+    title = f"MAE in cycles, {len(rows) // 3} cells; mean life {mean_life:.0f}"
     show(title, pd.DataFrame(rows).groupby("% of life").mean(), digits=0)
 
 

@@ -51,4 +51,4 @@ class BatteryEstimator(Saveable, BaseEstimator):
         # A parameter added since the model was saved takes its default.
         for name, parameter in inspect.signature(type(self)).parameters.items():
             if parameter.default is not parameter.empty:
-                vars(self).setdefault(name, parameter.default)
+                self.__dict__.setdefault(name, parameter.default)

@@ -48,7 +48,7 @@ def check_input_features(transformer: Any, input_features: Any) -> list[str]:
 
 def check_sizes(sizes: Any, name: str) -> list[int]:
     """Return one or several layer sizes as a list."""
-    listed = [sizes] if np.isscalar(sizes) else list(sizes)
+    listed: list[Any] = [sizes] if np.isscalar(sizes) else list(sizes)
     if not listed or not all(isinstance(n, Integral) and int(n) > 0 for n in listed):
         raise ValueError(f"{name} must be whole numbers above 0; got {sizes!r}.")
     return [int(n) for n in listed]

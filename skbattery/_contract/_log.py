@@ -66,7 +66,7 @@ class Log:
         return np.ascontiguousarray(self.values[:, self.columns.index(column)])
 
     def find(self, column: str) -> Floats | None:
-        """Return a numeric column of the caller's table, even one that was not taken."""
+        """Return a numeric column of the caller's table, taken or not."""
         if column in self:
             return self[column]
         found = None if self.source is None else self.source.get(column)
@@ -251,8 +251,9 @@ def as_log(
 
     axis = None if frame is None else find_axis(frame)
     run, labels = _number_runs(frame, len(values))
-    starts = np.append(0, np.cumsum(np.bincount(run)))
     order = None if np.all(run[1:] >= run[:-1]) else np.argsort(run, kind="stable")
+    run = run if order is None else run[order]
+    starts = np.r_[0, np.flatnonzero(run[1:] != run[:-1]) + 1, len(run)]
     if frame is None or axis is None:
         position = np.arange(len(run)) - np.repeat(starts[:-1], np.diff(starts))
         time = position * float(sample_period or 1.0)
@@ -261,10 +262,10 @@ def as_log(
         time = time if order is None else time[order]
     values = values if order is None else values[order]
 
-    forward = np.diff(time) > 0
+    forward = time[1:] > time[:-1]
     forward[starts[1:-1] - 1] = True
     if not forward.all():
-        by_time = np.lexsort((time, np.sort(run, kind="stable")))
+        by_time = np.lexsort((time, run))
         check_one_recording_per_run(time, values, by_time, starts, labels, str(axis))
         time, values = time[by_time], values[by_time]
         order = by_time if order is None else order[by_time]
@@ -329,13 +330,13 @@ def _clock_level(X: pd.DataFrame) -> int | None:
 
 
 def _clock(X: pd.DataFrame, axis: Axis) -> Floats:
-    return np.require(to_seconds(_find(X, axis), axis), requirements="CW")
+    return np.require(to_seconds(_find(X, axis), axis), requirements=["C", "W"])
 
 
-def _number_runs(X: pd.DataFrame | None, n_rows: int) -> tuple[Ints, pd.Index]:
+def _number_runs(X: pd.DataFrame | None, n_rows: int) -> tuple[NDArray[Any], pd.Index]:
     """Give each run a number, in the order of the labels."""
     if X is None or "run" not in {*X.columns, *X.index.names}:
-        return np.zeros(n_rows, dtype=np.int64), pd.Index([0])
+        return np.zeros(n_rows, dtype=np.int8), pd.Index([0])
     if "run" not in X.columns and isinstance(X.index, pd.MultiIndex):
         level = X.index.names.index("run")
         codes, labels = X.index.codes[level], X.index.levels[level]
@@ -346,8 +347,8 @@ def _number_runs(X: pd.DataFrame | None, n_rows: int) -> tuple[Ints, pd.Index]:
             f"run is missing (NaN) in {np.sum(codes < 0)} row(s), first at position "
             f"{codes.argmin()}. Give those rows a label, or drop them."
         )
-    used = np.flatnonzero(np.bincount(codes))
+    used = np.unique(codes[np.r_[True, codes[1:] != codes[:-1]]])
     ranks, used_labels = pd.factorize(labels[used].astype(object), sort=True)
-    rank_of_code = np.zeros(len(labels), dtype=np.int64)
+    rank_of_code = np.zeros(len(labels), dtype=codes.dtype)
     rank_of_code[used] = ranks
     return rank_of_code[codes], used_labels.infer_objects()

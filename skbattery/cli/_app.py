@@ -1,4 +1,4 @@
-"""The commands and their flags. Each imports its work late, to keep ``--help`` quick."""
+"""The commands and their flags. Each imports late, to keep ``--help`` quick."""
 
 import signal
 import sys
@@ -174,7 +174,7 @@ def inspect(
     dayfirst: flag.DayFirst = None,
     sheet: flag.Sheet = None,
 ) -> None:
-    """Show what is understood of a file: columns, units, runs, sampling and warnings."""
+    """Show a file as it is read: columns, units, runs, sampling and warnings."""
     from rich.console import Console
 
     from ._inspect import render, summarize
@@ -193,7 +193,8 @@ def inspect(
 def main(arguments: list[str] | None = None) -> None:
     """Run the command, and turn any failure into one line and an exit code."""
     # A polite kill then cleans up as Ctrl-C does.
-    previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    stops = (signal.SIGINT, signal.SIGTERM)
+    previous = [signal.signal(stop, signal.default_int_handler) for stop in stops]
     try:
         code = app(arguments, prog_name="skbattery", standalone_mode=False)
     except (KeyboardInterrupt, typer.Abort):
@@ -206,7 +207,8 @@ def main(arguments: list[str] | None = None) -> None:
             say(f"error: {explain(error)}")
             code = 1
     finally:
-        signal.signal(signal.SIGTERM, previous)
+        for stop, handler in zip(stops, previous, strict=True):
+            signal.signal(stop, handler)
     if code == 130:
         say("Interrupted.")
     sys.exit(code or 0)

@@ -86,8 +86,9 @@ class DischargeTask(Task):
         levels = table.groupby("run", observed=True)["voltage"].median()
         if levels.max() > 1.5 * levels.min():
             warn(
-                f"Runs {levels.idxmin()!r} and {levels.idxmax()!r} seem to be of different "
-                "batteries, which one model cannot serve. Choose one with --where."
+                f"Runs {levels.idxmin()!r} and {levels.idxmax()!r} seem to be of "
+                "different batteries, which one model cannot serve. Choose one with "
+                "--where."
             )
         return table
 

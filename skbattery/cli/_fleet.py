@@ -74,7 +74,8 @@ def predict_folder(
         for leftover in out.glob(f"{PARTIAL_PREFIX}*"):  # from a worker that was killed
             leftover.unlink(missing_ok=True)
     say(
-        f"{len(written)} written, {len(fresh)} up to date, {len(failed)} failed, in {out}."
+        f"{len(written)} written, {len(fresh)} up to date, {len(failed)} failed, in "
+        f"{out}."
     )
     return {
         "written": sorted(written),
@@ -115,7 +116,7 @@ def _describe(path: Path) -> tuple[str, int, int]:
 
 
 def _stamp(predictor: Predictor, source: Path, output: Path) -> str:
-    """Digest all that an output depends on, and the output itself; "" if it is missing."""
+    """Digest an output and all that it depends on; empty if it is missing."""
     if not output.exists():
         return ""
     settings = __version__, predictor.digest, predictor.confidence, predictor.reading
@@ -142,7 +143,7 @@ def _read_journal(path: Path) -> dict[str, str]:
 @contextmanager
 def _backend(jobs: int, scheduler: str | None) -> Iterator[None]:
     if scheduler is None:
-        # Ctrl-C reaches the workers too; the parent alone deals with it, and stops them.
+        # Ctrl-C reaches the workers too; the parent alone acts on it.
         ignore = {
             "initializer": signal.signal,
             "initargs": (signal.SIGINT, signal.SIG_IGN),

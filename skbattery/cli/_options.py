@@ -62,8 +62,8 @@ Horizons = Annotated[
     Option(
         "--horizon",
         min=0,
-        help="How far ahead: cycles for soh (default 0; may be repeated), seconds for a "
-        "discharge forecaster (default 60).",
+        help="How far ahead: cycles for soh (default 0; may be repeated), seconds "
+        "for a discharge forecaster (default 60).",
     ),
 ]
 Seed = Annotated[int, Option(min=0, max=2**32 - 1, help="Seeds everything random.")]
@@ -100,7 +100,8 @@ class Reading:
             labels = column_or_level(table, name, "--where").astype(str)
             if not (labels == value).any():
                 raise DataError(
-                    f"No row has {name}={value}. Its values include {list(labels.unique()[:8])}."
+                    f"No row has {name}={value}. Its values include "
+                    f"{list(labels.unique()[:8])}."
                 )
             table = table[labels == value]
         return table

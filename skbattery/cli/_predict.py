@@ -82,7 +82,8 @@ def _check_ranges(model: Any, table: pd.DataFrame) -> None:
             (table[name] < low - margin) | (table[name] > high + margin)
         ).sum():
             warn(
-                f"{name} is outside the range seen in training ({low:.4g} to {high:.4g} "
-                f"{UNITS[name]}) in {n_outside:,} row(s): it runs from {table[name].min():.4g} "
-                f"to {table[name].max():.4g}. Estimates there are less reliable."
+                f"{name} is outside the range seen in training ({low:.4g} to "
+                f"{high:.4g} {UNITS[name]}) in {n_outside:,} row(s): it runs from "
+                f"{table[name].min():.4g} to {table[name].max():.4g}. Estimates there "
+                "are less reliable."
             )

@@ -78,7 +78,8 @@ class SOCTask(Task):
         for name in readings.columns.drop(["voltage", "current"]):
             if readings[name].isna().mean() > 0.2:
                 warn(
-                    f"{name} is missing in {readings[name].isna().sum():,} rows, so it is not used."
+                    f"{name} is missing in {readings[name].isna().sum():,} rows, so it "
+                    "is not used."
                 )
                 table, readings = table.drop(columns=name), readings.drop(columns=name)
         table = table.assign(soc=self._labels(table))
@@ -96,8 +97,8 @@ class SOCTask(Task):
         runs = table.index.get_level_values("run")
         if (bare := ~runs.isin(runs[~np.isnan(soc)].unique())).any():
             warn(
-                f"{runs[bare].nunique()} run(s) have no 'soc' column, so label_soc makes "
-                "labels by counting charge from the full and empty points."
+                f"{runs[bare].nunique()} run(s) have no 'soc' column, so label_soc "
+                "makes labels by counting charge from the full and empty points."
             )
             soc[bare] = preprocessing.label_soc(table[bare], self.capacity).to_numpy()
         return soc

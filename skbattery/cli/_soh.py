@@ -23,6 +23,7 @@ from ._task import (
 )
 
 _LABELS = ("soh", "capacity")
+_FEWEST_CYCLES = 5
 
 
 def _filled(*steps: Any) -> Any:
@@ -89,14 +90,15 @@ class SOHTask(Task):
             table = table.assign(
                 soh=self._labels(require(table, ["capacity"])["capacity"])
             )
-        if (labelled := np.isfinite(table["soh"])).sum() < 5:
+        if (labelled := np.isfinite(table["soh"])).sum() < _FEWEST_CYCLES:
             raise DataError(
-                f"Only {labelled.sum()} cycle(s) have a full discharge or an 'soh' label. "
-                "Pass a log of many cycles."
+                f"Only {labelled.sum()} cycle(s) have a full discharge or an 'soh' "
+                "label. Pass a log of many cycles."
             )
         if not labelled.all():
             warn(
-                f"{np.sum(~labelled)} cycle(s) have no full discharge or label, and are left out."
+                f"{np.sum(~labelled)} cycle(s) have no full discharge or label, and "
+                "are left out."
             )
         return table[labelled]
 
@@ -108,9 +110,10 @@ class SOHTask(Task):
             self.capacity
             or capacity.dropna().groupby("run", observed=True).head(3).median()
         )
-        if self.capacity is None:
+        if self.capacity is None and capacity.count() >= _FEWEST_CYCLES:
             warn(
-                f"SOH is capacity over {rated:.4g} Ah, that of the first cycles. See --capacity."
+                f"SOH is capacity over {rated:.4g} Ah, that of the first cycles. See "
+                "--capacity."
             )
         return capacity / rated
 

@@ -118,8 +118,8 @@ def require(table: pd.DataFrame, names: list[str]) -> pd.DataFrame:
     """Return some columns, with NaN for infinity."""
     if missing := [name for name in names if name not in table]:
         raise DataError(
-            f"The column {missing[0]!r} is missing; found {list(table)[:12]}. Add it, or name "
-            f"it with --columns {missing[0]}=LABEL."
+            f"The column {missing[0]!r} is missing; found {list(table)[:12]}. Add it, "
+            f"or name it with --columns {missing[0]}=LABEL."
         )
     return table[names].astype(float).replace([np.inf, -np.inf], np.nan)
 
@@ -141,8 +141,8 @@ def complete_rows(readings: pd.DataFrame, fate: str) -> np.ndarray:
     run, time = readings.index[complete.argmin()]
     column = readings.iloc[complete.argmin()].isna().idxmax()
     message = (
-        f"{np.sum(~complete):,} of {len(complete):,} rows lack a reading, first {column!r} "
-        f"at {time:g} s in run {run!r}"
+        f"{np.sum(~complete):,} of {len(complete):,} rows lack a reading, first "
+        f"{column!r} at {time:g} s in run {run!r}"
     )
     if complete.mean() < 0.5:
         raise DataError(

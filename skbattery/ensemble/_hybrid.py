@@ -141,15 +141,16 @@ class HybridSOC(_FilteredSOC):
             regressor = clone(self.regressor)
         if any(name.endswith("sample_period") for name in regressor.get_params()):
             raise ValueError(
-                "regressor must read one row at a time, since HybridSOC makes the history "
-                f"features itself; got {regressor!r}. Pass, say, DNNRegressor() alone."
+                "regressor must read one row at a time, since HybridSOC makes the "
+                f"history features itself; got {regressor!r}. Pass, say, "
+                "DNNRegressor() alone."
             )
         return seed_estimator(regressor, rng)
 
     def _describe_errors(
         self, features: Floats, soc: Floats, estimate: Floats
     ) -> Floats:
-        """Tabulate the estimate's spread, and last its slope against a current offset."""
+        """Tabulate the estimate's spread, and last its slope against an offset."""
         bounds, ones = self.circuit_.bounds_, np.ones(len(soc))
         temperature = features[:, TEMPERATURE].copy()
         youth = np.column_stack([ones, 1 - features[:, FULLNESS]])
@@ -160,8 +161,8 @@ class HybridSOC(_FilteredSOC):
             for shift in (offset, -offset)
         )
         slope = fit_tables(
-            soc, temperature, ones[:, None], (above - below) / (2 * offset), ones, bounds,
-            first_is_ocv=False, constrained=False,
+            soc, temperature, ones[:, None], (above - below) / (2 * offset), ones,
+            bounds, first_is_ocv=False, constrained=False,
         )  # fmt: skip
         return np.dstack([spread, slope])
 
@@ -205,7 +206,7 @@ def _layers(network: DNNRegressor) -> list[tuple[Floats, Floats]]:
 def _prepare(
     features: Floats, limits: Floats, scaling: Floats
 ) -> tuple[Floats, Floats]:
-    """Standardise features, and say how far to distrust those outside the training's."""
+    """Standardise features, and say how far to distrust unfamiliar ones."""
     inputs, doubt = np.zeros(features.shape), np.full(len(features), np.nan)
     for row in range(len(features)):
         if np.isnan(features[row, 0]):

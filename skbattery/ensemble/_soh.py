@@ -128,8 +128,8 @@ def _warn_of_label(log: Log, y: Floats) -> None:
             and np.allclose(log[name] * y[0], y * log[name][0])
         ):
             warnings.warn(
-                f"The column {name!r} is y itself, up to a factor, so the model will only "
-                "copy it. Drop it from X.",
+                f"The column {name!r} is y itself, up to a factor, so the model will "
+                "only copy it. Drop it from X.",
                 DataWarning,
                 stacklevel=3,
             )

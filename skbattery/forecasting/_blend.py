@@ -34,7 +34,7 @@ def fit_members(X: Floats, Y: Floats, n_trees: int, seed: int) -> dict[str, Any]
     # Twin features make the last digits converge slowly, and they do not matter.
     with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
         linear = ElasticNet(
-            0.01, l1_ratio=0.9, precompute=True, fit_intercept=False
+            0.01, l1_ratio=0.9, precompute=True, random_state=seed, fit_intercept=False
         ).fit(X * relevance, Y)
     slope = (linear.coef_.reshape(Y.shape[1], -1) * relevance).T
     trend = X @ slope

@@ -60,8 +60,8 @@ class DischargeCurveRegressor(RegressorMixin, BatteryEstimator):
     >>> from skbattery.forecasting import DischargeCurveRegressor
     >>> X, voltage = make_discharges(n_cells=3, c_rates=[0.2, 0.5, 1.5], random_state=0)
     >>> model = DischargeCurveRegressor().fit(X[["current"]], voltage)
-    >>> round(model.time_to_cutoff(-3.0, cutoff=3.0) / 3600, 1)
-    0.9
+    >>> round(model.time_to_cutoff(-3.0, cutoff=3.0) / 3600, 1)  # hours
+    1.0
     """
 
     def __init__(self, *, sample_period: float | None = None) -> None:
@@ -133,8 +133,9 @@ class DischargeCurveRegressor(RegressorMixin, BatteryEstimator):
             )
             if self.starts_at_zero_ and np.any((late > 0.02) & (late < 1)):
                 _warn(
-                    "A run's time does not start at 0, as the training runs' did. Its first "
-                    "row is taken as the start from full; add a row at 0 s if it is not."
+                    "A run's time does not start at 0, as the training runs' did. Its "
+                    "first row is taken as the start from full; add a row at 0 s if "
+                    "it is not."
                 )
         temperature, voltage = temperature[log.run], np.empty(len(log))
         for start in range(0, len(log), 8192):
@@ -182,8 +183,8 @@ class DischargeCurveRegressor(RegressorMixin, BatteryEstimator):
         self._check_range(load, temperatures)
         if cutoff < self.curves_[:, -1].min() - 0.05 * np.ptp(self.curves_):
             _warn(
-                f"Extrapolating: the training runs ended at {self.cutoff_:.3g} V, and the "
-                f"cut-off is {cutoff:.3g} V."
+                f"Extrapolating: the training runs ended at {self.cutoff_:.3g} V, and "
+                f"the cut-off is {cutoff:.3g} V."
             )
         weights = self._weights(load, temperatures)
         depth = np.array([_depth_at(curve, cutoff) for curve in weights @ self.curves_])
@@ -220,8 +221,8 @@ class DischargeCurveRegressor(RegressorMixin, BatteryEstimator):
         known = self._coordinates(-self.currents_, self.temperatures_)
         if self.uses_temperature_ and np.isnan(temperature).any():
             raise DataError(
-                "The starting temperature is missing or NaN, and the training runs differed "
-                "in it. Pass it, in °C."
+                "The starting temperature is missing or NaN, and the training runs "
+                "differed in it. Pass it, in °C."
             )
         wanted = self._coordinates(load, np.nan_to_num(temperature))
         return _spline_weights(known, wanted, self.smoothing_)
@@ -240,7 +241,7 @@ class DischargeCurveRegressor(RegressorMixin, BatteryEstimator):
             for one in np.eye(len(known), dtype=bool):
                 weights = _spline_weights(known[~one], known[one], smoothing)
                 errors.append(weights @ values[~one] - values[one])
-            return np.mean(np.abs(errors))
+            return float(np.mean(np.abs(errors)))
 
         return min((0.0, 0.001, 0.01, 0.1), key=left_out_error)
 
@@ -259,7 +260,8 @@ class DischargeCurveRegressor(RegressorMixin, BatteryEstimator):
             (temperature < low - 3) | (temperature > high + 3)
         ):
             _warn(
-                f"Extrapolating: the training runs started from {low:.3g} to {high:.3g} °C."
+                f"Extrapolating: the training runs started from {low:.3g} to "
+                f"{high:.3g} °C."
             )
 
     def __sklearn_tags__(self) -> Tags:
@@ -280,7 +282,7 @@ def _curve(drawn: Floats, voltage: Floats, current: Floats) -> Floats:
 
 def _depth_at(curve: Floats, cutoff: float) -> float:
     if (below := curve <= cutoff).any():
-        last = below.argmax()
+        last = int(below.argmax())
         pair = [last, max(last - 1, 0)]
         return float(np.interp(cutoff, curve[pair], _DEPTHS[pair]))
     slope = (curve[-1] - curve[-20]) / (1 - _DEPTHS[-20])
@@ -321,13 +323,14 @@ def _spline_weights(known: Floats, wanted: Floats, smoothing: float) -> Floats:
 def _check_runs(log: Log, usable: np.ndarray, capacity: Floats) -> None:
     if np.any(capacity <= 0):
         raise DataError(
-            f"Run {log.labels[capacity.argmin()]!r} draws no charge: its current is never "
-            "negative, or it has one row. Drop it, or fix the sign of its current."
+            f"Run {log.labels[capacity.argmin()]!r} draws no charge: its current is "
+            "never negative, or it has one row. Drop it, or fix the sign of its "
+            "current."
         )
     if not usable.all():
         _warn(
-            f"{np.sum(~usable)} run(s), first {log.labels[usable.argmin()]!r}, stop far "
-            "above the others' cut-off, and are left out."
+            f"{np.sum(~usable)} run(s), first {log.labels[usable.argmin()]!r}, stop "
+            "far above the others' cut-off, and are left out."
         )
     _check_steady(log)
 
@@ -341,7 +344,7 @@ def _check_steady(log: Log) -> None:
             and np.ptp(np.quantile(flowing, [0.1, 0.9])) > 0.2 * np.abs(flowing).mean()
         ):
             _warn(
-                f"The current of run {label!r} is not constant, so its mean is used. Pass "
-                "one constant-current discharge for each run."
+                f"The current of run {label!r} is not constant, so its mean is used. "
+                "Pass one constant-current discharge for each run."
             )
             return

@@ -98,9 +98,9 @@ class RemainingLifeRegressor(_CycleModel):
         first, last = log.time[log.starts[:-1]], log.time[log.starts[1:] - 1]
         if (censored := np.isnan(lives)).sum() > log.n_runs - 2 and log.named:
             raise DataError(
-                f"{np.sum(~censored)} of {log.n_runs} training cell(s) reached an SOH of "
-                f"{self.threshold}, and at least 2 must. Raise threshold, or add cells "
-                "that aged further."
+                f"{np.sum(~censored)} of {log.n_runs} training cell(s) reached an SOH "
+                f"of {self.threshold}, and at least 2 must. Raise threshold, or add "
+                "cells that aged further."
             )
         lives[censored] = last[censored]
         # Without this cushion, the last few cycles would dominate the logarithm.
@@ -110,8 +110,8 @@ class RemainingLifeRegressor(_CycleModel):
         if censored.any():
             lives = self._impute(log, lives, censored)
             message = (
-                f"{censored.sum()} cell(s) stopped well short of the threshold, so their "
-                "lives were estimated; see censored_."
+                f"{censored.sum()} cell(s) stopped well short of the threshold, so "
+                "their lives were estimated; see censored_."
             )
             warnings.warn(message, DataWarning, stacklevel=2)
         self.lives_ = dict(zip(log.labels.tolist(), lives.tolist(), strict=True))
@@ -192,11 +192,14 @@ class RemainingLifeRegressor(_CycleModel):
         Returns
         -------
         float
-            1 at best; NaN if no cell's life is known.
+            1 at best. If no cell's life is known, the only error is to foresee an end
+            that the cell outlived.
         """
         prediction, truth = self.predict(X), self.target(X, y)
         if not (known := ~np.isnan(truth)).any():
-            return np.nan
+            log = order_rows(X, self.sample_period)
+            outlived = log.time[log.starts[1:] - 1][log.run] - log.time
+            truth, known = np.maximum(prediction, log.restore(outlived)), ~known
         weight = None if sample_weight is None else np.asarray(sample_weight)[known]
         return r2_score(truth[known], prediction[known], sample_weight=weight)
 
@@ -219,7 +222,7 @@ class RemainingLifeRegressor(_CycleModel):
         )
 
     def _impute(self, log: Log, lives: Floats, censored: np.ndarray) -> Floats:
-        """Estimate censored lives by the Buckley-James iteration, with normal errors."""
+        """Estimate censored lives by Buckley-James iteration, with normal errors."""
         features, _ = self._features(log)
         offset, scale = mean_and_scale(features)
         features = (features - offset) / scale

@@ -216,9 +216,10 @@ class VoltageForecaster(BatteryEstimator):
         for label, curve in zip(log.labels, curves, strict=True):
             if np.isinf(curve["time_left"].iloc[0]):
                 warnings.warn(
-                    f"The forecast for run {label!r} never reaches the cut-off of {cutoff:g} V"
-                    f"; it stops at {curve['voltage'].iloc[-1]:.3g} V. Check that the battery "
-                    "is discharging, and that the training runs went as low.",
+                    f"The forecast for run {label!r} never reaches the cut-off of "
+                    f"{cutoff:g} V; it stops at {curve['voltage'].iloc[-1]:.3g} V. "
+                    "Check that the battery is discharging, and that the training "
+                    "runs went as low.",
                     DataWarning,
                     stacklevel=2,
                 )
@@ -262,7 +263,7 @@ class VoltageForecaster(BatteryEstimator):
         recent = log.time >= log.time[-1] - self.horizon_
         current = float(np.median(log["current"][recent]))
         if current < -scales.least_load:
-            # Steps of equal charge take as many at any rate, and their errors do not pile up.
+            # Steps of equal charge are few at any rate, so errors do not pile up.
             seconds = ROLLING_STEP * scales.charge * 3600 / -current
             for _ in range(round(2 / ROLLING_STEP)):
                 if log["voltage"][-1] <= cutoff:

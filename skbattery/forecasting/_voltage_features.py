@@ -78,7 +78,7 @@ def describe(log: Log, scales: Scales, seconds: float | Floats) -> pd.DataFrame:
 
 
 def to_change(learned: Floats, span: Floats, scales: Scales) -> Floats:
-    """Turn the regressor's answer into volts. The knee's steep slopes are compressed."""
+    """Turn the regressor's answer, a slope with the knee compressed, into volts."""
     return np.sinh(learned.clip(-12, 12)) * span**2 * scales.swing
 
 
@@ -119,7 +119,7 @@ def make_examples(
 
 
 def _clock(log: Log, scales: Scales) -> tuple[Floats, Floats]:
-    """Return the size of the load, and the share of a full discharge that has passed."""
+    """Return the size of the load, and the share of a full discharge so far."""
     load = np.abs(log["current"]).clip(min=scales.least_load)
     return load, count_over_holes(log, load) / scales.charge
 

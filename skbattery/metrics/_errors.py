@@ -120,7 +120,7 @@ def settling_time(
     >>> settling_time(soc, [0.7, 0.51, 0.5]).item()
     10.0
     """
-    within = _within(y_true, y_pred, tolerance).all(axis=1)
+    within = np.all(_within(y_true, y_pred, tolerance), axis=1)
     if X is None and isinstance(y_true, pd.Series):
         X = pd.DataFrame(index=y_true.index)
     if (
@@ -150,6 +150,7 @@ def _check_pair(y_true: ArrayLike, y_pred: ArrayLike) -> tuple[Floats, Floats]:
     truth, estimate = truth.reshape(len(truth), -1), estimate.reshape(len(estimate), -1)
     if truth.shape != estimate.shape:
         raise ValueError(
-            f"y_true and y_pred must have one shape; got {truth.shape} and {estimate.shape}."
+            f"y_true and y_pred must have one shape; got {truth.shape} and "
+            f"{estimate.shape}."
         )
     return truth, estimate

@@ -28,7 +28,8 @@ class EarlyLifeSplit(Saveable, BaseCrossValidator):
     >>> import pandas as pd
     >>> from skbattery.model_selection import EarlyLifeSplit
     >>> X = pd.DataFrame({"run": list("aabb"), "cycle": [1, 2, 1, 2], "cc_time": 90})
-    >>> [(train.tolist(), test.tolist()) for train, test in EarlyLifeSplit(0.5).split(X)]
+    >>> splits = EarlyLifeSplit(0.5).split(X)
+    >>> [(train.tolist(), test.tolist()) for train, test in splits]
     [([0, 2, 3], [1]), ([0, 1, 2], [3])]
     """
 

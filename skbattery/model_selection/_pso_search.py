@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Iterator, Mapping
 from copy import deepcopy
 from functools import partial
-from numbers import Integral, Real
+from numbers import Integral
 from typing import Any, Self
 
 import numpy as np
@@ -168,7 +168,8 @@ class PSOSearchCV(MetaEstimatorMixin, BatteryEstimator):
             space = {"alpha": (1e-4, 1e4, "log")}
         if not isinstance(space, Mapping) or not space:
             raise ValueError(
-                f'param_space must be a dict such as {{"C": (0.1, 100, "log")}}; got {space!r}.'
+                'param_space must be a dict such as {"C": (0.1, 100, "log")}; got '
+                f"{space!r}."
             )
         decode = partial(decode_position, space)
         X, y, groups = indexable(X, y, groups)
@@ -273,12 +274,15 @@ def _decode(name: str, extent: Any, share: float) -> Any:
         return int(value) if hasattr(extent, "pmf") else value
     if isinstance(extent, list | np.ndarray) and len(extent):
         return extent[min(int(share * len(extent)), len(extent) - 1)]
-    match extent:
-        case (Integral() as low, Integral() as high) if low <= high:
-            return int(min(low + int(share * (high - low + 1)), high))
-        case (Real() as low, Real() as high) if low <= high:
-            return float(low + share * (high - low))
-        case (Real() as low, Real() as high, "log") if 0 < low <= high:
+    parts = extent if isinstance(extent, tuple) else ()
+    match [np.asarray(part).item() for part in parts]:
+        case (int(low), int(high)) if low <= high:
+            return min(low + int(share * (high - low + 1)), high)
+        case (int() | float() as low, int() | float() as high) if low <= high:
+            return low + share * (high - low)
+        case (int() | float() as low, int() | float() as high, "log") if (
+            0 < low <= high
+        ):
             return float(min(low * (high / low) ** share, high))
     raise ValueError(
         f'The range of {name} must be (low, high), (low, high, "log") above 0, a '

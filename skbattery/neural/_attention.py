@@ -25,7 +25,8 @@ class CNNBiLSTMAttentionRegressor(_SequenceRegressor):
     The SOH network of Sun et al. [1]_: min-max scaling, a width-1 tanh convolution,
     max pooling, dropout, a BiLSTM, sigmoid attention multiplied onto its output, and a
     dense tanh output. The BiLSTM runs both ways inside a trailing window only, so it is
-    causal. For forecasts, make ``y`` with :func:`~skbattery.preprocessing.make_horizons`.
+    causal. For forecasts, make ``y`` with
+    :func:`~skbattery.preprocessing.make_horizons`.
 
     In a cycle table the cycle number is an input, as in the paper, and gaps and
     outliers are mended from earlier cycles.

@@ -28,7 +28,8 @@ from ..model_selection._run_kfold import hold_out
 from ._torch_state import build_module, one_thread
 from ._training import LOSSES, OPTIMIZERS, SCHEDULES, Examples, train
 
-_PARAMETERS_DOC = """optimizer : {{"adamw", "adam", "sgd", "rmsprop"}}, default={optimizer!r}
+_PARAMETERS_DOC = """\
+optimizer : {{"adamw", "adam", "sgd", "rmsprop"}}, default={optimizer!r}
         SGD has a momentum of 0.9.
     learning_rate : float, default={learning_rate}
         The highest rate of the schedule.
@@ -138,7 +139,8 @@ class _Network(BatteryEstimator, metaclass=ABCMeta):
 
     def _inputs(self, log: Log) -> Tensor:
         scaled = np.empty(log.values.shape, dtype=np.float32)
-        np.divide(log.values - self.input_offset_, self.input_scale_, out=scaled)
+        for k, column in enumerate(log.values.T):
+            scaled[:, k] = (column - self.input_offset_[k]) / self.input_scale_[k]
         return torch.from_numpy(scaled)
 
     def _resumes(self) -> bool:
@@ -167,7 +169,9 @@ class _Network(BatteryEstimator, metaclass=ABCMeta):
         _, curves, module = min(starts, key=lambda start: start[0])
         self.loss_curve_, self.validation_loss_curve_ = curves
         self.n_iter_ = len(self.loss_curve_)
-        self.weights_ = {k: v.cpu().numpy() for k, v in module.state_dict().items()}
+        self.weights_: dict[str, Any] = {
+            k: v.cpu().numpy() for k, v in module.state_dict().items()
+        }
         return held
 
     def _default_epochs(self, n_examples: int) -> int:
@@ -236,14 +240,14 @@ class _NetworkRegressor(RegressorMixin, _Network):
         y = log.target(y, multi_output=True)
         shape, y = y.shape[1:], y.reshape(len(y), -1)
         if not resume:
-            vars(self).pop("weights_", None)
+            self.__dict__.pop("weights_", None)
             self.output_shape_ = shape
             self.target_offset_, self.target_scale_ = self._target_scaling(y)
             self._set_up(log, y)
         elif y.shape[1] != len(self.target_scale_):
             raise ValueError(
-                f"y has {y.shape[1]} output(s), and the network {len(self.target_scale_)}"
-                ". Set warm_start=False to train a new one."
+                f"y has {y.shape[1]} output(s), and the network "
+                f"{len(self.target_scale_)}. Set warm_start=False to train a new one."
             )
         self._train(log, (y - self.target_offset_) / self.target_scale_, resume=resume)
         return self
@@ -262,9 +266,10 @@ class _NetworkRegressor(RegressorMixin, _Network):
             In the unit of ``y``, and the order of ``X``.
         """
         log = self._validate(X)
-        with one_thread(), torch.no_grad():
+        with one_thread(), torch.inference_mode():
             scaled = self._answer(self.module_, log).numpy()
-        y = scaled * self.target_scale_ + self.target_offset_
+        y = scaled * self.target_scale_
+        y += self.target_offset_
         return log.restore(y).reshape(len(y), *self.output_shape_)
 
     def __sklearn_tags__(self) -> Tags:

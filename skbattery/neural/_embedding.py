@@ -17,7 +17,7 @@ from .._contract import Floats, Ints, Log, signal_kind, validate_log
 from .._params import check_input_features
 from .._scaling import middle_and_reach
 from ._grid import Grid
-from ._sequence import _WindowNetwork
+from ._sequence import Blocks, _WindowNetwork
 from ._torch_state import one_thread
 from ._training import Batch, Examples
 from ._tree import TreeAutoencoder
@@ -159,14 +159,20 @@ class RecursiveEmbedding(TransformerMixin, _WindowNetwork):
 
     def _embed(self, log: Log) -> Grid:
         """Return the log's grid, with every signal's vector at each node."""
-        grid = self._grid(log, self._inputs(log))
-        width = len(log.columns) * self.architecture_["size"]
-        vectors = torch.empty(len(grid.nodes), width)
+        grid, blocks = self._slide(log)
+        vectors = torch.empty(
+            len(grid.nodes), len(log.columns) * self.architecture_["size"]
+        )
         with torch.no_grad():
-            embed, span = self.module_.embed, 4 * self.n_steps_
-            for nodes, block in self._encode(embed, grid, self._context, span):
+            for nodes, block in blocks:
                 vectors[nodes] = block
         return replace(grid, nodes=vectors)
+
+    def _slide(self, log: Log, then: Any = None) -> tuple[Grid, Blocks]:
+        """Return the log's grid, and blocks of its vectors or a function of them."""
+        grid, embed = self._grid(log, self._inputs(log)), self.module_.embed
+        encode = embed if then is None else lambda windows: then(embed(windows))
+        return grid, self._encode(encode, grid, self._context, 2 * self.n_steps_)
 
     def _input_scaling(self, log: Log) -> tuple[Floats, Floats]:
         # Signals that share a tree must share a scale.

@@ -1,6 +1,7 @@
 """The feed-forward, recurrent, convolutional and attention architectures."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from itertools import pairwise
 
 import torch
@@ -8,8 +9,8 @@ from torch import Tensor, nn
 
 from ._torch_state import Dropout
 
-ACTIVATIONS = {
-    "selu": nn.SELU,
+ACTIVATIONS: dict[str, Callable[[], nn.Module]] = {
+    "selu": partial(nn.SELU, inplace=True),
     "sigmoid": nn.Sigmoid,
     "relu": nn.ReLU,
     "tanh": nn.Tanh,
@@ -31,7 +32,7 @@ class Perceptron(nn.Module):
         self.layers = nn.Sequential()
         for shape, activation in zip(pairwise(sizes[:-1]), activations, strict=True):
             self.layers.extend([nn.Linear(*shape), ACTIVATIONS[activation]()])
-        output = nn.Linear(*sizes[-2:])
+        output = nn.Linear(sizes[-2], sizes[-1])
         self.layers.append(output)
         self.floor: Tensor | None
         self.register_buffer("floor", None if floor is None else torch.tensor(floor))

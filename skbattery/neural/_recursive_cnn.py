@@ -17,7 +17,7 @@ from .._scaling import mean_and_scale
 from ..exceptions import DataError, DataWarning
 from ._embedding import RecursiveEmbedding
 from ._grid import Grid
-from ._sequence import _SequenceRegressor
+from ._sequence import Blocks, _SequenceRegressor
 from ._torch_state import one_thread
 from ._tree import POOLINGS, MultiChannelCNN
 
@@ -140,6 +140,8 @@ class RecursiveCNNRegressor(_SequenceRegressor):
         return embedding.set_params(window=self.step_ * self.n_steps_, step=self.step_)
 
     def _signals(self, log: Log) -> Log:
+        if len(self.positions_) == len(log.columns):
+            return log
         columns = tuple(log.columns[position] for position in self.positions_)
         return replace(log, values=log.values[:, self.positions_], columns=columns)
 
@@ -153,6 +155,18 @@ class RecursiveCNNRegressor(_SequenceRegressor):
         offset, scale = torch.tensor(self.vector_scaling_)
         grid.nodes.sub_(offset).div_(scale)
         return grid
+
+    def _encoder(self, module: Any, log: Log, inputs: Tensor) -> tuple[Grid, Blocks]:
+        if self.embedding_ is None:
+            return super()._encoder(module, log, inputs)
+        offset, scale = torch.tensor(self.vector_scaling_, device=self.device)
+
+        # Training keeps every node's vectors; a prediction needs each only once.
+        def read(vectors: Tensor) -> Tensor:
+            steps = ((vectors - offset) / scale).flatten(0, 1)[:, None]
+            return module.encode(steps).reshape(*vectors.shape[:2], -1)
+
+        return self.embedding_._slide(self._signals(log), read)
 
     @property
     def _context(self) -> int:

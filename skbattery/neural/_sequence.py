@@ -26,7 +26,8 @@ _WINDOW_DOC = """window : float, optional
         Seconds between rows, for input that has no time."""
 
 # Prediction encodes about this many input values at a time.
-_BLOCK_VALUES = 2**15
+_BLOCK_VALUES = 2**12
+Blocks = Iterator[tuple[slice, Tensor]]
 
 
 @dataclass(kw_only=True, repr=False, eq=False)
@@ -72,13 +73,11 @@ class _WindowNetwork(_Network):
     def _grid(self, log: Log, inputs: Tensor) -> Grid:
         return Grid.of(log, inputs, self.step_, self.n_steps_)
 
-    def _encode(
-        self, encode: Any, grid: Grid, context: int, span: int
-    ) -> Iterator[tuple[slice, Tensor]]:
+    def _encode(self, encode: Any, grid: Grid, context: int, span: int) -> Blocks:
         """Yield consecutive ranges of nodes with their states, a block at a time."""
         tiles = grid.tiles(span)
         size = _BLOCK_VALUES // ((context + span) * grid.nodes.shape[1])
-        size = 2 ** int(np.log2(np.clip(size, 1, 256)))
+        size = 2 ** int(np.log2(np.clip(size, 2, 256)))
         for offset in range(0, len(tiles[0]), size):
             start, first, stop = (part[offset : offset + size] for part in tiles)
             windows = grid.windows(start, first, stop, context, span)
@@ -99,16 +98,19 @@ class _SequenceRegressor(_NetworkRegressor, _WindowNetwork):
             rows,
             context=self._context,
             span=self._span,
-            cold_starts=log.axis == "time",
+            cold_starts=log.axis != "cycle",
         )
+
+    def _encoder(self, module: Any, log: Log, inputs: Tensor) -> tuple[Grid, Blocks]:
+        """Return a log's grid, and the states of its nodes."""
+        grid = self._grid(log, inputs)
+        return grid, self._encode(module.encode, grid, self._context, self._span)
 
     def _answer(self, module: Any, log: Log) -> Tensor:
         inputs = self._inputs(log)
-        grid = self._grid(log, inputs)
+        grid, blocks = self._encoder(module, log, inputs)
         answers = torch.empty(len(log), len(self.target_scale_))
-        for nodes, states in self._encode(
-            module.encode, grid, self._context, self._span
-        ):
+        for nodes, states in blocks:
             rows = slice(*np.searchsorted(grid.node_of_row, [nodes.start, nodes.stop]))
             if rows.stop > rows.start:
                 own = states[torch.from_numpy(grid.node_of_row[rows] - nodes.start)]

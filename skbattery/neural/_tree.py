@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cache
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -93,7 +94,7 @@ class Tree(nn.Module):
 
 @cache
 def _levels(n_leaves: int) -> list[tuple[list[bool], list[int]]]:
-    """From the root down: which nodes split, and which of their child slots are used."""
+    """From the root down: which nodes split, and which child slots are used."""
     levels, lengths = [], [n_leaves]
     while max(lengths) > 1:
         halves = [half for n in lengths for half in (n // 2, n - n // 2)]
@@ -117,7 +118,7 @@ class TreeAutoencoder(nn.Module):
     def __init__(self, kinds: Sequence[int], size: int, n_leaves: int) -> None:
         super().__init__()
         self.kinds, self.n_leaves = list(kinds), n_leaves
-        self.trees = nn.ModuleList(Tree(size) for _ in range(max(kinds) + 1))
+        self.trees: Any = nn.ModuleList(Tree(size) for _ in range(max(kinds) + 1))
 
     def forward(self, windows: Tensor) -> Tensor:
         """Rebuild one window of each kind; (batch, kinds * n) in and out."""

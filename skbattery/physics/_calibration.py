@@ -13,7 +13,8 @@ from .._contract import Floats, Ints, Log
 from .._recursions import lag
 from ._circuit import EquivalentCircuit
 from ._circuit_terms import EXCHANGE_C_RATE, FIRST_BRANCH, terminal_voltage
-from ._filter import LOAD_TIME_CONSTANT, SETTINGS, new_memory, run_filter
+from ._filter import LOAD_TIME_CONSTANT, run_filter
+from ._filter_state import SETTINGS, new_memory
 from ._tables import fit_error_tables, temperature_of
 
 CONFIDENCE_LEVELS = np.linspace(0, 1, 1001)
@@ -47,11 +48,11 @@ class Filter(NamedTuple):
     def new_memory(self) -> Floats:
         return new_memory(self.prior.shape[2])
 
-    def run(self, readings: Floats) -> Floats:
-        """Return each row's SOC and its standard deviation."""
-        out = np.empty((len(readings), 2))
-        run_filter(*self, self.new_memory(), readings, out)
-        return out
+    def run(self, readings: Floats, memory: Floats | None = None) -> Floats:
+        """Return each row's SOC and its standard deviation, and update the memory."""
+        return run_filter(
+            *self, self.new_memory() if memory is None else memory, readings
+        )
 
 
 def make_readings(log: Log, hints: Floats | None = None) -> Floats:

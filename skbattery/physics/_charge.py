@@ -70,8 +70,8 @@ def fit_charge_model(
 def _check_gain(charge: Floats, soc: Floats) -> None:
     if np.ptp(charge) == 0 or np.ptp(soc) < 1e-9:
         raise DataError(
-            "The capacity cannot be learned, since the charge or y never changes within "
-            "a run. Add a run with a charge or discharge, or pass capacity=."
+            "The capacity cannot be learned, since the charge or y never changes "
+            "within a run. Add a run with a charge or discharge, or pass capacity=."
         )
     if (correlation := np.corrcoef(charge, soc)[0, 1]) < 0:
         raise DataError(

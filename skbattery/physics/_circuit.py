@@ -272,7 +272,9 @@ class EquivalentCircuit(BatteryEstimator):
         check_is_fitted(self)
         soc = np.linspace(0, 1, 21) if soc is None else soc
         if temperature is None:
-            temperature = np.linspace(*self.bounds_[2:], len(self.tables_))
+            temperature = np.linspace(
+                self.bounds_[2], self.bounds_[3], len(self.tables_)
+            )
         soc, temperature = (
             a.ravel().astype(float) for a in np.meshgrid(soc, temperature)
         )

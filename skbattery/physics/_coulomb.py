@@ -143,8 +143,9 @@ class CoulombCounter(_Baseline):
             return accumulate(increments, log.segments, initial)
         if len(holes := np.setdiff1d(log.segments, log.starts)):
             message = (
-                f"The log has {len(holes)} hole(s), the first before {log.time[holes[0]]:g}"
-                f" s in run {log.labels[log.run[holes[0]]]!r}. {_HOLE_ADVICE}"
+                f"The log has {len(holes)} hole(s), the first before "
+                f"{log.time[holes[0]]:g} s in run {log.labels[log.run[holes[0]]]!r}. "
+                f"{_HOLE_ADVICE}"
             )
             warnings.warn(message, DataWarning, stacklevel=3)
         initial = np.full(log.n_runs, float(self.initial_soc))

@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 from sklearn.base import RegressorMixin, clone
 from sklearn.frozen import FrozenEstimator
-from sklearn.utils import Tags, check_scalar
+from sklearn.utils import Tags, check_scalar, gen_batches
 from sklearn.utils.validation import check_is_fitted
 
 from .._base import BatteryEstimator
@@ -26,7 +26,6 @@ from ._calibration import (
 )
 from ._circuit import EquivalentCircuit
 from ._circuit_terms import fit_circuit_tables
-from ._filter import run_filter
 from ._stream import SOCStream
 
 _N_FOLDS = 3
@@ -74,7 +73,7 @@ class _FilteredSOC(RegressorMixin, BatteryEstimator):
         self.error_quantiles_ = calibrate(model, fold_tables, log, soc, folds, hints)
         if self.initial_soc is not None:
             model.settings["initial_soc"] = self.initial_soc
-        self.filter_ = tuple(model)
+        self.filter_: Any = tuple(model)  # saved state names no private class
         return self
 
     def predict(self, X: Any) -> Floats:
@@ -182,26 +181,19 @@ class _FilteredSOC(RegressorMixin, BatteryEstimator):
 
     def _estimate(self, log: Log) -> Floats:
         readings, memory = make_readings(log), self._new_memory()
-        out = np.empty((len(log), 2))
-        for start in range(0, len(log), _BLOCK_ROWS):
-            block = slice(start, start + _BLOCK_ROWS)
-            run_filter(
-                *self.filter_,
-                memory[0],
-                self._hints(readings[block], memory),
-                out[block],
-            )
-        return log.restore(out)
+        blocks = gen_batches(len(log), _BLOCK_ROWS)
+        return log.restore(
+            np.vstack([self._run(readings[rows], memory) for rows in blocks])
+        )
+
+    def _run(self, readings: Floats, memory: list[Floats]) -> Floats:
+        return Filter(*self.filter_).run(self._hints(readings, memory), memory[0])
 
     def _stream_signals(self) -> list[str]:
         return ["current", "temperature"][: min(self.n_features_in_, 3) - 1]
 
     def _update(self, memory: list[Floats], *reading: float) -> float:
-        out = np.empty((1, 2))
-        run_filter(
-            *self.filter_, memory[0], self._hints(np.array([reading]), memory), out
-        )
-        return out[0, 0]
+        return self._run(np.array([reading]), memory)[0, 0]
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

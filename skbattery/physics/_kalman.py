@@ -24,7 +24,8 @@ class KalmanSOC(_FilteredSOC):
         circuit is used as it is. Cloning unfits it, so for cross-validation wrap it in
         :class:`~sklearn.frozen.FrozenEstimator`.
     initial_soc : float, optional
-        The SOC at the start of every run that is predicted, as a fraction.
+        The SOC at the start of every run that is predicted, as a fraction. It is given
+        up if the first voltage rules it out.
     sample_period : float, optional
         Seconds between rows, for input that has no time.
 

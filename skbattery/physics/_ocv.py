@@ -114,8 +114,8 @@ class OCVLookup(_Baseline):
         """The curve in use."""
         n_temperatures, n_knots, _ = self.tables_.shape
         grid = np.meshgrid(
-            np.linspace(*self.bounds_[:2], n_knots),
-            np.linspace(*self.bounds_[2:], n_temperatures),
+            np.linspace(self.bounds_[0], self.bounds_[1], n_knots),
+            np.linspace(self.bounds_[2], self.bounds_[3], n_temperatures),
         )
         curve = {"soc": grid[0].ravel(), "voltage": self.tables_[..., 0].ravel()}
         if n_temperatures > 1:
@@ -195,8 +195,8 @@ def tabulate_ocv(ocv: Any, resistance: float) -> tuple[Floats, Floats]:
         rises = np.diff(line["voltage"])
         if not (np.all(rises >= 0) and 0 < rises.sum() < np.inf):
             raise ValueError(
-                "The voltage in ocv must be finite and rise with soc. Smooth the curve, "
-                "or leave ocv out and pass labels."
+                "The voltage in ocv must be finite and rise with soc. Smooth the "
+                "curve, or leave ocv out and pass labels."
             )
         lines[temperature] = np.interp(knots, line["soc"], line["voltage"])
     measured = list(lines)

@@ -79,8 +79,8 @@ class SOCStream(Saveable):
         for name, value in readings.items():
             if not isfinite(value) and (name in self._required or isinf(value)):
                 raise DataError(
-                    f"{name} is missing, NaN or infinite at {seconds} s. Pass a number, "
-                    "or skip this reading."
+                    f"{name} is missing, NaN or infinite at {seconds} s. Pass a "
+                    "number, or skip this reading."
                 )
         if "temperature" not in self._required:
             readings["temperature"] = 0.0

@@ -86,7 +86,7 @@ def fit_tables(
 def fit_error_tables(
     soc: Floats, temperature: Floats, terms: Floats, error: Floats, bounds: Floats
 ) -> Floats:
-    """Fit tables whose sum with ``terms``, the first all ones, is the error's spread."""
+    """Fit tables that give the error's spread; the first term must be all ones."""
     # The mean absolute error resists outliers, and is 0.8 of a normal spread.
     spread, ones = 1.25 * np.abs(error), np.ones(len(error))
     tables = fit_tables(
@@ -106,9 +106,10 @@ def _roughness(n_rows: int, n_knots: int, penalties: tuple[float, ...]) -> Float
     slope, curvature, across = penalties
     along = slope * squared_difference(n_knots, 1)
     along += curvature * squared_difference(n_knots, 2)
-    return np.kron(np.eye(n_rows), along) / n_rows + across * np.kron(
-        squared_difference(n_rows, 1), np.eye(n_knots)
-    )
+    # A change with temperature that is alike at every SOC costs a tenth as much.
+    uneven = np.eye(n_knots) - 0.9 / n_knots
+    between = across * np.kron(squared_difference(n_rows, 1), uneven)
+    return np.kron(np.eye(n_rows), along) / n_rows + between
 
 
 @jit

@@ -30,7 +30,7 @@ def _in_percent(y_true: Any, X: Any, *estimates: Any) -> tuple[Log, list[Any]]:
     ]
 
 
-def _broken(values: Floats, run: np.ndarray) -> Floats:
+def _broken(values: np.ndarray, run: np.ndarray) -> Floats:
     """Put a gap between runs, so that one line can draw them all."""
     return np.insert(values.astype(float), np.flatnonzero(np.diff(run)) + 1, np.nan)
 
@@ -182,7 +182,7 @@ def plot_discharge(
     shades = ScalarMappable(
         LogNorm(loads.min() / 1.1, loads.max() * 1.5), colormaps["viridis"]
     )
-    styles = {
+    styles: dict[str, dict[str, Any]] = {
         "measured": {"linewidth": 3, "alpha": 0.4},
         "predicted": {"linewidth": 1, "linestyle": "--"},
     }

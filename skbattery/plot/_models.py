@@ -89,7 +89,8 @@ def plot_search_surface(
     names = parameters or list(search.best_params_)[:2]
     if len(names) != 2 or not set(names) <= set(search.best_params_):
         raise ValueError(
-            f"A surface needs two of the parameters searched: {list(search.best_params_)}."
+            "A surface needs two of the parameters searched: "
+            f"{list(search.best_params_)}."
         )
     axes, scores = get_axes(ax), search.cv_results_["mean_test_score"]
     points = np.array(

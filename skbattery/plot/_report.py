@@ -99,7 +99,8 @@ def _figure(caption: str, figure: Figure) -> str:
     figure.savefig(picture, format="png", dpi=130, metadata={"Software": None})
     source = "data:image/png;base64," + base64.b64encode(picture.getvalue()).decode()
     caption = escape(caption)
-    return f'<figure><figcaption>{caption}</figcaption><img alt="{caption}" src="{source}"></figure>'
+    image = f'<img alt="{caption}" src="{source}">'
+    return f"<figure><figcaption>{caption}</figcaption>{image}</figure>"
 
 
 def _file(file: Mapping[str, Any]) -> str:

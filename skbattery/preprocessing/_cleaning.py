@@ -66,9 +66,9 @@ def warn_of_gaps(log: Log) -> None:
     """Say how many values will be filled in."""
     if (gaps := ~np.isfinite(log.values)).any():
         warnings.warn(
-            f"{gaps.any(axis=1).sum()} row(s) have NaN or infinity, first in the column "
-            f"{log.columns[gaps.any(axis=0).argmax()]!r}. Those values are filled in "
-            "from earlier cycles.",
+            f"{gaps.any(axis=1).sum()} row(s) have NaN or infinity, first in the "
+            f"column {log.columns[gaps.any(axis=0).argmax()]!r}. Those values are "
+            "filled in from earlier cycles.",
             DataWarning,
             stacklevel=3,
         )

@@ -43,7 +43,7 @@ def find_discharges(
 
 
 def number_discharges(log: Log) -> Ints:
-    """Give each row the number of its discharge within its run, or 0 if it is in none."""
+    """Give each row the number of its discharge within its run, or else 0."""
     numbers, after_hole = np.zeros(len(log), dtype=np.int64), log.openings
     voltage, current = log["voltage"], log["current"]
     for rows in log.runs():

@@ -135,7 +135,10 @@ def _read(log: pd.DataFrame) -> Log:
             "Every row has NaN for voltage or current. Check those columns."
         )
     if not usable.all():
-        message = f"Skipped {np.sum(~usable)} row(s) whose voltage or current is NaN or infinite."
+        message = (
+            f"Skipped {np.sum(~usable)} row(s) whose voltage or current is NaN or "
+            "infinite."
+        )
         warnings.warn(message, DataWarning, stacklevel=3)
         ordered = ordered.subset(usable)
     check_current_sign(ordered, ordered["voltage"], ordered["current"], strict=True)
@@ -169,7 +172,7 @@ def _clean(log: Log, rows: slice, extras: list[str]) -> tuple[Run, np.ndarray]:
 def _cycles(
     run: Run, numbers: Floats | None, label: object
 ) -> Iterator[tuple[int, slice, slice | None]]:
-    """Yield each cycle's number, the rows in which to seek its charge, and its discharge."""
+    """Yield each cycle's number, the rows before its discharge, and that discharge."""
     found: list[tuple[int, int, slice | None]]
     least = 0.01 * usual_swing(run.charge)
     if numbers is None:
@@ -199,10 +202,8 @@ def _cycles(
     start = previous_stop = 0
     for number, stop, discharge in found:
         yield number, slice(start, discharge.start if discharge else stop), discharge
-        if discharge:
-            start = discharge.stop
-        else:  # its charge may be the next discharge's too, but no earlier one is
-            start = max(start, previous_stop)
+        # A cycle with no discharge may hold the next one's charge, but no earlier one.
+        start = discharge.stop if discharge else max(start, previous_stop)
         previous_stop = stop
 
 
@@ -225,7 +226,7 @@ class _History:
         self.current = 0.0
 
     def describe(self, run: Run, rows: slice) -> list[float]:
-        """Return the features, and whether the charge is missing, partial or doubled."""
+        """Return the features, then the flags for missing, partial and doubled."""
         least_current = 0.015 * max(self.current, run.current[rows].max(initial=0))
         charges = find_charges(run, rows, least_current)
         sizes = np.array([charge_taken(run, charge) for charge in charges])

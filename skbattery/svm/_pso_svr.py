@@ -160,7 +160,7 @@ class PSOSVR(RegressorMixin, BatteryEstimator):
         decode = partial(decode_position, space)
         run_swarm(self, decode, len(space), scores, len(folds), race=True)
 
-        svr = SVR(**fixed, **self.best_params_).fit(inputs, y)
+        svr = _new_svr(**fixed, **self.best_params_).fit(inputs, y)
         self.support_vectors_, self.dual_coef_ = svr.support_vectors_, svr.dual_coef_[0]
         self.intercept_, self.gamma_ = float(svr.intercept_[0]), float(svr.gamma)
         return self
@@ -216,8 +216,9 @@ class PSOSVR(RegressorMixin, BatteryEstimator):
         if not isinstance(self.cv, Integral):
             if not hasattr(self.cv, "split"):
                 raise ValueError(
-                    f"cv must be a number or a splitter; got a {type(self.cv).__name__}. "
-                    "Row numbers would not survive sorting and sampling."
+                    "cv must be a number or a splitter; got a "
+                    f"{type(self.cv).__name__}. Row numbers would not survive sorting "
+                    "and sampling."
                 )
             return list(self.cv.split(log.table(log.values, log.columns), y))
         fold = assign_folds(log, check_scalar(self.cv, "cv", Integral, min_val=2))
@@ -225,6 +226,12 @@ class PSOSVR(RegressorMixin, BatteryEstimator):
             (np.flatnonzero(fold != k), np.flatnonzero(fold == k))
             for k in np.unique(fold)
         ]
+
+
+def _new_svr(**params: float) -> SVR:
+    svr = SVR(**params)
+    svr.random_state = 0  # it has no use for a seed, but draws one from numpy otherwise
+    return svr
 
 
 def _fold_scores(
@@ -235,7 +242,7 @@ def _fold_scores(
     fixed: dict[str, float],
     params: dict[str, float],
 ) -> Iterator[float]:
-    svr = SVR(**fixed, **params)
+    svr = _new_svr(**fixed, **params)
     # libsvm spends most of its time on digits that are far too fine to rank by.
     svr.set_params(tol=max(svr.epsilon, 1e-3))
     for train, test in folds:

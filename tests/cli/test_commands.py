@@ -1,0 +1,222 @@
+import json
+from pathlib import Path
+
+import joblib
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+from skbattery.cli._tasks import make_task
+from skbattery.datasets import make_ageing
+from skbattery.model_selection import compare
+from skbattery.physics import OCVLookup
+from tests.preprocessing.test_cycles import cycle, join
+from tests.support import data, fitted, rmse
+
+
+def results(outcome):
+    assert outcome.code == 0, outcome.err
+    return pd.DataFrame(json.loads(outcome.out)["results"]).set_index("model")
+
+
+def test_compare_without_a_file_says_that_it_simulates(command):
+    outcome = command("compare --models ocv --stress")
+    assert outcome.out.startswith("Simulated data")
+    assert outcome.out.index("ocv") < outcome.out.index("mean")
+    assert "restart" in outcome.out
+    assert "Comparing" in outcome.err
+
+
+def test_compare_on_a_split_gives_the_librarys_figures_from_the_signals_only(
+    command, log
+):
+    is_test = log["run"] > "04"
+    log.assign(part=np.where(is_test, "Test", "train"), leak=log["soc"]).to_parquet(
+        "a.parquet"
+    )
+    table = results(
+        command("compare a.parquet --split part --models ocv,gradient-boosting --json")
+    )
+    expected = compare(
+        [OCVLookup()], log, log["soc"], cv=[(log.index[~is_test], log.index[is_test])]
+    )
+    assert table.loc["ocv", "rmse"] == pytest.approx(expected["rmse"].item())
+    assert table.loc["gradient-boosting", "rmse"] > 0.01
+
+
+@pytest.mark.parametrize("name", ["soc", "soh", "discharge"])
+def test_every_named_model_is_built_and_seeded(name):
+    task = make_task(name, None, None, 7)
+    models = task.make_models(list(task.factories()))
+    assert {task.recommended, *task.quick, *task.baselines} <= set(models)
+    params = (item for model in models.values() for item in model.get_params().items())
+    assert {value for key, value in params if key.endswith("random_state")} == {7}
+
+
+def test_fit_and_predict_keep_every_row_in_its_place(command, log):
+    assert command("fit log.csv --model kalman -o m.joblib").code == 0
+    log.loc[5, "current"] = log.loc[50:60, "voltage"] = np.nan
+    log.drop(columns="soc").assign(run="=" + log["run"]).to_csv("new.csv", index=False)
+    outcome = command("predict m.joblib new.csv -o out.csv")
+    out = pd.read_csv("out.csv")
+    assert "12 of" in outcome.err
+    assert list(out) == ["run", "time", "soc", "soc_lower", "soc_upper"]
+    assert out["run"].tolist() == ("'=" + log["run"]).tolist()
+    assert_allclose(out["time"], log["time"])
+    assert rmse(out["soc"], log["soc"]) < 0.01
+    assert out["soc"].between(out["soc_lower"], out["soc_upper"]).all()
+
+
+def test_a_model_saved_from_python_works_and_warns_outside_its_range(command, log):
+    joblib.dump(fitted("DNNRegressor"), "m.joblib")
+    assert "warning" not in command("predict m.joblib log.csv -o out.csv").err
+    assert_allclose(
+        pd.read_csv("out.csv")["soc"],
+        fitted("DNNRegressor").predict(data("")[0]),
+        atol=1e-6,
+    )
+    log.assign(temperature=-15.0).to_csv("cold.csv", index=False)
+    assert (
+        "temperature is outside the range"
+        in command("predict m.joblib cold.csv -o out.csv").err
+    )
+
+
+def test_reading_flags_settle_an_unclear_file(command, log):
+    one = log[log["run"] == log["run"][0]]
+    one.assign(current=-1000 * one["current"])[
+        ["time", "voltage", "current", "soc"]
+    ].to_csv("bare.csv", index=False, header=False)
+    assert "--columns" in command("fit bare.csv --model coulomb -o m.joblib").err
+    flags = (
+        "--columns time,voltage,current,soc --units current=mA --current-sign discharge"
+    )
+    assert command(f"fit bare.csv --model coulomb -o m.joblib {flags}").code == 0
+    assert joblib.load("m.joblib").capacity_ == pytest.approx(3, rel=0.01)
+    summary = json.loads(command(f"inspect bare.csv --json {flags}").out)
+    assert summary["columns"]["current"]["min"] == pytest.approx(one["current"].min())
+
+
+def test_a_raw_cycling_log_serves_all_three_tasks(command):
+    capacities = np.linspace(1, 0.8, 12)
+    raw = join(*map(cycle, capacities)).drop(columns="cycle")
+    raw.to_csv("raw.csv", index=False)
+
+    assert "label_soc" in command("fit raw.csv --model ocv -o soc.joblib").err
+    assert command("predict soc.joblib raw.csv -o soc.csv").code == 0
+    resting = pd.read_csv("soc.csv")["soc"][raw["current"] == 0]
+    assert_allclose(resting, (raw["voltage"][resting.index] - 3) / 1.1, atol=0.03)
+
+    assert (
+        command(
+            "fit raw.csv --task soh --capacity 1 --horizon 0 --horizon 2 -o soh.joblib"
+        ).code
+        == 0
+    )
+    assert command("predict soh.joblib raw.csv -o soh.csv").code == 0
+    health = pd.read_csv("soh.csv")
+    assert_allclose(health["soh"], capacities, atol=0.02)
+    assert (health["soh_in_2"] < health["soh"]).all()
+
+    assert (
+        "12 discharge(s)" in command("fit raw.csv --task discharge -o curve.joblib").err
+    )
+    assert command("predict curve.joblib raw.csv -o curve.csv").code == 0
+    curve, discharging = pd.read_csv("curve.csv"), raw["current"] < 0
+    assert curve["voltage"].notna().equals(discharging)
+    assert curve["time_left"].max() == pytest.approx(1800 * 0.9, rel=0.02)
+
+
+def test_a_cycle_table_is_compared_and_gives_remaining_life(command):
+    X, y = make_ageing(4, life=60, random_state=0)
+    X.assign(soh=y).to_csv("cycles.csv")
+    table = results(
+        command("compare cycles.csv --task soh --models elm --json --report r.html")
+    )
+    assert table.loc["elm", "rmse"] < table.loc["mean", "rmse"] / 3
+    assert "elm has the lowest error" in Path("r.html").read_text("utf-8")
+    assert command("fit cycles.csv --task soh --model life -o m.joblib").code == 0
+    assert command("predict m.joblib cycles.csv -o out.csv").code == 0
+    assert pd.read_csv("out.csv")["cycles_left"][0] == pytest.approx(
+        np.argmax(y < 0.8), rel=0.2
+    )
+
+
+def test_every_forecast_stands_beside_its_baselines(command):
+    data("VoltageForecaster")[0].to_csv("runs.csv")
+    line = (
+        "compare runs.csv --task discharge --models curve,extra-trees --horizon 90 "
+        "--json --report r.html"
+    )
+    table = results(command(line))
+    assert table.groupby("target").groups.keys() == {
+        "Discharge curve",
+        "Voltage 90 s ahead",
+    }
+    assert (
+        table.loc["extra-trees", "rmse"]
+        < table.loc[["persistence", "linear"], "rmse"].min()
+    )
+
+
+def test_the_report_treats_a_files_text_as_text(command, log):
+    log.assign(run="<script>$" + log["run"]).to_csv("<img src=x>.csv", index=False)
+    assert (
+        command("compare --models ocv --stress --report r.html", "<img src=x>.csv").code
+        == 0
+    )
+    page = Path("r.html").read_text("utf-8")
+    assert "&lt;img src=x&gt;.csv" in page
+    assert "<script" not in page
+    assert page.count("<img") == page.count('src="data:image/png') == 3
+
+
+def test_raw_digatron_files_fit_with_no_flags(command, data_folder):
+    files = sorted((data_folder / "originals" / "lg_hg2").glob("*.csv"))
+    assert command("fit --model coulomb -o m.joblib", *files).code == 0
+    assert joblib.load("m.joblib").capacity_ == pytest.approx(2.78, rel=0.02)
+
+
+@pytest.mark.parametrize(
+    ("line", "words"),
+    [
+        ("fit nowhere.csv -o out", "nowhere.csv"),
+        ("fit empty.csv -o out", "empty.csv"),
+        ("fit blind.csv -o out", "blind.csv 'voltage' --columns"),
+        ("fit log.csv --model magic -o out", "magic hybrid"),
+        ("fit log.csv -o nowhere/out", "nowhere Create"),
+        ("fit log.csv -o log.csv", "log.csv lost"),
+        ("fit short.csv --task soh -o out", "short.csv many cycles"),
+        ("fit log.csv --units mA -o out", "--units current=mA"),
+        ("fit log.csv", "--output"),
+        ("compare log.csv --split fold", "log.csv 'fold'"),
+        ("compare log.csv --split run", "train test"),
+        ("compare log.csv --where run=none", "run=none 00_urban"),
+        ("predict log.csv log.csv -o out", "log.csv not a saved model"),
+        ("predict m.joblib blind.csv -o out", "blind.csv 'voltage'"),
+        ("predict m.joblib log.csv --task soh -o out", "m.joblib --task soc"),
+        ("predict m.joblib log.csv --confidence 90 -o out", "--confidence fraction"),
+    ],
+)
+def test_bad_input_gets_one_line_and_leaves_the_output_alone(command, log, line, words):
+    Path("empty.csv").touch()
+    log[:50].to_csv("short.csv", index=False)
+    Path("out").write_text("precious")
+    log.drop(columns="voltage").to_csv("blind.csv", index=False)
+    joblib.dump(fitted("OCVLookup"), "m.joblib")
+    outcome = command(line)
+    (message,) = outcome.err.splitlines()
+    assert outcome.code != 0
+    assert [word for word in words.split() if word not in message] == []
+    assert Path("out").read_text() == "precious"
+
+
+def test_a_failed_write_leaves_no_trace(command, log, monkeypatch):
+    def fill_the_disk(_, path):
+        path.write_text("half")
+        raise OSError(28, "No space left on device")
+
+    monkeypatch.setattr(joblib, "dump", fill_the_disk)
+    assert "No space left" in command("fit log.csv --model ocv -o m.joblib").err
+    assert [path.name for path in Path().iterdir()] == ["log.csv"]

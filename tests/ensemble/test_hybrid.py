@@ -1,0 +1,89 @@
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from sklearn.base import clone
+from sklearn.dummy import DummyRegressor
+
+from skbattery.datasets import make_drive_cycles
+from skbattery.ensemble import HybridSOC
+from skbattery.exceptions import DataWarning
+from skbattery.model_selection import stress_test
+from skbattery.neural import RecurrentRegressor
+from skbattery.physics import CoulombCounter, KalmanSOC
+from tests.support import data, fitted, rmse
+
+
+def simulate(seed):
+    return make_drive_cycles(12, sample_period=20, random_state=seed)
+
+
+@pytest.fixture(scope="module")
+def hybrid():
+    return HybridSOC(random_state=0).fit(*simulate(0))
+
+
+def test_it_stands_restarts_and_offsets(hybrid):
+    X, y = simulate(1)
+    counter = CoulombCounter().fit(*simulate(0))
+    table = stress_test({"hybrid": hybrid, "counter": counter}, X, y).drop(
+        columns="sparse"
+    )
+    assert table.loc["hybrid"].max() < 0.012
+    hard = table[["restart", "offset +0.3 A", "offset -0.3 A"]]
+    assert (hard.loc["hybrid"] < hard.loc["counter"] / 3).all()
+    assert y.between(*hybrid.predict_interval(X).T).mean() > 0.85
+
+
+def test_the_default_network_streams_as_it_predicts(hybrid):
+    X = simulate(1)[0].loc["00_urban_25C"].copy()
+    X.iloc[[0, 50, 51], 0] = np.nan
+    stream = hybrid.stream()
+    with pytest.warns(DataWarning, match="voltage is NaN"):
+        expected = hybrid.predict(X)
+    assert_allclose(
+        [stream.update(time=t, **row) for t, row in X.iterrows()], expected, atol=1e-9
+    )
+
+
+def test_its_own_forward_pass_is_the_networks(hybrid):
+    inputs = np.random.default_rng(0).normal(
+        size=(50, hybrid.regressor_.n_features_in_)
+    )
+    assert_allclose(
+        hybrid._regress(inputs), hybrid.regressor_.predict(inputs), atol=1e-5
+    )
+
+
+@pytest.mark.parametrize(("volts", "amperes"), [(1, 1e-3), (96, 50)])
+def test_nothing_is_an_absolute_number_of_volts_or_amperes(volts, amperes):
+    X, y = data("HybridSOC")
+    scaled, model = X * [volts, amperes, 1], fitted("HybridSOC")
+    assert_allclose(
+        clone(model).fit(scaled, y).predict(scaled), model.predict(X), atol=1e-4
+    )
+
+
+def test_a_useless_regressor_does_little_harm():
+    (X, y), (X_test, y_test) = simulate(0), simulate(1)
+    circuit = fitted("KalmanSOC").circuit
+    alone = rmse(KalmanSOC(circuit).fit(X, y).predict(X_test), y_test)
+    misled = HybridSOC(DummyRegressor(), circuit=circuit, random_state=0).fit(X, y)
+    assert rmse(misled.predict(X_test), y_test) < 2 * alone
+
+
+def test_a_regressor_that_needs_a_history_is_refused():
+    with pytest.raises(ValueError, match="one row at a time"):
+        clone(fitted("HybridSOC")).set_params(regressor=RecurrentRegressor()).fit(
+            *data("")
+        )
+
+
+def test_the_filter_meets_its_floors_on_the_lg_cell(data_folder):
+    table = pd.read_parquet(data_folder / "lg_hg2.parquet")
+    train, test = (table[table["split"] == split] for split in ("train", "test"))
+    scores = stress_test(
+        [KalmanSOC().fit(train, train["soc"])], test, test["soc"]
+    ).iloc[0]
+    assert scores["restart"] < 0.025
+    assert scores.drop(["restart", "sparse"]).max() < 0.007

@@ -1,0 +1,70 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+from skbattery.datasets import make_ageing
+from skbattery.exceptions import DataError, DataWarning
+from skbattery.forecasting import RemainingLifeRegressor
+
+
+def fleet(lives, stop=np.inf):
+    """Cells that fade in a straight line, reaching 0.8 at the given cycles."""
+    cells = {}
+    for life in lives:
+        cycle = np.arange(1, min(1.1 * life, stop))
+        soh = 1 - 0.2 * (cycle + 0.01) / life
+        cells[life] = pd.DataFrame(
+            {"cc_time": 3600 * soh, "rate": 1 / life, "soh": soh}, cycle
+        )
+    X = pd.concat(cells, names=["run", "cycle"])
+    return X, X.pop("soh")
+
+
+def model(**settings):
+    return RemainingLifeRegressor(n_estimators=6, random_state=0, **settings)
+
+
+def test_the_end_of_life_is_where_soh_crosses_for_good():
+    X, y = fleet([100, 140, 180])
+    y.iloc[30] = 0.5
+    assert model().fit(X, y).lives_ == {100: 100, 140: 140, 180: 180}
+    assert model(threshold=0.9).fit(X, y).lives_ == {100: 50, 140: 70, 180: 90}
+    assert model().target(X, y)[[0, 98, 105]].tolist() == [99, 1, 0]
+
+
+def test_new_cells_beat_the_fleets_mean_life_and_are_covered():
+    (X, y), (X_test, y_test) = (
+        make_ageing(12, life=120, random_state=s) for s in (0, 1)
+    )
+    fitted = model().fit(X, y)
+    truth, (low, high) = (
+        fitted.target(X_test, y_test),
+        fitted.predict_interval(X_test).T,
+    )
+    naive = np.mean(list(fitted.lives_.values())) - X_test.index.get_level_values(
+        "cycle"
+    )
+    late = truth < 50  # early on, nothing in the simulation foretells the knee
+    error = np.abs(fitted.predict(X_test) - truth)[late].mean()
+    assert error < 0.7 * np.abs(naive.to_numpy().clip(0) - truth)[late].mean()
+    assert np.mean((low <= truth) & (truth <= high)) > 0.75
+
+
+def test_cells_that_outlive_the_test_are_extended_or_censored():
+    X, y = fleet([80, 100, 120, 140, 160, 240], stop=150)
+    with pytest.warns(DataWarning, match="1 cell"):
+        fitted = model().fit(X, y)
+    assert fitted.censored_ == [240]
+    assert fitted.lives_[160] == pytest.approx(160, abs=1)
+    assert 165 < fitted.lives_[240] < 300
+
+
+def test_a_fleet_that_never_got_there_is_refused():
+    with pytest.raises(DataError, match="0 of 2 training cell"):
+        model().fit(*fleet([200, 300], stop=50))
+
+
+def test_cycles_left_are_refused_as_the_target():
+    X, y = fleet([100, 120])
+    with pytest.raises(DataError, match="Pass SOH"):
+        model().fit(X, model().target(X, y))

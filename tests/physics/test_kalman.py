@@ -1,0 +1,175 @@
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from sklearn.base import clone
+from sklearn.frozen import FrozenEstimator
+
+from benchmarks._filterpy import FilterpySOC
+from skbattery.datasets import make_drive_cycles
+from skbattery.exceptions import DataError, DataWarning
+from skbattery.physics import EquivalentCircuit, KalmanSOC
+from skbattery.physics._calibration import Filter
+from skbattery.physics._filter_state import OFFSET
+from tests.support import data, fitted, rmse
+
+
+def simulate(n_runs, seed, **settings):
+    return make_drive_cycles(n_runs, sample_period=2, random_state=seed, **settings)
+
+
+@pytest.fixture(scope="module")
+def kalman():
+    return KalmanSOC().fit(*simulate(12, 0))
+
+
+@pytest.fixture
+def run():
+    X, y = simulate(1, 1)
+    return X, y.to_numpy()
+
+
+def starting_at(model, soc):
+    settings = model.filter_[0].copy()
+    settings["initial_soc"] = soc
+    model = pickle.loads(pickle.dumps(model))
+    model.filter_ = (settings, *model.filter_[1:])
+    return model
+
+
+def test_new_runs_are_tracked_and_covered(kalman):
+    X, y = simulate(8, 2)
+    low, high = kalman.predict_interval(X).T
+    assert rmse(kalman.predict(X), y) < 0.007
+    assert y.between(low, high).mean() > 0.85
+    assert np.mean(high - low) < 0.04
+    assert np.all(np.diff(kalman.predict_interval(X, 0.5)).ravel() <= high - low)
+
+
+def test_the_filter_agrees_with_filterpy(kalman, run):
+    X = run[0][:500]
+    X = X.iloc[np.sort(np.random.default_rng(0).choice(500, 400, replace=False))]
+    peer = FilterpySOC(kalman)
+    expected = [peer.update(time, *row) for (_, time), *row in X.itertuples()]
+    assert_allclose(kalman.predict(X), expected, atol=1e-9)
+
+
+@pytest.mark.parametrize("offset", [0.3, -0.3])
+def test_a_current_offset_is_estimated(kalman, run, offset):
+    X, y = run
+    stream = kalman.stream()
+    for (_, time), voltage, current, temperature in X.itertuples():
+        soc = stream.update(
+            time=time,
+            voltage=voltage,
+            current=current + offset,
+            temperature=temperature,
+        )
+    assert stream._state[0][-2, OFFSET] == pytest.approx(offset, abs=0.05)
+    assert soc == pytest.approx(y[-1], abs=0.01)
+
+
+def test_missing_voltage_is_coasted_through(kalman, run):
+    X, y = run
+    X.iloc[np.r_[0:5, 600:1000], 0] = np.nan
+    with pytest.warns(DataWarning, match="NaN in 405 row"):
+        estimate, width = kalman.predict(X), np.diff(kalman.predict_interval(X)).ravel()
+    assert np.abs(estimate - y)[300:].max() < 0.02
+    assert width[0] > 0.5
+    assert width[999] > width[599]
+
+
+def test_recovery_after_a_hole(kalman, run):
+    X, y = run
+    keep = np.r_[0:300, 900 : len(X)]
+    assert np.abs(kalman.predict(X.iloc[keep]) - y[keep])[500:].max() < 0.02
+
+
+@pytest.mark.parametrize("mistake", [-0.6, -0.2, -0.08, 0.1])
+def test_recovery_from_a_wrong_start(kalman, run, mistake):
+    X, y = run
+    error = np.abs(starting_at(kalman, y[0] + mistake).predict(X) - y)
+    assert error[450:].max() < 0.02
+
+
+@pytest.mark.parametrize(
+    ("row", "column", "value"),
+    [(700, 0, 8.4), (700, 0, 0.0), (0, 0, 0.0), (700, 1, -900.0)],
+)
+def test_recovery_after_an_outlier(kalman, run, row, column, value):
+    X, y = run
+    X.iloc[row, column] = value
+    assert np.abs(kalman.predict(X) - y)[row + 400 :].max() < 0.02
+
+
+def test_a_flat_curve_widens_the_interval_and_does_not_diverge(kalman):
+    lfp = KalmanSOC().fit(*simulate(12, 0, chemistry="lfp"))
+    X, y = simulate(4, 1, chemistry="lfp", initial_soc=0.6)
+    low, high = lfp.predict_interval(X).T
+    steep = np.diff(kalman.predict_interval(simulate(4, 1, initial_soc=0.6)[0])).mean()
+    assert np.mean(high - low) > 2 * steep
+    assert y.between(low, high).mean() > 0.8
+    assert np.abs(lfp.predict(X) - y).groupby("run").last().max() < 0.02
+    told = starting_at(lfp, 0.6).predict(X)
+    assert rmse(told, y) < rmse(lfp.predict(X), y) / 2
+
+
+def test_the_covariance_stays_positive_definite_over_ten_million_steps(kalman, run):
+    model = Filter(*kalman.filter_)
+    down = np.c_[np.full(len(run[0]), 2.0), run[0]]
+    up, rest = down[::-1] * [1, 1, -1, 1], np.tile(down[0] * [1, 1, 0, 1], (50_000, 1))
+    readings = np.vstack([*[down, up] * 20, rest])
+    memory = model.new_memory()
+    model.run(down[:1] * [np.nan, 1, 1, 1], memory)
+    for _ in range(10_000_000 // len(readings) + 1):
+        model.run(readings, memory)
+        covariance = memory[:-2]
+        assert_allclose(covariance, covariance.T, rtol=0, atol=1e-15)
+        assert np.linalg.eigvalsh(covariance).min() > 0
+
+
+def test_a_users_circuit_and_start_are_used_as_given(thevenin):
+    X, soc = thevenin()
+    grid = np.linspace(0, 1, 51)
+    circuit = EquivalentCircuit.from_parameters(
+        capacity=2, ocv=(grid, 3.2 + 0.6 * grid + 0.3 * grid**2), r0=0.05,
+        branches=[(0.02, 500), (0.03, 200 / 0.03)],
+    )  # fmt: skip
+    model = clone(KalmanSOC(FrozenEstimator(circuit), initial_soc=0.9)).fit(X, soc)
+    assert_allclose(model.circuit_.tables_, circuit.tables_)
+    assert_allclose(model.predict(X), soc, atol=2e-3)
+
+
+@pytest.mark.parametrize("name", ["CoulombCounter", "KalmanSOC", "HybridSOC"])
+def test_a_stream_matches_predict_in_constant_memory_and_resumes(name):
+    X = data(name)[0].loc["01_highway_15C"].iloc[np.r_[0:40, 41, 41, 45:60, 100:120]]
+    stream, estimates, sizes = fitted(name).stream(), [], set()
+    for time, row in X.iterrows():
+        stamp = pd.Timestamp("2030-01-01") + pd.Timedelta(seconds=time)
+        estimates.append(stream.update(time=stamp, **row))
+        sizes.add(len(saved := pickle.dumps(stream)))
+        stream = pickle.loads(saved)
+    assert_allclose(estimates, fitted(name).predict(X), atol=1e-9)
+    assert max(sizes) < 1.05 * min(sizes)
+
+
+@pytest.mark.parametrize(
+    ("bad", "message"),
+    [
+        ({"time": 1}, "must not go back"),
+        ({"current": np.nan}, "current is missing"),
+        ({"voltage": np.inf}, "voltage is missing"),
+        ({"temperature": None}, "temperature is missing"),
+    ],
+)
+def test_a_refused_reading_changes_nothing(kalman, bad, message):
+    reading = {"time": 5, "voltage": 3.8, "current": -1, "temperature": 25}
+    stream, undisturbed = kalman.stream(), kalman.stream()
+    stream.update(**reading), undisturbed.update(**reading)
+    with pytest.raises(DataError, match=message):
+        stream.update(**reading | bad)
+    assert stream.update(**reading | {"time": 6}) == undisturbed.update(
+        **reading | {"time": 6}
+    )
