@@ -29,7 +29,7 @@ def fetch_lg_hg2(
     *,
     data_home: Location | None = None,
     download_if_missing: bool = True,
-    progress: bool = True,
+    verbose: int = 1,
 ) -> pd.DataFrame:
     """Load drive cycles of a 3 Ah LG HG2 cell at -10, 0, 10 and 25 °C, with SOC.
 
@@ -45,8 +45,8 @@ def fetch_lg_hg2(
         The cache. By default, the folder ``skbattery`` in the user's cache folder.
     download_if_missing : bool, default=True
         If False, raise an error that says which file to put where.
-    progress : bool, default=True
-        Whether a download shows a progress bar.
+    verbose : int, default=1
+        Show a progress bar on stderr while downloading.
 
     Returns
     -------
@@ -66,7 +66,7 @@ def fetch_lg_hg2(
     >>> log = fetch_lg_hg2()  # doctest: +SKIP
     >>> train = log[log["split"] == "train"]  # doctest: +SKIP
     """
-    path = _ARCHIVE.locate(source, data_home, download_if_missing, progress)
+    path = _ARCHIVE.locate(source, data_home, download_if_missing, bool(verbose))
     files = dict(load_matlab_files(path, _FILES))
     scaling = next((files[x] for x in files if "min_max" in x.lower()), _RANGE)
     train = [name for name in sorted(files) if name.upper().startswith("TRAIN")]

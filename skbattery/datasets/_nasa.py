@@ -21,7 +21,7 @@ def fetch_nasa(
     cells: Sequence[str] | None = None,
     data_home: Location | None = None,
     download_if_missing: bool = True,
-    progress: bool = True,
+    verbose: int = 1,
 ) -> tuple[pd.DataFrame, pd.Series]:
     """Load every charge and discharge of NASA's 2 Ah cells, and their capacities.
 
@@ -40,8 +40,8 @@ def fetch_nasa(
         The cache. By default, the folder ``skbattery`` in the user's cache folder.
     download_if_missing : bool, default=True
         If False, raise an error that says which file to put where.
-    progress : bool, default=True
-        Whether a download shows a progress bar.
+    verbose : int, default=1
+        Show a progress bar on stderr while downloading.
 
     Returns
     -------
@@ -63,7 +63,7 @@ def fetch_nasa(
     >>> log, capacity = fetch_nasa(cells=["B0005"])  # doctest: +SKIP
     >>> soh = capacity / 2.0  # doctest: +SKIP
     """
-    path = _ARCHIVE.locate(source, data_home, download_if_missing, progress)
+    path = _ARCHIVE.locate(source, data_home, download_if_missing, bool(verbose))
     cells = [cells] if isinstance(cells, str) else cells
     names = "|".join(map(re.escape, cells or _USUAL_CELLS))
     files = dict(load_matlab_files(path, rf"({names})\.mat"))

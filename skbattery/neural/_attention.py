@@ -63,7 +63,7 @@ class CNNBiLSTMAttentionRegressor(_SequenceRegressor):
     References
     ----------
     .. [1] Sun et al. (2022). Prediction of battery SOH by CNN-BiLSTM network fused with
-       attention mechanism. Energies 15(12). :doi:`10.3390/en15124443`
+       attention mechanism. Energies 15(12). :doi:`10.3390/en15124428`
 
     Examples
     --------

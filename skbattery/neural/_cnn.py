@@ -39,7 +39,7 @@ class CNNRegressor(_SequenceRegressor):
     References
     ----------
     .. [1] Zhao et al. (2020). :doi:`10.1109/ACCESS.2020.2996225`
-    .. [2] Sun et al. (2022). :doi:`10.3390/en15124443`
+    .. [2] Sun et al. (2022). :doi:`10.3390/en15124428`
 
     Examples
     --------

@@ -44,7 +44,7 @@ class ELMRegressor(MultiOutputMixin, RegressorMixin, BatteryEstimator):
 
     References
     ----------
-    .. [1] Sun et al. (2022). :doi:`10.3390/en15124443`
+    .. [1] Sun et al. (2022). :doi:`10.3390/en15124428`
 
     Examples
     --------

@@ -21,7 +21,7 @@ _MOST_CANDIDATES = 500
 class RVMRegressor(MultiOutputMixin, RegressorMixin, BatteryEstimator):
     """Relevance vector machine: sparse Bayesian regression on an RBF kernel.
 
-    The method of Tipping [1]_, and a rival in Sun et al. (2022). Inputs and target are
+    Tipping's method, and a rival in Sun et al. (2022). Inputs and target are
     scaled inside. Several outputs share their relevance vectors and their noise, in
     standard deviations. Up to 500 rows, evenly spread, are candidates.
 
@@ -48,11 +48,6 @@ class RVMRegressor(MultiOutputMixin, RegressorMixin, BatteryEstimator):
         Number of columns seen in ``fit``, less run and time.
     feature_names_in_ : ndarray of str
         Their names, if they had any.
-
-    References
-    ----------
-    .. [1] Tipping (2001). Sparse Bayesian learning and the relevance vector machine.
-       Journal of Machine Learning Research 1.
 
     Examples
     --------

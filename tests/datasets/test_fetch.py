@@ -83,7 +83,7 @@ def test_download_then_cache(publish, tmp_path, capsys):
 def test_failed_download_says_what_to_put_where(publish, tmp_path, ending):
     url, cache = publish(b"<html>Log in</html>") + ending, tmp_path / "cache"
     with pytest.raises(OSError, match="save it as") as caught:
-        fetch_lg_hg2(url, data_home=cache, progress=False)
+        fetch_lg_hg2(url, data_home=cache, verbose=0)
     assert url in str(caught.value)
     assert str(cache / "lg_hg2.zip") in str(caught.value)
     assert not list(cache.iterdir())
@@ -124,7 +124,7 @@ def test_lg_hg2_is_scaled_back_and_cut_into_runs(tmp_path):
 def test_real_lg_hg2_matches_the_table(data_folder, publish, tmp_path, scaling):
     files = (data_folder / "originals/lg_hg2").glob(scaling)
     url = publish(zipped({file.name: file.read_bytes() for file in files}))
-    log = fetch_lg_hg2(url, data_home=tmp_path, progress=False)
+    log = fetch_lg_hg2(url, data_home=tmp_path, verbose=0)
     table = pd.read_parquet(data_folder / "lg_hg2.parquet").set_index(["run", "time"])
     assert log.columns.tolist() == table.columns.tolist()
     ours, theirs = log.loc["Test_-10C"], table.loc["Test_-10C"]
@@ -139,7 +139,7 @@ def test_real_lg_hg2_matches_the_table(data_folder, publish, tmp_path, scaling):
 def test_real_nasa_capacity_is_the_discharge_s_integral(data_folder, publish, tmp_path):
     files = (data_folder / "originals/nasa").glob("*.mat")
     url = publish(zipped({file.name: file.read_bytes() for file in files}))
-    log, capacity = fetch_nasa(url, data_home=tmp_path, progress=False)
+    log, capacity = fetch_nasa(url, data_home=tmp_path, verbose=0)
     assert capacity.groupby("run").count().to_dict() == {"B0025": 28, "B0052": 4}
     discharge = log.loc["B0025"].query("cycle == 5 and step == 'discharge'")
     drawn = -np.trapezoid(discharge["current"], discharge.index) / 3600
