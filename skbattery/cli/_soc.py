@@ -70,7 +70,8 @@ class SOCTask(Task):
 
     def simulate(self) -> pd.DataFrame:
         X, y = datasets.make_drive_cycles(sample_period=10, random_state=self.seed)
-        return X.assign(soc=y)
+        # Logging starts ten minutes into each drive, as it may in the field.
+        return X.assign(soc=y)[X.index.get_level_values("time") >= 600]
 
     def prepare(self, table: pd.DataFrame) -> pd.DataFrame:
         require(table, ["voltage", "current"])

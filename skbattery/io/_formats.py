@@ -73,7 +73,7 @@ def _read_neware(content: bytes, suffix: str, account: Account) -> Table:
         import fastnda
     except ImportError:
         raise DataError(
-            "Neware's binary files need fastnda. Run: pip install 'skbattery[neware]'"
+            "Neware's binary files need fastnda. Run: pip install fastnda"
         ) from None
     account.format = "Neware binary"
     # fastnda takes only a path, and goes by its ending.

@@ -169,15 +169,19 @@ class AttentionModule(SequenceModule):
     def _states(self, windows: Tensor) -> Tensor:
         return self.lstm(self.front(windows.transpose(1, 2)).transpose(1, 2))[0]
 
+    def _attention(self, states: Tensor) -> Tensor:
+        assert self.gate is not None
+        # Without the gain, weight decay would flatten every weight to one half.
+        return (10 * self.gate(states)).sigmoid()
+
     def attend(self, windows: Tensor) -> Tensor:
         """Return the mean attention on each step, (batch, 1, steps)."""
-        assert self.gate is not None
-        return self.gate(self._states(windows)).sigmoid().mean(dim=-1)[:, None]
+        return self._attention(self._states(windows)).mean(dim=-1)[:, None]
 
     def encode(self, windows: Tensor) -> Tensor:
         states = self._states(windows)
         if self.gate is not None:
-            states = states * self.gate(states).sigmoid()
+            states = states * self._attention(states)
         return states.flatten(1)[:, None]
 
     def answer(self, states: Tensor, rows: Tensor) -> Tensor:

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
-from matplotlib.tri import Triangulation
+from scipy.interpolate import griddata
 
 from .._contract import order_rows
 from ._style import BLUE, GREY, ORANGE, VERMILION, finish, get_axes, plain
@@ -108,10 +108,16 @@ def plot_search_surface(
         "vmax": scores.max(),
     }
     if np.linalg.matrix_rank(even - even[:, :1]) == 2:
-        triangles = Triangulation(
-            *(even / np.ptp(even, axis=1, keepdims=True))
-        ).triangles
-        axes.tripcolor(*points, triangles, scores, shading="gouraud", **shading)
+        low, width = (
+            even.min(axis=1, keepdims=True),
+            np.ptp(even, axis=1, keepdims=True),
+        )
+        mesh = np.linspace(0, 1, 120)
+        surface = griddata(((even - low) / width).T, scores, (mesh, mesh[:, None]))
+        sides = zip(low + width * mesh, is_log, strict=True)
+        axes.pcolormesh(
+            *(np.exp(x) if log else x for x, log in sides), surface, **shading
+        )
     dots = axes.scatter(
         *points, c=scores, s=18, edgecolors="white", linewidths=0.6, **shading
     )
@@ -177,7 +183,7 @@ def plot_circuit(model: Any, *, ax: Any = None) -> Any:
     groups = table.groupby("temperature")
     colours = colormaps["plasma"](np.linspace(0, 0.8, len(groups)))
     for (temperature, curve), colour in zip(groups, colours, strict=True):
-        soc, label = 100 * curve["soc"], f"{temperature:.0f} °C"
+        soc, label = 100 * curve["soc"], f"{round(temperature)} °C"
         left.plot(soc, curve["ocv"], color=colour, label=label)
         instant = 1000 * curve.filter(regex="^r(0|_charge_transfer)$").sum(axis=1)
         right.plot(soc, instant, color=colour)

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
+from matplotlib.ticker import LogLocator
 
 from ._style import BLUE, SKY, finish, get_axes, plain
 
@@ -86,5 +87,8 @@ def plot_stress(
     for (row, column), value in np.ndenumerate(values):
         colour = "white" if value > 0 and image.norm(value) > 0.45 else "black"
         axes.text(column, row, f"{value:.3g}", ha="center", va="center", color=colour)
-    axes.figure.colorbar(image, ax=axes, label=f"RMSE ({unit})", format="%g")
+    ticks = LogLocator(subs=(1, 2, 5))
+    axes.figure.colorbar(
+        image, ax=axes, label=f"RMSE ({unit})", ticks=ticks, format="%g"
+    ).minorticks_off()
     return axes
