@@ -29,7 +29,11 @@ _FILTER_MOVES = list(
 )
 # Held-out runs resemble the training runs, which flatters a learned estimate more than
 # a circuit. So they may only shift the trust away from it.
-_HYBRID_MOVES = [("hint_scale", 2.0), ("hint_white", 2.0), ("white_scale", 0.5)]
+_HYBRID_MOVES = [
+    ("hint_scale", 2.0),
+    ("hint_white", 2.0),
+    ("white_scale", 0.5),
+]
 
 # Takes a fold and a log, and returns hints from a model that has not seen that fold.
 HeldOutHints = Callable[[int, Log], Floats]
@@ -151,13 +155,15 @@ def _cold_start_prior(log: Log, lags: Floats, capacity: float) -> Floats:
     )
     floor = np.diag([*[(0.01 * capacity) ** 2] * (lags.shape[1] - 1), 0.01])
 
-    size = np.arcsinh(current / (0.05 * capacity))
+    # Near zero the bins are as wide as a sensor's offset, which may disguise a rest.
+    unit = 0.35 * capacity
+    size = np.arcsinh(current / unit)
     prior = []
     for centre in np.linspace(size.min(), size.max(), 25):
         weight = share * (np.exp(-(((size - centre) / 0.3) ** 2) / 2) + 1e-4)
         mean = np.average(lags, axis=0, weights=weight)
         spread = (lags - mean).T * weight @ (lags - mean) / weight.sum()
-        level = np.full_like(mean, 0.05 * capacity * np.sinh(centre))
+        level = np.full_like(mean, unit * np.sinh(centre))
         prior.append(np.vstack([level, mean, spread + floor]))
     return np.array(prior)
 
@@ -199,12 +205,8 @@ def calibrate(
         squares = [np.mean(errors(trials)[0] ** 2) + 1e-8 for trials in scenarios]
         return np.average(np.log(squares), weights=list(_SCENARIO_WEIGHTS.values())) / 2
 
-    moves = _FILTER_MOVES
-    if hints is not None:
-        moves = _HYBRID_MOVES
-        model.settings["prior_scale"] = 2.0  # the hint says more of a cold start
     best = cost()
-    for name, factor in moves:
+    for name, factor in _FILTER_MOVES if hints is None else _HYBRID_MOVES:
         for _ in range(2):
             model.settings[name] *= factor
             # A few runs cannot justify a move from the default for under 1 %.

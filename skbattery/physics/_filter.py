@@ -38,6 +38,7 @@ LOAD_TIME_CONSTANT = 100.0  # s
 # Once a start has stood for a while, the count is more likely right than the circuit,
 # and the voltage must also imply a gross error in SOC.
 _ALARM_LEVEL, _ALARM_SECONDS, _PROBATION_SECONDS, _GROSS_ERROR = 6.0, 90.0, 400.0, 0.25
+_USUAL_HINT = 1.5  # standard deviations from the filter's own estimate
 _SEARCH_POINTS = 301
 _NO_IDEA = 1 / 12  # the variance of an SOC that may be anything
 _WRONG_START_ODDS = 0.01  # against a starting SOC that the user gave
@@ -111,6 +112,9 @@ def run_filter(
         if step > 0 and readings.shape[1] > 4 and not np.isnan(readings[row, 4]):
             hint, slope = readings[row, 4], readings[row, 6]
             std = c.hint_scale * readings[row, 5]
+            # A regressor's worst errors last, and are far larger than its usual ones.
+            apart = abs(hint - x[SOC] - slope * x[OFFSET])
+            std *= max(1.0, apart / (_USUAL_HINT * np.sqrt(P[SOC, SOC] + std * std)))
             H[:] = 0.0
             H[SOC], H[OFFSET], H[HINT_ERROR] = 1.0, slope, std
             expected = x[SOC] + slope * x[OFFSET] + std * x[HINT_ERROR]
