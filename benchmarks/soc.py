@@ -194,6 +194,9 @@ def filters() -> None:
 
         cut = X_test.reset_index()
         cut["run"] = cut["run"].astype(str) + "/" + (cut["time"] // 1800).astype(str)
+        if cell == "lg_hg2":
+            by_run = errors_by(y_test, models["HybridSOC"].predict(cut))["rmse"]
+            print("\nHybridSOC on restart:", (100 * by_run).round(2).to_dict())
         rows = {
             name: [
                 *_coverage(models[name], X_test, y_test),

@@ -17,10 +17,11 @@ from ._log import (
 )
 from ._ranges import UNITS
 from ._sign import check_current_sign
-from ._validate import percent_scale, validate_log
+from ._validate import SOC_LIMITS, percent_scale, soc_scale, validate_log
 
 __all__ = [
     "SIGNALS",
+    "SOC_LIMITS",
     "TIME_TOLERANCE",
     "UNITS",
     "Floats",
@@ -34,5 +35,6 @@ __all__ = [
     "order_rows",
     "percent_scale",
     "signal_kind",
+    "soc_scale",
     "validate_log",
 ]

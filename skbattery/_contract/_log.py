@@ -336,7 +336,7 @@ def _clock(X: pd.DataFrame, axis: Axis) -> Floats:
 def _number_runs(X: pd.DataFrame | None, n_rows: int) -> tuple[NDArray[Any], pd.Index]:
     """Give each run a number, in the order of the labels."""
     if X is None or "run" not in {*X.columns, *X.index.names}:
-        return np.zeros(n_rows, dtype=np.int8), pd.Index([0])
+        return np.zeros(n_rows, dtype=np.int8), pd.Index([0], dtype=object)
     if "run" not in X.columns and isinstance(X.index, pd.MultiIndex):
         level = X.index.names.index("run")
         codes, labels = X.index.codes[level], X.index.levels[level]
@@ -351,4 +351,4 @@ def _number_runs(X: pd.DataFrame | None, n_rows: int) -> tuple[NDArray[Any], pd.
     ranks, used_labels = pd.factorize(labels[used].astype(object), sort=True)
     rank_of_code = np.zeros(len(labels), dtype=codes.dtype)
     rank_of_code[used] = ranks
-    return rank_of_code[codes], used_labels.infer_objects()
+    return rank_of_code[codes], pd.Index(used_labels, dtype=object)

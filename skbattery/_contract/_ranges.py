@@ -5,40 +5,85 @@ import warnings
 import numpy as np
 
 from ..exceptions import DataWarning
-from ._log import SIGNALS, Log
+from ._log import SIGNALS, Floats, Log
 
 UNITS = {"voltage": "V", "current": "A", "temperature": "°C"}
 Ranges = dict[str, tuple[float, float]]
 
 
 def measure_ranges(log: Log) -> Ranges:
-    """Return the lowest and highest reading of each signal."""
+    """Return the lowest and highest of each signal, or of each feature of a cycle."""
+    if not log.named:
+        return {}
     ranges = {}
-    for name in SIGNALS:
-        if (
-            log.named
-            and name in log
-            and len(finite := log[name][np.isfinite(log[name])])
-        ):
+    for name in log.columns:
+        watched = log.axis == "cycle" or name in SIGNALS
+        if watched and len(finite := log[name][np.isfinite(log[name])]):
             ranges[name] = float(finite.min()), float(finite.max())
+    if log.axis == "time" and len(log) > log.n_runs:
+        ranges["time"] = (_usual_step(log),) * 2
     return ranges
 
 
 def check_units(log: Log, ranges: Ranges) -> None:
-    """Warn if a signal is so far from its training range that its unit must differ."""
+    """Warn if a column is so far from its training range that its unit must differ."""
     for name, (low, high) in ranges.items():
-        sample = log[name][:: len(log) // 1000 + 1] if name in log else np.empty(0)
-        if not len(sample := sample[np.isfinite(sample)]):
-            continue
-        size = max(abs(low), abs(high))
-        margin = {"voltage": size / 2, "current": 10 * size, "temperature": 100.0}[name]
-        margin = max(margin, high - low)
-        outside = (sample < low - margin) | (sample > high + margin)
-        if size and outside.mean() > 0.25:
-            warnings.warn(
-                f"{name} is around {np.median(sample[outside]):.4g}, far from the "
-                f"{low:.4g} to {high:.4g} seen in training. Check that it is in "
-                f"{UNITS[name]}, and that this is the same kind of battery.",
-                DataWarning,
-                stacklevel=4,
-            )
+        if name == "time" and log.axis == "time" and len(log) > max(10, 2 * log.n_runs):
+            if (step := _usual_step(log)) * low and not 1 / 800 < step / low < 800:
+                _warn(
+                    f"The rows are {step:.3g} s apart, against {low:.3g} s in training",
+                    "s",
+                )
+        elif name in log and len(sample := _sample(log, name)):
+            weak = name == "current" and _is_too_weak(log, sample, ranges)
+            if weak or np.mean(_is_foreign(name, sample, low, high)) > 0.25:
+                _warn(
+                    f"{name} runs from {sample.min():.4g} to {sample.max():.4g}, far "
+                    f"from the {low:.4g} to {high:.4g} seen in training",
+                    UNITS.get(name, "the same unit"),
+                )
+
+
+def _is_foreign(name: str, sample: Floats, low: float, high: float) -> np.ndarray:
+    size = max(abs(low), abs(high))
+    if (
+        name not in SIGNALS
+    ):  # a feature that kept one sign is out if it is ten times off
+        return (
+            (0 < low < high)
+            & ((sample < low / 10) | (sample > high * 10))
+            & (high < 10 * low)
+        )
+    margin = {"voltage": size / 2, "current": 10 * size or np.inf, "temperature": 35.0}[
+        name
+    ]
+    return (sample < low - margin) | (sample > high + margin)
+
+
+def _is_too_weak(log: Log, current: Floats, ranges: Ranges) -> bool:
+    """Say whether the voltage is doing far more than this current could cause."""
+    if (
+        "voltage" not in ranges
+        or np.abs(current).max() > np.abs(ranges["current"]).max() / 400
+    ):
+        return False
+    voltage = _sample(log, "voltage")
+    return len(voltage) > 20 * log.n_runs and np.std(voltage) > 0.1 * np.ptp(
+        ranges["voltage"]
+    )
+
+
+def _sample(log: Log, name: str) -> Floats:
+    sample = log[name][:: len(log) // 1000 + 1]
+    return sample[np.isfinite(sample)]
+
+
+def _usual_step(log: Log) -> float:
+    rows = np.arange(1, len(log), len(log) // 1000 + 1)
+    steps = log.time[rows] - log.time[rows - 1]
+    return float(np.median(steps[steps > 0])) if (steps > 0).any() else 0.0
+
+
+def _warn(finding: str, unit: str) -> None:
+    advice = f"Check that it is in {unit}, and that this is the same kind of battery."
+    warnings.warn(f"{finding}. {advice}", DataWarning, stacklevel=5)

@@ -16,6 +16,8 @@ from ._log import SIGNALS, Floats, Log, as_log, feature_names, has_names
 from ._ranges import check_units, measure_ranges
 from ._sign import check_current_sign
 
+SOC_LIMITS = (-0.3, 1.3)  # a count against a rated capacity strays this far at most
+
 
 def validate_log(
     estimator: Any,
@@ -97,6 +99,25 @@ def percent_scale(y: Floats, log: Log) -> float:
             "percentage. Divide it by the cell's capacity."
         )
     return 100.0 if typical > 1.5 else 1.0
+
+
+def soc_scale(y: Floats, log: Log) -> float:
+    """Do as :func:`percent_scale`, and refuse labels that cannot be an SOC."""
+    scale = percent_scale(y, log)
+    if not log.named:
+        return scale
+    if scale > 1 and np.quantile(y, 0.99) < 12:
+        raise DataError(
+            f"y reaches about {np.quantile(y, 0.99):.3g}, too high for a fraction and "
+            "too low for a percentage. If it is in Ah, divide it by the capacity."
+        )
+    low, high = SOC_LIMITS
+    if (wild := log.restore((y < low * scale) | (y > high * scale))).any():
+        raise DataError(
+            f"{wild.sum()} SOC label(s) lie far outside 0 to {scale:g}, first "
+            f"{log.restore(y)[wild][0]:g} at position {wild.argmax()}. Drop those rows."
+        )
+    return scale
 
 
 def _physical_columns(

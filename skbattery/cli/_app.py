@@ -94,6 +94,7 @@ def fit(
     as_json: flag.Json = False,
     capacity: flag.Capacity = None,
     horizons: flag.Horizons = None,
+    threshold: flag.Threshold = 0.8,
     seed: flag.Seed = 0,
     columns: flag.Columns = None,
     units: flag.Units = None,
@@ -110,7 +111,11 @@ def fit(
     with collect_warnings() as warnings:
         reading = flag.Reading(columns, units, current_sign, dayfirst, sheet, where)
         summary = fit_and_save(
-            make_task(task, capacity, horizons, seed), model, logs, reading, output
+            make_task(task, capacity, horizons, seed, threshold),
+            model,
+            logs,
+            reading,
+            output,
         )
     if as_json:
         print_json(summary | {"warnings": warnings})
@@ -159,7 +164,7 @@ def predict(
             summary = {"output": str(output), "rows": predictor.write(log, output)}
             say(f"Wrote {summary['rows']:,} rows to {output}.")
     if as_json:
-        print_json(summary | {"warnings": warnings})
+        print_json({"warnings": warnings} | summary)
     if summary.get("failed"):
         raise typer.Exit(1)
 

@@ -93,6 +93,8 @@ class DischargeTask(Task):
         return table
 
     def problems(self, table: pd.DataFrame, models: dict[str, Any]) -> list[Problem]:
+        if self.horizons and set(models) <= set(_CURVE_MODELS):
+            raise DataError("--horizon is for a forecaster. Add, say, --model gru.")
         X, rows, problems = _signals(table), np.arange(len(table)), []
         if curves := {name: m for name, m in models.items() if name in _CURVE_MODELS}:
             load, title = X.drop(columns="voltage"), "Discharge curve"

@@ -50,7 +50,7 @@ def predict_folder(
     with replacing(out / JOURNAL) as scratch:
         scratch.write_text("".join(_entry(o, done[o.name]) for o in fresh.values()))
 
-    written, failed = [], {}
+    written, failed, warnings = [], {}, []
     try:
         with (
             _backend(jobs, scheduler),
@@ -61,8 +61,9 @@ def predict_folder(
             with closing(outcomes):
                 for count, outcome in enumerate(outcomes, start=1):
                     name = outcome.source.name
-                    for warning in outcome.warnings:
-                        say(f"warning: {name}: {warning.removeprefix(f'{name}: ')}")
+                    for text in outcome.warnings:
+                        warnings.append(f"{name}: {text.removeprefix(f'{name}: ')}")
+                        say(f"warning: {warnings[-1]}")
                     if outcome.error:
                         failed[name] = one_line(outcome.error)
                         say(f"error: {outcome.error}")
@@ -81,6 +82,7 @@ def predict_folder(
         "written": sorted(written),
         "up_to_date": [s.name for s in fresh],
         "failed": failed,
+        "warnings": warnings,
     }
 
 

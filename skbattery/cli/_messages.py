@@ -14,6 +14,8 @@ from ..exceptions import DataWarning
 # The library names its arguments; the command's user needs the flags.
 _FLAGS = [
     (r'current_sign="(\w+)"( to read_log)?', r"--current-sign \1"),
+    (r'columns=\["(\w+)", "(\w+)", "(\w+)"\]', r"--columns \1,\2,\3"),
+    (r"Raise threshold", "Raise --threshold"),
     (r"dayfirst=True", "--dayfirst"),
     (r"dayfirst=False", "--monthfirst"),
     (r"dayfirst=", "--dayfirst or --monthfirst"),
@@ -71,7 +73,9 @@ def collect_warnings(*, show: bool = True) -> Iterator[list[str]]:
         if (line := one_line(message)) not in seen:
             seen.append(line)
             if show:
-                sys.stderr.write(f"warning: {line}\n")
+                from tqdm import tqdm  # it keeps the line clear of a progress bar
+
+                tqdm.write(f"warning: {line}", file=sys.stderr)
 
     with warnings.catch_warnings():
         warnings.simplefilter("always", DataWarning)

@@ -1,11 +1,12 @@
 """The flags that several commands share."""
 
+from collections import defaultdict
 from dataclasses import dataclass
 from enum import StrEnum
 from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Option
+from typer import BadParameter, Option
 
 from ..exceptions import DataError
 
@@ -19,6 +20,12 @@ class TaskName(StrEnum):
 class Sign(StrEnum):
     charge = "charge"
     discharge = "discharge"
+
+
+def _check_jobs(jobs: int) -> int:
+    if jobs == 0:
+        raise BadParameter("It must be 1 or more, or -1 for every core.")
+    return jobs
 
 
 def _file_option(*names: str, **settings: Any) -> Any:
@@ -47,7 +54,8 @@ Sheet = Annotated[
     str | None, _file_option(help="A workbook's sheet, by name or position.")
 ]
 Where = Annotated[
-    list[str] | None, _file_option(metavar="COLUMN=VALUE", help="Keep only these rows.")
+    list[str] | None,
+    _file_option(metavar="COLUMN=VALUE", help="Keep only these rows; may be repeated."),
 ]
 
 Task = Annotated[
@@ -67,8 +75,17 @@ Horizons = Annotated[
     ),
 ]
 Seed = Annotated[int, Option(min=0, max=2**32 - 1, help="Seeds everything random.")]
+Threshold = Annotated[
+    float, Option(help="The SOH at end of life, for the model 'life'.")
+]
 Jobs = Annotated[
-    int, Option("--jobs", "-j", help="Processes to use; -1 for every core.")
+    int,
+    Option(
+        "--jobs",
+        "-j",
+        callback=_check_jobs,
+        help="Processes to use; -1 for every core.",
+    ),
 ]
 Json = Annotated[bool, Option("--json", help="Print JSON, for scripts.")]
 
@@ -96,14 +113,18 @@ class Reading:
             dayfirst=self.dayfirst,
             sheet=_position_or_name(self.sheet),
         )
-        for name, value in _pairs(self.where, "--where", "cell=A").items():
+        wanted = defaultdict(list)
+        for entry in self.where or ():
+            for name, value in _pairs([entry], "--where", "cell=A").items():
+                wanted[name].append(value)
+        for name, values in wanted.items():
             labels = column_or_level(table, name, "--where").astype(str)
-            if not (labels == value).any():
+            if absent := set(values) - set(labels.unique()):
                 raise DataError(
-                    f"No row has {name}={value}. Its values include "
+                    f"No row has {name}={absent.pop()}. Its values include "
                     f"{list(labels.unique()[:8])}."
                 )
-            table = table[labels == value]
+            table = table[labels.isin(values)]
         return table
 
     def _columns(self) -> Any:
@@ -132,6 +153,14 @@ def check_output(path: Path, inputs: list[Path]) -> None:
         raise DataError(
             f"{path} cannot be written: {path.parent} is no folder. Create it."
         )
+    if path.exists() and any(source.is_dir() for source in inputs):
+        from ..io._sources import list_files
+
+        inputs = [
+            f
+            for each in inputs
+            for f in (list_files(each) if each.is_dir() else [each])
+        ]
     if any(path.resolve() == source.resolve() for source in inputs):
         raise DataError(
             f"{path} is also an input, and would be lost. Choose another name."

@@ -26,6 +26,7 @@ class Predictor:
 
     path: Path
     digest: str
+    task: str
     confidence: float
     reading: Reading
 
@@ -37,21 +38,25 @@ class Predictor:
         check_fraction(confidence, "--confidence")
         with path.open("rb") as file:
             digest = hashlib.file_digest(file, "sha256").hexdigest()
-        own_task = task_of(_load(path.resolve(), digest)).name
+        own_task = task_of(_load(path.resolve(), digest), task).name
         if task not in (None, own_task):
             raise DataError(
                 f"{path} was fitted for --task {own_task}. Leave --task out."
             )
-        return cls(path.resolve(), digest, confidence, reading)
+        return cls(path.resolve(), digest, own_task, confidence, reading)
 
     def write(self, source: Path, output: Path) -> int:
         """Score one file, and return the number of rows written."""
         model, table = _load(self.path, self.digest), self.reading.read([source])
         with naming([source]):
-            estimates = task_of(model).predict(model, table, self.confidence)
-        _check_ranges(model, table)
+            estimates = task_of(model, self.task).predict(model, table, self.confidence)
+        if self.task != "soh":
+            _check_ranges(model, table[estimates.notna().any(axis=1).to_numpy()])
         with replacing(output) as scratch:
-            defuse_formulas(estimates).to_csv(scratch)
+            if output.suffix.lower() == ".parquet":
+                estimates.to_parquet(scratch)
+            else:
+                defuse_formulas(estimates).to_csv(scratch)
         return len(estimates)
 
 
@@ -74,7 +79,7 @@ def _load(path: Path, digest: str) -> Any:
 
 def _check_ranges(model: Any, table: pd.DataFrame) -> None:
     for name, (low, high) in getattr(steps_of(model)[0], "signal_ranges_", {}).items():
-        if name not in table:
+        if name not in table or name not in UNITS:
             continue
         # A sensor's noise alone takes a few rows just past the old extremes.
         margin = max(0.02 * (high - low), 1.0 * (name == "temperature"))

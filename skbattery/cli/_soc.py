@@ -9,6 +9,7 @@ from sklearn.ensemble import HistGradientBoostingRegressor
 from sklearn.pipeline import make_pipeline
 
 from .. import datasets, ensemble, neural, physics, plot, preprocessing, svm
+from .._contract import SOC_LIMITS
 from ..exceptions import DataError
 from ._messages import warn
 from ._task import (
@@ -27,6 +28,17 @@ from ._task import (
 
 def _on_five_inputs(regressor: Any) -> Any:
     return make_pipeline(preprocessing.RollingFeatures(), regressor)
+
+
+def _hold_slow_channels(readings: pd.DataFrame) -> pd.DataFrame:
+    """Fill in temperature, which changes slowly and is often logged less often."""
+    slow = readings.filter(regex="^temperature")
+    if not (n_missing := slow.isna().any(axis=1).sum()):
+        return readings
+    warn(f"{n_missing:,} row(s) lack a temperature; the run's last reading stands in.")
+    return readings.assign(
+        **{name: held.to_numpy() for name, held in hold_last(slow).items()}
+    )
 
 
 class SOCTask(Task):
@@ -75,7 +87,8 @@ class SOCTask(Task):
 
     def prepare(self, table: pd.DataFrame) -> pd.DataFrame:
         require(table, ["voltage", "current"])
-        readings = require(table, signal_columns(table))
+        readings = _hold_slow_channels(require(table, signal_columns(table)))
+        table = table.assign(**{name: readings[name].to_numpy() for name in readings})
         for name in readings.columns.drop(["voltage", "current"]):
             if readings[name].isna().mean() > 0.2:
                 warn(
@@ -85,10 +98,13 @@ class SOCTask(Task):
                 table, readings = table.drop(columns=name), readings.drop(columns=name)
         table = table.assign(soc=self._labels(table))
         table = table[complete_rows(readings, "they are left out")]
-        if not (labelled := np.isfinite(table["soc"])).any():
+        if not (labelled := table["soc"].between(*SOC_LIMITS)).any():
             raise DataError("No row has an SOC label. Add an 'soc' column.")
         if not labelled.all():
-            warn(f"{np.sum(~labelled):,} row(s) have no 'soc' label, and are left out.")
+            warn(
+                f"{np.sum(~labelled):,} row(s) have no 'soc' label, or an impossible "
+                "one, and are left out."
+            )
         return table[labelled]
 
     def _labels(self, table: pd.DataFrame) -> np.ndarray:
@@ -112,7 +128,7 @@ class SOCTask(Task):
         self, model: Any, table: pd.DataFrame, confidence: float
     ) -> pd.DataFrame:
         present = signal_columns(table)
-        X = require(table, input_names(model) or present)
+        X = _hold_slow_channels(require(table, input_names(model) or present))
         complete_rows(X, "the last reading stands in")
         filled = hold_last(X)
         usable = filled.notna().all(axis=1).to_numpy()

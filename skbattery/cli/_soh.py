@@ -1,5 +1,6 @@
 """State of health, on the command line."""
 
+import re
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from sklearn.pipeline import make_pipeline
 
 from .. import datasets, ensemble, forecasting, neural, plot, preprocessing, svm
 from ..exceptions import DataError
-from ._messages import warn
+from ._messages import say, warn
 from ._task import (
     Factory,
     Problem,
@@ -38,24 +39,28 @@ def _lagged(regressor: Any) -> Any:
 def _cycle_table(table: pd.DataFrame) -> pd.DataFrame:
     if "cycle" in table.index.names:
         return table
-    cycles = preprocessing.summarize_cycles(table)
-    if "cycle" in table:  # labels such as a train/test split carry over
-        labels = table.select_dtypes(exclude=["number", "bool"]).assign(
-            cycle=table["cycle"].to_numpy()
+    cycles = preprocessing.summarize_cycles(table, cutoff="auto")
+    # Labels such as a train/test split, or the file's own SOH, carry over.
+    labels = table.select_dtypes(exclude=["number", "bool"])
+    if "cycle" in table:
+        labels = labels.assign(
+            **{n: table[n].to_numpy() for n in ("cycle", "soh") if n in table}
         )
-        by_cycle = labels.groupby(["run", "cycle"], observed=True)
-        return cycles.join(
-            by_cycle.first().drop(columns=cycles.columns, errors="ignore")
-        )
-    by_run = table.select_dtypes(exclude=["number", "bool"]).groupby(
-        "run", observed=True
-    )
-    return cycles.join(by_run.first().drop(columns=cycles.columns, errors="ignore"))
+    firsts = labels.groupby(
+        ["run", "cycle"] if "cycle" in table else "run", observed=True
+    ).first()
+    return cycles.join(firsts.drop(columns=cycles.columns, errors="ignore"))
 
 
 def _features(table: pd.DataFrame) -> list[str]:
+    """List the numeric columns, less row numbers and all that gives SOH away."""
+    unfit = re.compile(
+        r"(soh|capacity|column_0|unnamed: 0)$|.*(discharg|dchg)", re.IGNORECASE
+    )
     return [
-        name for name in table.select_dtypes(["number", "bool"]) if name not in _LABELS
+        name
+        for name in table.select_dtypes(["number", "bool"])
+        if not unfit.match(name)
     ]
 
 
@@ -75,7 +80,7 @@ class SOHTask(Task):
             "lstm": lambda: _filled(neural.RecurrentRegressor()),
             "attention": lambda: neural.CNNBiLSTMAttentionRegressor(),
             "blend": lambda: ensemble.SOHRegressor(),
-            "life": lambda: forecasting.RemainingLifeRegressor(),
+            "life": lambda: forecasting.RemainingLifeRegressor(self.threshold),
         }
 
     def simulate(self) -> pd.DataFrame:
@@ -100,6 +105,11 @@ class SOHTask(Task):
                 f"{np.sum(~labelled)} cycle(s) have no full discharge or label, and "
                 "are left out."
             )
+        if not 0.2 < (usual := table["soh"].median()) < 2:
+            raise DataError(
+                f"SOH comes out around {usual:.3g}. Check --capacity, which is in Ah."
+            )
+        say(f"Inputs: {', '.join(_features(table))}.")
         return table[labelled]
 
     def _labels(self, capacity: pd.Series) -> pd.Series:

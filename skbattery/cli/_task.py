@@ -1,5 +1,6 @@
 """What the command needs to know about a task."""
 
+import re
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -43,6 +44,7 @@ class Task(ABC):
     capacity: float | None = None
     horizons: tuple[float, ...] = ()
     seed: int = 0
+    threshold: float = 0.8
 
     @abstractmethod
     def factories(self) -> dict[str, Factory]:
@@ -117,6 +119,8 @@ def signal_columns(table: pd.DataFrame) -> list[str]:
 def require(table: pd.DataFrame, names: list[str]) -> pd.DataFrame:
     """Return some columns, with NaN for infinity."""
     if missing := [name for name in names if name not in table]:
+        # A log's start_temperature and the like come from one signal.
+        missing[0] = re.sub("^start_(?=temperature|density)", "", missing[0])
         raise DataError(
             f"The column {missing[0]!r} is missing; found {list(table)[:12]}. Add it, "
             f"or name it with --columns {missing[0]}=LABEL."

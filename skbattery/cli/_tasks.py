@@ -6,7 +6,7 @@ from .._params import check_positive
 from ._discharge import DischargeTask
 from ._soc import SOCTask
 from ._soh import SOHTask
-from ._task import TAG, Task, steps_of
+from ._task import TAG, Task, input_names, steps_of
 
 _TASKS: dict[str, type[Task]] = {
     "soc": SOCTask,
@@ -16,7 +16,11 @@ _TASKS: dict[str, type[Task]] = {
 
 
 def make_task(
-    name: str, capacity: float | None, horizons: list[float] | None, seed: int
+    name: str,
+    capacity: float | None,
+    horizons: list[float] | None,
+    seed: int,
+    threshold: float = 0.8,
 ) -> Task:
     """Set a task up from the command's flags."""
     if capacity is not None:
@@ -25,18 +29,18 @@ def make_task(
         raise ValueError(
             "--horizon goes with --task soh, or once with --task discharge."
         )
-    return _TASKS[name](capacity, tuple(dict.fromkeys(horizons or ())), seed)
+    return _TASKS[name](capacity, tuple(dict.fromkeys(horizons or ())), seed, threshold)
 
 
-def task_of(model: Any) -> Task:
-    """Return the task that the command noted on a model, or else the evident one."""
+def task_of(model: Any, asked: str | None = None) -> Task:
+    """Return the task noted on a model, or the evident one, or ``asked``."""
     if tag := getattr(model, TAG, None):
         return _TASKS[tag["task"]](horizons=tuple(tag["horizons"]))
     steps = steps_of(model)
     if hasattr(steps[-1], "cutoff_"):
         return DischargeTask()
-    return (
-        SOHTask()
-        if any(getattr(s, "axis_", "") == "cycle" for s in steps)
-        else SOCTask()
-    )
+    axes = {getattr(step, "axis_", None) for step in steps}
+    axes |= {"time"} if "voltage" in (input_names(model) or ()) else set()
+    return _TASKS[
+        "soh" if "cycle" in axes else "soc" if "time" in axes else asked or "soc"
+    ]()

@@ -124,6 +124,7 @@ class VoltageForecaster(BatteryEstimator):
             )
         lowest = np.minimum.reduceat(log["voltage"], log.starts[:-1])
         self.cutoff_ = float(np.quantile(lowest, 0.5, method="lower"))
+        self.lowest_start_ = float(log["voltage"][log.starts[:-1]].min())
         self.scales_ = tuple(measure_scales(log))
         if isinstance(self.estimator, str):
             check_choice(self.estimator, "estimator", _BASELINES)
@@ -147,15 +148,18 @@ class VoltageForecaster(BatteryEstimator):
             In V.
         """
         log = self._validate(X)
+        self._check_starts(log)
         return log.restore(self._ahead(log, self.horizon_))
 
-    def target(self, X: Any) -> Floats:
+    def target(self, X: Any, y: Any = None) -> Floats:
         """Return the voltage measured ``horizon`` seconds after each row.
 
         Parameters
         ----------
         X : DataFrame or array-like of shape (n_rows, n_columns)
             A log.
+        y : None
+            Ignored.
 
         Returns
         -------
@@ -209,6 +213,7 @@ class VoltageForecaster(BatteryEstimator):
             was not reached.
         """
         log = self._validate(history)
+        self._check_starts(log)
         cutoff = self.cutoff_ if cutoff is None else check_positive(cutoff, "cutoff")
         curves = [
             self._roll(log.subset(log.run == run), cutoff) for run in range(log.n_runs)
@@ -230,6 +235,19 @@ class VoltageForecaster(BatteryEstimator):
             Scales(*self.scales_).temperature
         )
         return validate_discharges(self, X, ["voltage", "current"], reset, unused)
+
+    def _check_starts(self, log: Log) -> None:
+        first = log["voltage"][log.starts[:-1]]
+        late = first < self.lowest_start_ - 0.1 * Scales(*self.scales_).swing
+        if log.named and late.any() and not isinstance(self.estimator_, str):
+            warnings.warn(
+                f"Run {log.labels[late.argmax()]!r} starts at {first[late][0]:.3g} V, "
+                "well below every training run, so the charge already drawn is "
+                "unknown and the forecast will be too hopeful. Pass the discharge "
+                "from its start.",
+                DataWarning,
+                stacklevel=3,
+            )
 
     def _new_estimator(self) -> Any:
         if self.estimator is None:

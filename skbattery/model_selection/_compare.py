@@ -56,7 +56,8 @@ def compare(
     X : DataFrame or array-like of shape (n_rows, n_columns)
         A log or a cycle table.
     y : array-like of shape (n_rows,) or (n_rows, n_outputs)
-        The reference. A row with NaN is passed to ``fit``, but is not scored.
+        The reference. A row with NaN is passed to ``fit``, but is not scored. A
+        forecaster is scored against what its own ``target`` method makes of it.
     cv : int, splitter or iterable, optional
         A number means :class:`RunKFold`. By default 5 folds, or as many as there are
         runs if that is fewer.
@@ -78,7 +79,7 @@ def compare(
         estimator failed, and is otherwise missing.
     folds : dict
         If ``return_folds``: for each estimator that worked, a list with each fold's
-        fitted ``estimator``, its ``test`` positions and its ``prediction``.
+        fitted ``estimator``, its ``test`` positions, ``truth`` and ``prediction``.
 
     Examples
     --------
@@ -113,7 +114,7 @@ def compare(
     rows, folds, failures = {}, {}, {}
     for name, outcome in results.items():
         try:
-            rows[name] = _summarize(outcome, np.asarray(y, dtype=float))
+            rows[name] = _summarize(outcome)
             folds[name] = outcome
         except Exception as error:
             failures[name], rows[name] = error, {"error": describe_failure(error)}
@@ -133,23 +134,28 @@ def _run_fold(
             _safe_indexing(X, train), _safe_indexing(y, train)
         )
         middle = time.perf_counter()
-        prediction = np.asarray(fitted.predict(_safe_indexing(X, test)))
+        X_test, truth = _safe_indexing(X, test), _safe_indexing(y, test)
+        prediction = np.asarray(fitted.predict(X_test))
+        end = time.perf_counter()
+        if hasattr(fitted, "target"):
+            truth = fitted.target(X_test, truth)
     except Exception as error:
         return error
     return Bunch(
         estimator=fitted if keep else None,
         test=test,
         prediction=prediction,
+        truth=np.asarray(truth, dtype=float),
         fit_time=middle - start,
-        predict_time=time.perf_counter() - middle,
+        predict_time=end - middle,
     )
 
 
-def _summarize(folds: list[Any], y: np.ndarray) -> dict[str, Any]:
+def _summarize(folds: list[Any]) -> dict[str, Any]:
     for fold in folds:
         if isinstance(fold, Exception):
             raise fold
-    truth = np.concatenate([y[fold.test] for fold in folds])
+    truth = np.concatenate([fold.truth for fold in folds])
     prediction = np.concatenate([fold.prediction for fold in folds])
     known = ~np.isnan(truth).reshape(len(truth), -1).any(axis=1)
     times = {

@@ -23,7 +23,7 @@ from torch import Tensor, nn
 from .._base import BatteryEstimator
 from .._contract import Floats, Log, validate_log
 from .._params import check_choice, check_fraction, check_positive, check_random_state
-from .._scaling import mean_and_scale
+from .._scaling import input_scaling, mean_and_scale
 from ..model_selection._run_kfold import hold_out
 from ._torch_state import build_module, one_thread
 from ._training import LOSSES, OPTIMIZERS, SCHEDULES, Examples, train
@@ -135,7 +135,7 @@ class _Network(BatteryEstimator, metaclass=ABCMeta):
         self.architecture_ = self._architecture(log, y)
 
     def _input_scaling(self, log: Log) -> tuple[Floats, Floats]:
-        return mean_and_scale(log.values)
+        return input_scaling(log)
 
     def _inputs(self, log: Log) -> Tensor:
         scaled = np.empty(log.values.shape, dtype=np.float32)

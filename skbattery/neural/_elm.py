@@ -11,7 +11,7 @@ from sklearn.utils import check_scalar, gen_batches
 from .._base import BatteryEstimator
 from .._contract import Floats, validate_log
 from .._params import check_positive, check_random_state
-from .._scaling import mean_and_scale
+from .._scaling import input_scaling
 
 _BLOCK_ROWS = 4096
 
@@ -82,7 +82,7 @@ class ELMRegressor(MultiOutputMixin, RegressorMixin, BatteryEstimator):
         log = validate_log(self, X, reset=True)
         y = log.target(y, multi_output=True)
         rng, width = check_random_state(self.random_state), len(log.columns)
-        self.input_offset_, self.input_scale_ = mean_and_scale(log.values)
+        self.input_offset_, self.input_scale_ = input_scaling(log)
         self.hidden_weights_ = rng.normal(0, width**-0.5, (width, size))
         self.hidden_bias_ = rng.normal(0, 1, size)
 

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from .._contract import Floats, Ints, Log, signal_kind, validate_log
 from .._params import check_input_features
-from .._scaling import middle_and_reach
+from .._scaling import middle_and_reach, mute_idle
 from ._grid import Grid
 from ._sequence import Blocks, _WindowNetwork
 from ._torch_state import one_thread
@@ -180,7 +180,8 @@ class RecursiveEmbedding(TransformerMixin, _WindowNetwork):
         same = kinds[:, None] == kinds
         low = np.where(same, log.values.min(axis=0), np.inf).min(axis=1)
         high = np.where(same, log.values.max(axis=0), -np.inf).max(axis=1)
-        return middle_and_reach(np.array([low, high]))
+        middle, reach = middle_and_reach(np.array([low, high]))
+        return middle, mute_idle(log, reach)
 
     def _architecture(self, log: Log, y: Floats) -> dict[str, Any]:
         size = check_scalar(self.n_components, "n_components", Integral, min_val=1)

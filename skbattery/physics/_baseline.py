@@ -9,7 +9,7 @@ from sklearn.base import RegressorMixin, TransformerMixin
 from sklearn.utils import Tags
 
 from .._base import BatteryEstimator
-from .._contract import Floats, Log, percent_scale
+from .._contract import Floats, Log, soc_scale
 from .._params import check_input_features
 
 
@@ -39,7 +39,7 @@ class _Baseline(RegressorMixin, TransformerMixin, BatteryEstimator, metaclass=AB
         if y is None:
             return None
         soc = log.target(y)
-        self.soc_scale_ = percent_scale(soc, log)
+        self.soc_scale_ = soc_scale(soc, log)
         return soc / self.soc_scale_
 
     def predict(self, X: Any) -> Floats:

@@ -1,5 +1,6 @@
 """Count charge, and learn from labels how much of it a cell holds."""
 
+import warnings
 from typing import NamedTuple
 
 import numpy as np
@@ -7,7 +8,7 @@ from scipy.optimize import lsq_linear
 
 from .._contract import Floats, Log
 from .._recursions import accumulate
-from ..exceptions import DataError
+from ..exceptions import DataError, DataWarning
 
 
 class ChargeModel(NamedTuple):
@@ -73,7 +74,15 @@ def _check_gain(charge: Floats, soc: Floats) -> None:
             "The capacity cannot be learned, since the charge or y never changes "
             "within a run. Add a run with a charge or discharge, or pass capacity=."
         )
-    if (correlation := np.corrcoef(charge, soc)[0, 1]) < 0:
+    if abs(correlation := np.corrcoef(charge, soc)[0, 1]) < 0.5:
+        warnings.warn(
+            f"y hardly follows the counted charge (r = {correlation:.2f}), so the "
+            "capacity is unreliable. Pass time in s and current in A, with no scaler "
+            "before.",
+            DataWarning,
+            stacklevel=4,
+        )
+    elif correlation < 0:
         raise DataError(
             "current looks discharge-positive: y falls as charge is counted up (r = "
             f"{correlation:.2f}). skbattery counts charging as positive; negate the "

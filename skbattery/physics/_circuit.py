@@ -1,6 +1,7 @@
 """An equivalent circuit, fitted to ordinary logs."""
 
 from collections.abc import Sequence
+from copy import deepcopy
 from numbers import Integral, Real
 from typing import Any, Self
 
@@ -12,7 +13,7 @@ from sklearn.utils import Tags, check_scalar
 from sklearn.utils.validation import check_is_fitted
 
 from .._base import BatteryEstimator
-from .._contract import Floats, Log, percent_scale, validate_log
+from .._contract import Floats, Log, soc_scale, validate_log
 from .._params import check_choice, check_durations, check_positive
 from .._recursions import accumulate
 from ..exceptions import DataError
@@ -134,7 +135,7 @@ class EquivalentCircuit(BatteryEstimator):
         Returns
         -------
         EquivalentCircuit
-            Ready to predict, or to pass to :class:`KalmanSOC`.
+            Ready to predict, or to pass to :class:`KalmanSOC`. It survives cloning.
         """
         check_scalar(r0, "r0", Real, min_val=0)
         taus = [check_positive(r, "R") * check_positive(c, "C") for r, c in branches]
@@ -154,6 +155,7 @@ class EquivalentCircuit(BatteryEstimator):
             np.array(taus, dtype=float),
         )
         circuit._note_columns(["current"])
+        circuit.is_given_ = True
         return circuit
 
     def fit(self, X: Any, y: Any = None) -> Self:
@@ -181,11 +183,11 @@ class EquivalentCircuit(BatteryEstimator):
             )
         soc = log.target(y) if soc is None else _finite(soc, "soc")
         voltage = log.target(y) if voltage is None else _finite(voltage, "voltage")
-        return self._fit(log.assign("voltage", voltage), soc / percent_scale(soc, log))
+        return self._fit(log.assign("voltage", voltage), soc / soc_scale(soc, log))
 
     def _fit(self, log: Log, soc: Floats) -> Self:
         """Fit to an ordered log, in which voltage may be missing."""
-        used = self._used_terms()
+        used, self.is_given_ = self._used_terms(), False
         if self.capacity is not None:
             check_positive(self.capacity, "capacity")
         self.capacity_, self.efficiency_, self.self_discharge_ = fit_charge_model(
@@ -219,7 +221,7 @@ class EquivalentCircuit(BatteryEstimator):
         """
         log = self._validate(X)
         if (soc := log.find("soc")) is not None:
-            soc = soc / percent_scale(_finite(soc, "soc"), log)
+            soc = soc / soc_scale(_finite(soc, "soc"), log)
         else:
             soc = self._count_soc(log)
         voltage = terminal_voltage(
@@ -343,6 +345,11 @@ class EquivalentCircuit(BatteryEstimator):
         model = ChargeModel(self.capacity_, self.efficiency_, self.self_discharge_)
         increments = soc_increments(log["current"], log.steps, model)
         return accumulate(increments, log.segments, initial)
+
+    def __sklearn_clone__(self) -> Self:
+        # Given values are settings, and not something learned.
+        given = getattr(self, "is_given_", False)
+        return deepcopy(self) if given else super().__sklearn_clone__()
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

@@ -82,13 +82,15 @@ def run_filter(
                 last_step, load_gain = step, -np.expm1(-step / LOAD_TIME_CONSTANT)
                 doubt = c.sampling_error + 0.3 * max(1 - c.period / step, 0.0)
                 set_decay(c, time_constants, step, decay, coupling)
-            jump = current - rest[_LAST_CURRENT]
-            spike = abs(current) > c.largest_current
-            miscount = jump * jump * (1.0 if spike else doubt)
+            previous = rest[_LAST_CURRENT]
+            miscount = (current - previous) ** 2 * doubt
+            # A current far beyond any in training is believed only when it repeats.
+            if abs(current) > c.largest_current >= abs(previous):
+                miscount, current, voltage = (current - previous) ** 2, previous, np.nan
             propagate(c, P, x, decay, coupling, PH, current, step, miscount)
             rest[_AGE] += step
             rest[_LOAD] += load_gain * (abs(current - x[OFFSET]) - rest[_LOAD])
-        rest[_LAST_CURRENT] = current
+        rest[_LAST_CURRENT] = readings[row, 2]
 
         if step > 0 and not np.isnan(voltage):
             cold, hot, warmth = locate(temperature, bounds[2], bounds[3], len(tables))

@@ -12,7 +12,7 @@ from sklearn.utils import Tags, check_scalar, gen_batches
 from sklearn.utils.validation import check_is_fitted
 
 from .._base import BatteryEstimator
-from .._contract import Floats, Ints, Log, has_names, percent_scale, validate_log
+from .._contract import Floats, Ints, Log, has_names, soc_scale, validate_log
 from .._params import check_fraction
 from ..exceptions import DataError, DataWarning
 from ..model_selection._run_kfold import assign_folds
@@ -58,7 +58,7 @@ class _FilteredSOC(RegressorMixin, BatteryEstimator):
             check_scalar(self.initial_soc, "initial_soc", Real, min_val=0, max_val=1)
         log = self._validate(X, reset=True)
         soc = log.target(y)
-        self.soc_scale_ = percent_scale(soc, log)
+        self.soc_scale_ = soc_scale(soc, log)
         soc = soc / self.soc_scale_
         folds = assign_folds(log, _N_FOLDS)
         if np.bincount(folds, ~np.isnan(log["voltage"])).min() == 0:
@@ -172,11 +172,23 @@ class _FilteredSOC(RegressorMixin, BatteryEstimator):
             optional=["temperature"],
             allow_nan=["voltage"] if has_names(X) else False,
         )
-        if n_missing := np.isnan(log["voltage"]).sum():
-            message = (
-                f"voltage is NaN in {n_missing} row(s), where only charge is counted."
+        voltage = log["voltage"]
+        if reset:
+            usual = (
+                np.median(voltage[voltage > 0])
+                if log.named and (voltage > 0).any()
+                else np.nan
             )
-            warnings.warn(message, DataWarning, stacklevel=3)
+            self.voltage_limits_ = (float(usual / 3), float(usual * 1.7))
+        low, high = self.voltage_limits_
+        if (unusable := np.isnan(voltage) | (voltage < low) | (voltage > high)).any():
+            warnings.warn(
+                f"voltage is NaN or impossible in {unusable.sum()} row(s), where only "
+                "charge is counted.",
+                DataWarning,
+                stacklevel=3,
+            )
+            return log.assign("voltage", np.where(unusable, np.nan, voltage))
         return log
 
     def _estimate(self, log: Log) -> Floats:
@@ -192,8 +204,12 @@ class _FilteredSOC(RegressorMixin, BatteryEstimator):
     def _stream_signals(self) -> list[str]:
         return ["current", "temperature"][: min(self.n_features_in_, 3) - 1]
 
-    def _update(self, memory: list[Floats], *reading: float) -> float:
-        return self._run(np.array([reading]), memory)[0, 0]
+    def _update(
+        self, memory: list[Floats], step: float, voltage: float, *rest: float
+    ) -> float:
+        low, high = self.voltage_limits_
+        voltage = np.nan if voltage < low or voltage > high else voltage
+        return self._run(np.array([[step, voltage, *rest]]), memory)[0, 0]
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

@@ -1,5 +1,6 @@
 """SOC from the open-circuit voltage."""
 
+import warnings
 from collections.abc import Sequence
 from numbers import Real
 from typing import Any, Self
@@ -11,7 +12,7 @@ from sklearn.utils import check_scalar
 from .._contract import TIME_TOLERANCE, Floats, Log, validate_log
 from .._params import check_positive
 from .._recursions import lag
-from ..exceptions import DataError
+from ..exceptions import DataError, DataWarning
 from ._baseline import _Baseline
 from ._tables import choose_bounds, fit_tables, invert_rows, temperature_of
 
@@ -140,6 +141,14 @@ class OCVLookup(_Baseline):
     def _soc(self, log: Log) -> Floats:
         readings = log["voltage"], _current(log), temperature_of(log)
         soc = invert_rows(self.tables_, self.bounds_, *readings)
+        low, high = self.tables_[..., 0].min(), self.tables_[..., 0].max()
+        if log.named and not low / 2 < np.median(log["voltage"]) < 2 * high:
+            warnings.warn(
+                f"voltage is far from the curve's {low:.4g} to {high:.4g} V. Check "
+                "that both are in V, and for as many cells in series.",
+                DataWarning,
+                stacklevel=3,
+            )
         if self.rest_time is None:
             return soc
         last_rest = _latest(self._rested(log))

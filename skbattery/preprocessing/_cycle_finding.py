@@ -6,6 +6,7 @@ import numpy as np
 
 from .._contract import Floats, Ints, Log
 from .._jit import jit
+from ._tidy import despike
 
 # A move of less than this share of the usual swing does not end a charge or discharge.
 _REVERSAL = 0.05
@@ -38,14 +39,16 @@ def find_discharges(
         recovery = voltage[loaded[gaps + 1]] - voltage[loaded[gaps]]
         breaks = gaps[recovery > 0.6 * np.ptp(voltage[loaded])] + 1
         for start, stop in pairwise([0, *breaks, len(loaded)]):
-            discharges.append(slice(loaded[start], loaded[stop - 1] + 1))
+            # A spike just after a hole can fall as far as a short discharge.
+            if stop - start > 1:
+                discharges.append(slice(loaded[start], loaded[stop - 1] + 1))
     return discharges
 
 
 def number_discharges(log: Log) -> Ints:
     """Give each row the number of its discharge within its run, or else 0."""
     numbers, after_hole = np.zeros(len(log), dtype=np.int64), log.openings
-    voltage, current = log["voltage"], log["current"]
+    voltage, current, _ = despike(log)
     for rows in log.runs():
         charge = np.cumsum(current[rows] * log.steps[rows])
         found = find_discharges(charge, voltage[rows], current[rows], after_hole[rows])
@@ -74,7 +77,12 @@ def _loaded(current: Floats, charge: Floats) -> Ints:
     """Return the rows that discharge the cell by more than a resting sensor's noise."""
     drawn = -np.diff(charge, prepend=charge[0]).clip(max=0)
     usual = np.average(current, weights=drawn) if drawn.any() else current.min()
-    return np.flatnonzero(current <= max(0.02 * usual, current.min()))
+    loaded = np.flatnonzero(current <= max(0.02 * usual, current.min()))
+    # One last row, long after the rest, is a glitch as the next step begins.
+    straggles = (
+        len(loaded) > 10 and loaded[-1] - loaded[-2] > np.diff(loaded[:-1]).max() + 1
+    )
+    return loaded[:-1] if straggles else loaded
 
 
 @jit

@@ -8,7 +8,6 @@ from statistics import median
 
 import numpy as np
 import pandas as pd
-from scipy.ndimage import median_filter
 
 from .._contract import Floats, Log, as_log, check_current_sign, has_names
 from .._params import check_positive
@@ -21,6 +20,7 @@ from ._charge_features import (
     find_charges,
 )
 from ._cycle_finding import discharge_within, find_discharges, usual_swing
+from ._tidy import counted_steps, despike
 
 _DEFAULT_EDGES = np.array([89, 91, 93, 95, 97, 99])  # % of the top voltage
 _FLAGS = ["missing_charge", "partial_charge", "doubled_charge", "spike"]
@@ -30,7 +30,7 @@ def summarize_cycles(
     log: pd.DataFrame,
     *,
     voltage_edges: Sequence[float] | None = None,
-    cutoff: float | None = None,
+    cutoff: float | str | None = None,
 ) -> pd.DataFrame:
     """Reduce a cycling log to one row for each cycle.
 
@@ -47,8 +47,10 @@ def summarize_cycles(
     voltage_edges : sequence of float, optional
         The edges of the voltage windows, in V. By default 89, 91, ..., 99 % of the
         voltage at which the cell's charges end, which suits any chemistry or pack.
-    cutoff : float, optional
-        Count capacity only down to this voltage, in V.
+    cutoff : float or "auto", optional
+        Count capacity down to this voltage, in V, and give NaN for a discharge that
+        stops well short of it. "auto" is each run's lowest. By default every discharge
+        counts in full, with a warning if some stop short.
 
     Returns
     -------
@@ -69,7 +71,7 @@ def summarize_cycles(
         - ``partial_charge``: it stopped short, or took under 70 % of the usual charge.
         - ``doubled_charge``: there were several; the last full one is described.
         - ``spike``: a lone wild reading before the discharge was replaced.
-        - ``capacity`` (Ah): discharged; NaN if the cycle has no discharge.
+        - ``capacity`` (Ah): discharged; NaN if there is no discharge, or it has a hole.
 
     Examples
     --------
@@ -88,25 +90,37 @@ def summarize_cycles(
         raise ValueError(
             f"voltage_edges must be two or more rising volts; got {voltage_edges!r}."
         )
-    if cutoff is not None:
+    if cutoff not in (None, "auto"):
         check_positive(cutoff, "cutoff")
     extras = [name for name in ("temperature", "density") if name in ordered]
     windows = pairwise(_DEFAULT_EDGES if edges is None else edges)
     names = feature_names([f"window_{low:g}_{high:g}" for low, high in windows], extras)
 
-    keys, records = [], []
-    for label, rows in zip(ordered.labels, ordered.runs(), strict=True):
-        run, spikes = _clean(ordered, rows, extras)
-        numbers = ordered.values[rows, -1] if "cycle" in ordered else None
-        history = _History(edges, len(names))
-        for number, before, discharge in _cycles(run, numbers, label):
+    keys, records, n_unfinished = [], [], 0
+    runs = zip(ordered.labels, _runs(ordered, extras), strict=True)
+    for label, (run, spikes, numbers) in runs:
+        history, cycles = (
+            _History(edges, len(names)),
+            list(_cycles(run, numbers, label)),
+        )
+        capacities, unfinished = _capacities(
+            run, [cycle[2] for cycle in cycles], cutoff
+        )
+        n_unfinished += unfinished.sum()
+        for (number, before, discharge), capacity in zip(
+            cycles, capacities, strict=True
+        ):
             features = history.describe(run, before)
-            if discharge is None and np.isnan(features[0]):
-                continue  # nothing but rest
-            keys.append((label, number))
-            records.append(
-                [*features, spikes[before].any(), _capacity(run, discharge, cutoff)]
-            )
+            if discharge or not np.isnan(features[0]):  # else it is nothing but rest
+                keys.append((label, number))
+                records.append([*features, spikes[before].any(), capacity])
+    if n_unfinished:
+        fate = "NaN" if cutoff else "what they gave; pass cutoff= to get NaN"
+        message = (
+            f"{n_unfinished} discharge(s) stop well short of the cut-off. Their "
+            f"capacity is {fate}."
+        )
+        warnings.warn(message, DataWarning, stacklevel=2)
     if not records:
         raise DataError("No charge or discharge was found. Check the current column.")
     index = pd.MultiIndex.from_tuples(keys, names=["run", "cycle"])
@@ -145,28 +159,20 @@ def _read(log: pd.DataFrame) -> Log:
     return ordered
 
 
-def _clean(log: Log, rows: slice, extras: list[str]) -> tuple[Run, np.ndarray]:
-    """Replace lone wild readings by the one before, and say where they were."""
-    voltage, current = log.values[rows, 0], log.values[rows, 1]
-    smooth_voltage, smooth_current = (
-        median_filter(x, 3, mode="nearest") for x in (voltage, current)
-    )
-    # In a drive cycle single-row pulses are real, and voltage follows them.
-    wild_voltage = np.abs(voltage - smooth_voltage) > 0.2 * np.abs(smooth_voltage)
-    largest = np.abs(smooth_current).max()
-    wild_current = (
-        np.minimum(np.abs(current - smooth_current), np.abs(current)) > largest / 2
-    )
-    if wild_current.mean() > 0.005:
-        wild_current = np.abs(current) > 5 * largest
-    spikes = wild_voltage | wild_current
-    source = np.maximum.accumulate(np.where(spikes, 0, np.arange(len(spikes))))
-    voltage, current = voltage[source], current[source]
-    charge = np.cumsum(current * log.steps[rows]) / 3600
-    others = {name: log.values[rows, log.columns.index(name)] for name in extras}
-    return Run(
-        log.time[rows], voltage, current, charge, log.openings[rows], others
-    ), spikes
+def _runs(
+    log: Log, extras: list[str]
+) -> Iterator[tuple[Run, np.ndarray, Floats | None]]:
+    """Yield each run's tidied readings, its spikes and its cycle numbers."""
+    voltage, current, spikes = despike(log)
+    moved = current * counted_steps(log, current) / 3600
+    others = {name: log[name] for name in extras}
+    numbers = log.find("cycle") if "cycle" in log else None
+    for rows in log.runs():
+        readings = log.time[rows], voltage[rows], current[rows], np.cumsum(moved[rows])
+        run = Run(
+            *readings, log.openings[rows], {k: v[rows] for k, v in others.items()}
+        )
+        yield run, spikes[rows], None if numbers is None else numbers[rows]
 
 
 def _cycles(
@@ -207,13 +213,23 @@ def _cycles(
         previous_stop = stop
 
 
-def _capacity(run: Run, rows: slice | None, cutoff: float | None) -> float:
-    if rows is None:
-        return np.nan
-    last = rows.stop - 1
-    if cutoff is not None and (below := run.voltage[rows] <= cutoff).any():
-        last = rows.start + int(below.argmax())
-    return run.charge[max(rows.start - 1, 0)] - run.charge[last]
+def _capacities(
+    run: Run, discharges: list[slice | None], cutoff: float | str | None
+) -> tuple[Floats, np.ndarray]:
+    """Return the Ah of each discharge, and whether it stopped short."""
+    capacity, lowest, middle = np.full((3, len(discharges)), np.nan)
+    volts = None if isinstance(cutoff, str) else cutoff
+    for number, rows in enumerate(discharges):
+        if rows is None or run.after_hole[rows][1:].any():
+            continue
+        voltage, last = run.voltage[rows], rows.stop - 1
+        lowest[number], middle[number] = voltage.min(), np.median(voltage)
+        if volts and lowest[number] <= volts:
+            last = rows.start + int(np.argmax(voltage <= volts))
+        capacity[number] = run.charge[max(rows.start - 1, 0)] - run.charge[last]
+    floor = volts or np.fmin.reduce(lowest, initial=np.inf)
+    unfinished = lowest - floor > 0.5 * (middle - floor).clip(min=0)
+    return np.where(unfinished & (cutoff is not None), np.nan, capacity), unfinished
 
 
 class _History:

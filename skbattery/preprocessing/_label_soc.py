@@ -10,6 +10,7 @@ from scipy.ndimage import median_filter
 
 from .._contract import Floats, Ints, Log, as_log, check_current_sign, signal_kind
 from ..exceptions import DataError, DataWarning
+from ._tidy import counted_steps, despike
 
 # Voltages are compared as ratios, so that one rule suits any chemistry and any pack.
 _HELD = 0.995  # a charger holds its voltage within this
@@ -146,6 +147,13 @@ def label_soc(log: pd.DataFrame, capacity: float | None = None) -> pd.Series:
             f"{np.nanmax(soc):.2f} with a capacity of {capacities.max():.4g} Ah; it "
             "was clipped to 0..1. Check capacity=, and the current's unit and offset."
         )
+    gentle = (each for each in complete if not each.premature)
+    if (highest := max((counted[each.end] for each in gentle), default=0)) > 0.2:
+        doubts.append(
+            f"A discharge from full to the cut-off ends at an SOC of {highest:.2f}, "
+            f"with a capacity of {capacities.max():.4g} Ah. Unless it was cold or "
+            "fast, check capacity=, and label cells of different size or age apart."
+        )
     for doubt in doubts:
         warnings.warn(doubt, DataWarning, stacklevel=2)
     labels = pd.Series(rows.restore(soc.clip(0, 1)), log.index, name="soc")
@@ -161,9 +169,9 @@ _NO_ANCHOR = (
 
 
 def _trace(log: Log) -> _Trace:
-    current, voltage = log["current"], log["voltage"]
-    voltage = np.where(np.isfinite(voltage) & (voltage > 0), voltage, np.nan)
-    voltage = pd.Series(voltage).ffill().bfill().to_numpy()
+    voltage = pd.Series(log["voltage"]).where(lambda v: np.isfinite(v) & (v > 0))
+    filled = log.assign("voltage", voltage.ffill().bfill().to_numpy())
+    voltage, current, _ = despike(filled, keep_pulses=True)
     cells = [log[name] for name in log.columns if name.startswith("voltage_")]
     weakest = np.fmin.reduce(cells) * len(cells) if cells else voltage
     weakest = np.where(weakest > 0, weakest, voltage)
@@ -187,7 +195,7 @@ def _trace(log: Log) -> _Trace:
     steady = np.abs(current[after] - current[after - 1]) < 0.1 * size[after]
     held = (way[after] == 1) & (way[after - 1] == 1) & (moves < 0.001)
     harmless = (gap <= 3600) & (moves < 0.01) & (resting | steady | held)
-    steps = log.steps.copy()
+    steps = counted_steps(log, current)
     steps[after] = gap * (harmless & ~resting)
     harmless |= resting & (moves < 0.003)
 

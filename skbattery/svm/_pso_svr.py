@@ -14,7 +14,7 @@ from sklearn.utils import check_scalar
 from .._base import BatteryEstimator
 from .._contract import Floats, Ints, Log, validate_log
 from .._params import check_positive, check_random_state
-from .._scaling import mean_and_scale
+from .._scaling import input_scaling, mean_and_scale
 from ..model_selection._pso_search import decode_position
 from ..model_selection._run_kfold import assign_folds
 from ..model_selection._swarm import run_swarm
@@ -150,7 +150,7 @@ class PSOSVR(RegressorMixin, BatteryEstimator):
         space, fixed = self._search_space()
         rows = self._sample(len(log))
         log, y = log.subset(rows), y[rows]
-        self.input_offset_, self.input_scale_ = mean_and_scale(log.values)
+        self.input_offset_, self.input_scale_ = input_scaling(log)
         self.target_offset_, self.target_scale_ = map(float, mean_and_scale(y))
         inputs = (log.values - self.input_offset_) / self.input_scale_
         y = (y - self.target_offset_) / self.target_scale_

@@ -12,7 +12,7 @@ from sklearn.utils import check_scalar, gen_batches
 from .._base import BatteryEstimator
 from .._contract import Floats, validate_log
 from .._params import check_positive
-from .._scaling import mean_and_scale
+from .._scaling import input_scaling, mean_and_scale
 
 _PRUNE = 1e6  # a weight with this precision is taken as zero
 _MOST_CANDIDATES = 500
@@ -94,7 +94,7 @@ class RVMRegressor(MultiOutputMixin, RegressorMixin, BatteryEstimator):
         y = log.target(y, multi_output=True)
         gamma = 0.5 / len(log.columns) if self.gamma is None else self.gamma
         self.gamma_ = check_positive(gamma, "gamma")
-        self.input_offset_, self.input_scale_ = mean_and_scale(log.values)
+        self.input_offset_, self.input_scale_ = input_scaling(log)
         self.target_offset_, self.target_scale_ = mean_and_scale(y)
 
         rows = _spread(len(log), self.max_samples)

@@ -130,13 +130,14 @@ def test_a_raw_cycling_log_serves_all_three_tasks(command):
 
 def test_a_cycle_table_is_compared_and_gives_remaining_life(command):
     X, y = make_ageing(4, life=60, random_state=0)
-    X.assign(soh=y).to_csv("cycles.csv")
+    X.assign(soh=y, discharge_energy=24 * y).to_csv("cycles.csv")
     table = results(
         command("compare cycles.csv --task soh --models elm --json --report r.html")
     )
     assert table.loc["elm", "rmse"] < table.loc["mean", "rmse"] / 3
     assert "elm has the lowest error" in Path("r.html").read_text("utf-8")
     assert command("fit cycles.csv --task soh --model life -o m.joblib").code == 0
+    assert list(joblib.load("m.joblib").feature_names_in_) == list(X)
     assert command("predict m.joblib cycles.csv -o out.csv").code == 0
     assert pd.read_csv("out.csv")["cycles_left"][0] == pytest.approx(
         np.argmax(y < 0.8), rel=0.2
@@ -187,6 +188,8 @@ def test_raw_digatron_files_fit_with_no_flags(command, data_folder):
         ("fit log.csv --model magic -o out", "magic hybrid"),
         ("fit log.csv -o nowhere/out", "nowhere Create"),
         ("fit log.csv -o log.csv", "log.csv lost"),
+        ("fit . -o log.csv", "log.csv lost"),
+        ("compare log.csv --jobs 0", "--jobs -1"),
         ("fit short.csv --task soh -o out", "short.csv many cycles"),
         ("fit log.csv --units mA -o out", "--units current=mA"),
         ("fit log.csv", "--output"),
@@ -206,7 +209,8 @@ def test_bad_input_gets_one_line_and_leaves_the_output_alone(command, log, line,
     log.drop(columns="voltage").to_csv("blind.csv", index=False)
     joblib.dump(fitted("OCVLookup"), "m.joblib")
     outcome = command(line)
-    (message,) = outcome.err.splitlines()
+    lines = outcome.err.splitlines()
+    (message,) = (line for line in lines if not line.startswith("warning: "))
     assert outcome.code != 0
     assert [word for word in words.split() if word not in message] == []
     assert Path("out").read_text() == "precious"
@@ -220,3 +224,17 @@ def test_a_failed_write_leaves_no_trace(command, log, monkeypatch):
     monkeypatch.setattr(joblib, "dump", fill_the_disk)
     assert "No space left" in command("fit log.csv --model ocv -o m.joblib").err
     assert [path.name for path in Path().iterdir()] == ["log.csv"]
+
+
+def test_slow_channels_and_invalid_labels_are_dealt_with(command, log):
+    log["temperature"] = log["temperature"].where(log["time"] % 120 == 0)
+    log.loc[7, "soc"] = 255
+    log.to_csv("bms.csv", index=False)
+    runs = "--where run=00_urban_25C --where run=01_highway_15C"
+    summary = json.loads(
+        command(f"fit bms.csv --model ocv -o m.joblib --json {runs}").out
+    )
+    assert (summary["runs"], summary["rows"]) == (2, (log["run"] < "02").sum() - 1)
+    assert "temperature" in joblib.load("m.joblib").feature_names_in_
+    assert command("predict m.joblib bms.csv -o out.parquet").code == 0
+    assert rmse(pd.read_parquet("out.parquet")["soc"][8:], log["soc"][8:]) < 0.04

@@ -98,10 +98,15 @@ def test_time_may_be_datetimes_or_timedeltas(name, origin):
 @on_logs
 def test_uneven_sampling_gives_nearly_the_same_answers(name):
     X, _ = data(name)
-    keep = np.random.default_rng(0).random(len(X)) < 0.85
-    keep |= X.groupby("run").cumcount().to_numpy() == 0
-    whole = answer(fitted(name), X)[keep]
-    assert rmse(answer(fitted(name), X[keep]), whole) < 0.15 * whole.std()
+    # A reading stands for the step before it, so repeating it within that adds nothing.
+    rng, rows = np.random.default_rng(0), X.reset_index()
+    extra = rows[rows["time"] > 0].sample(frac=0.5, random_state=0)
+    extra = extra.assign(time=extra["time"] - rng.uniform(1, 19, len(extra)))
+    uneven, even = (
+        answer(fitted(name), pd.concat([rows, extra])),
+        answer(fitted(name), X),
+    )
+    assert rmse(uneven[: len(X)], even) < 0.05 * even.std()
 
 
 @every
@@ -232,3 +237,30 @@ def test_a_bare_array_warns_once_unless_its_period_is_given(name):
     bare = answer(model.fit(X.to_numpy(), y.to_numpy()), X.to_numpy())
     if name not in ON_CYCLES:  # there the cycle number is an input
         assert_same(bare, answer(small(name).fit(X, y), X))
+
+
+@pytest.mark.parametrize(
+    ("name", "column", "factor"),
+    [
+        ("KalmanSOC", "current", 1e-3),
+        ("KalmanSOC", "temperature", 4),
+        ("KalmanSOC", "time", 1 / 3600),
+        ("SOHRegressor", "charge_time", 1 / 60),
+    ],
+)
+def test_other_changes_of_unit_are_named(name, column, factor):
+    X = data(name)[0].reset_index()
+    X[column] *= factor
+    assert "Check that it is in" in complaint(answer, fitted(name), X)
+
+
+@pytest.mark.parametrize("noise", [0, 0.02])
+@pytest.mark.parametrize(
+    "name",
+    ["DNNRegressor", "ELMRegressor", "PSOSVR", "RVMRegressor", "RecursiveCNNRegressor"],
+)
+def test_a_temperature_that_was_steady_in_training_does_no_harm(name, noise):
+    X, y = data(name)
+    X["temperature"] = np.random.default_rng(0).normal(25, noise, len(X))
+    model = small(name).fit(X, y)
+    assert rmse(model.predict(X.assign(temperature=26.0)), model.predict(X)) < 0.015

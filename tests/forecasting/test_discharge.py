@@ -7,6 +7,7 @@ from sklearn.dummy import DummyRegressor
 from skbattery.datasets import make_discharges
 from skbattery.exceptions import DataError, DataWarning
 from skbattery.forecasting import DischargeCurveRegressor, VoltageForecaster
+from skbattery.model_selection import compare
 from skbattery.neural import DNNRegressor, RecurrentRegressor
 from tests.support import make_log, rmse
 
@@ -141,3 +142,16 @@ def test_a_forecast_that_never_gets_there_ends_and_says_so(runs, current):
     with pytest.warns(DataWarning, match="never reaches the cut-off"):
         curve = model.forecast(runs[1][:5].assign(current=current))
     assert np.isinf(curve["time_left"]).all()
+
+
+def test_a_history_that_starts_late_is_pointed_out(runs):
+    model = VoltageForecaster(DummyRegressor()).fit(runs[0])
+    with pytest.warns(DataWarning, match="from its start"):
+        model.predict(runs[1][400:])
+
+
+def test_compare_scores_a_forecast_against_the_later_voltage():
+    X = make_log(np.tile(range(0, 600, 10), 2), np.repeat([0, 1], 60), current=-1.0)
+    X["voltage"] = 4 - X["time"] / 1000
+    table = compare([VoltageForecaster("persistence")], X, X["voltage"])
+    assert table["rmse"].item() == pytest.approx(0.06)

@@ -322,7 +322,7 @@ def test_neware_binary_goes_through_fastnda(export, monkeypatch):
     monkeypatch.setattr(fastnda, "read", lambda _: polars.DataFrame(decoded))
     check(read_log(path))
     monkeypatch.setitem(sys.modules, "fastnda", None)
-    with pytest.raises(DataError, match=r"pip install 'skbattery\[neware\]'"):
+    with pytest.raises(DataError, match="pip install fastnda"):
         read_log(path)
 
 

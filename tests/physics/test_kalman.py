@@ -74,7 +74,7 @@ def test_a_current_offset_is_estimated(kalman, run, offset):
 def test_missing_voltage_is_coasted_through(kalman, run):
     X, y = run
     X.iloc[np.r_[0:5, 600:1000], 0] = np.nan
-    with pytest.warns(DataWarning, match="NaN in 405 row"):
+    with pytest.warns(DataWarning, match="NaN or impossible in 405 row"):
         estimate, width = kalman.predict(X), np.diff(kalman.predict_interval(X)).ravel()
     assert np.abs(estimate - y)[300:].max() < 0.02
     assert width[0] > 0.5
@@ -96,8 +96,9 @@ def test_recovery_from_a_wrong_start(kalman, run, mistake):
 
 @pytest.mark.parametrize(
     ("row", "column", "value"),
-    [(700, 0, 8.4), (700, 0, 0.0), (0, 0, 0.0), (700, 1, -900.0)],
+    [(700, 0, 8.4), (700, 0, 0.0), (700, 0, 2.0), (0, 0, 2.0), (700, 1, -900.0)],
 )
+@pytest.mark.filterwarnings("ignore:voltage is NaN or impossible")
 def test_recovery_after_an_outlier(kalman, run, row, column, value):
     X, y = run
     X.iloc[row, column] = value
@@ -137,9 +138,10 @@ def test_a_users_circuit_and_start_are_used_as_given(thevenin):
         capacity=2, ocv=(grid, 3.2 + 0.6 * grid + 0.3 * grid**2), r0=0.05,
         branches=[(0.02, 500), (0.03, 200 / 0.03)],
     )  # fmt: skip
-    model = clone(KalmanSOC(FrozenEstimator(circuit), initial_soc=0.9)).fit(X, soc)
-    assert_allclose(model.circuit_.tables_, circuit.tables_)
-    assert_allclose(model.predict(X), soc, atol=2e-3)
+    for given in (circuit, FrozenEstimator(circuit)):
+        model = clone(KalmanSOC(given, initial_soc=0.9)).fit(X, soc)
+        assert_allclose(model.circuit_.tables_, circuit.tables_)
+        assert_allclose(model.predict(X), soc, atol=2e-3)
 
 
 @pytest.mark.parametrize("name", ["CoulombCounter", "KalmanSOC", "HybridSOC"])
@@ -173,3 +175,18 @@ def test_a_refused_reading_changes_nothing(kalman, bad, message):
     assert stream.update(**reading | {"time": 6}) == undisturbed.update(
         **reading | {"time": 6}
     )
+
+
+def test_a_sensors_error_codes_are_not_believed(kalman, run):
+    X, y = run
+    X.iloc[np.r_[0, 500:700], 0], X.iloc[900, 1] = 0.0, -327.68
+    with pytest.warns(DataWarning, match="impossible in 201 row"):
+        assert np.abs(kalman.predict(X) - y)[100:].max() < 0.02
+
+
+def test_labels_that_cannot_be_an_soc_are_refused(run):
+    X, y = run
+    with pytest.raises(DataError, match="If it is in Ah"):
+        KalmanSOC().fit(X, 3 * y)
+    with pytest.raises(DataError, match="first 2.55 at position 9"):
+        KalmanSOC().fit(X, np.where(np.arange(len(y)) == 9, 2.55, y))

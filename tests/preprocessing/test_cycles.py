@@ -3,8 +3,10 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
+from skbattery._contract import as_log
 from skbattery.exceptions import DataError, DataWarning
-from skbattery.preprocessing import make_horizons, summarize_cycles
+from skbattery.preprocessing import label_soc, make_horizons, summarize_cycles
+from skbattery.preprocessing._cycle_finding import number_discharges
 
 FLAGS = ["missing_charge", "partial_charge", "doubled_charge", "spike"]
 STEP = 10.0
@@ -73,6 +75,7 @@ def test_cycles_are_found_without_their_numbers_and_through_regeneration():
     assert len(found) == 3
 
 
+@pytest.mark.filterwarnings("ignore:.*stop well short")
 @pytest.mark.parametrize("discharge_first", [False, True])
 def test_no_feature_uses_its_own_cycles_discharge(discharge_first):
     def table(last):
@@ -154,3 +157,38 @@ def test_horizons_follow_cycle_numbers_and_stay_within_a_run():
     assert Y.to_numpy().tolist() == [[11, 12], [2, 3], [1, 2]]
     with pytest.raises(DataError, match="No row has a target"):
         make_horizons(X, y, (9,))
+
+
+def test_an_unfinished_or_broken_discharge_is_no_label():
+    log = join(cycle(), cycle()[:-90], cycle(start=0.5), cycle())
+    log = log.drop(log.index[-100:-40])
+    with pytest.warns(DataWarning, match="1 discharge.* stop well short"):
+        as_measured, strict = (summarize_cycles(log, cutoff=c) for c in (None, "auto"))
+    assert_allclose(as_measured["capacity"], [1, 0.5, 1, np.nan])
+    assert_allclose(strict["capacity"], [1, np.nan, 1, np.nan])
+
+
+def test_an_unlogged_rest_before_a_discharge_is_not_counted():
+    log = join(cycle())
+    log.loc[log["current"] < 0, "time"] += 90
+    assert summarize_cycles(log)["capacity"].item() == pytest.approx(1)
+
+
+def test_a_glitch_as_the_next_charge_begins_is_no_part_of_a_discharge():
+    glitch = pd.DataFrame({"voltage": [2.6], "current": -0.9})
+    log = join(cycle(), pd.concat([steps("rest"), glitch, cycle()[100:]]))
+    in_discharge = number_discharges(as_log(log[["time", "voltage", "current"]])) > 0
+    assert in_discharge.tolist() == (log["current"] == -2).tolist()
+
+
+@pytest.mark.parametrize(("column", "value"), [("current", -327.68), ("voltage", 2.0)])
+def test_a_spike_does_not_move_soc_labels(column, value):
+    log = join(cycle(), cycle())
+    clean = label_soc(log)
+    log.loc[len(log) - 90, column] = value
+    assert_allclose(label_soc(log), clean, atol=1e-3)
+
+
+def test_a_capacity_in_milliampere_hours_is_pointed_out():
+    with pytest.warns(DataWarning, match="ends at an SOC of 1.00"):
+        label_soc(join(cycle()), capacity=1000)
