@@ -16,6 +16,7 @@ N_FEATURES = 3 + 2 * _N_MEANS + 3
 TEMPERATURE, FULLNESS = 2, slice(N_FEATURES - 3, None)
 
 _COPIES = ("whole",) * 2 + ("continued",) * 4 + ("cut",) * 8
+_N_OPENINGS, _OPENING_SECONDS = 40, 900
 _MOST_EXAMPLES = 250_000
 
 
@@ -81,7 +82,7 @@ def make_examples(
     for number, kind in enumerate(_COPIES):
         length = max(rng.choice([600, 1800, 3600]), 30 * log.period)
         part = log.cut(length, rng.uniform(0, length)) if kind == "cut" else log
-        readings = _misread(part, ocv, capacity, number % 2, rng)
+        readings = _misread(part, ocv, capacity, number % 2, rng, 0.12)
         if kind == "continued":
             computed = _with_a_past(log, readings, soc, capacity, rng)
         else:
@@ -95,11 +96,28 @@ def make_examples(
         chosen = (chosen | (per_copy == len(log))) & ~np.isnan(readings[:, 1])
         features.append(computed[chosen])
         rows.append(np.flatnonzero(chosen))
+
+    # Each run has one true start, too few to show what a sensor's offset does there.
+    age = log.time - log.time[log.starts[log.run]]
+    is_early = (age < _OPENING_SECONDS) & ~np.isnan(log["voltage"])
+    early, odds = log.subset(is_early), np.exp(-age[is_early] / 200)
+    for number in range(_N_OPENINGS * is_early.any()):
+        readings = _misread(early, ocv[is_early], capacity, number % 2, rng, 0.4)
+        chosen = rng.rand(len(early)) < odds * per_copy / _N_OPENINGS / odds.sum()
+        features.append(
+            compute_features(readings, log.period, new_feature_memory())[chosen]
+        )
+        rows.append(np.flatnonzero(is_early)[chosen])
     return np.vstack(features), np.concatenate(rows)
 
 
 def _misread(
-    log: Log, ocv: Floats, capacity: float, noise: float, rng: np.random.RandomState
+    log: Log,
+    ocv: Floats,
+    capacity: float,
+    noise: float,
+    rng: np.random.RandomState,
+    offset_share: float,
 ) -> Floats:
     """Add sensor noise, and give a few runs a current offset or another resistance."""
 
@@ -110,7 +128,7 @@ def _misread(
     readings = make_readings(log)
     readings[:, 1] += in_some_runs(0.15, share=0.08) * (log["voltage"] - ocv)
     readings[:, 1] *= rng.normal(1, 7e-4 * noise, len(log))
-    offset = in_some_runs(0.08 * capacity, share=0.12)
+    offset = in_some_runs(0.08 * capacity, offset_share)
     readings[:, 2] += rng.normal(offset, 0.008 * capacity * noise)
     return readings
 
