@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._contract import Floats, advance_clock
-from .._jit import jit
+from .._jit import inline, jit
 from ._filter_state import (
     FIRST_LAG,
     HINT_ERROR,
@@ -38,7 +38,6 @@ LOAD_TIME_CONSTANT = 100.0  # s
 # Once a start has stood for a while, the count is more likely right than the circuit,
 # and the voltage must also imply a gross error in SOC.
 _ALARM_LEVEL, _ALARM_SECONDS, _PROBATION_SECONDS, _GROSS_ERROR = 6.0, 90.0, 400.0, 0.25
-_USUAL_HINT = 1.5  # standard deviations from the filter's own estimate
 _SEARCH_POINTS = 301
 _NO_IDEA = 1 / 12  # the variance of an SOC that may be anything
 _WRONG_START_ODDS = 0.01  # against a starting SOC that the user gave
@@ -66,6 +65,7 @@ def run_filter(
     work = np.zeros((4, size))
     decay, coupling, H, PH = work[0], work[1], work[2], work[3]
     out = np.empty((len(readings), 2))
+    has_hints = readings.shape[1] > 4
     last_step, load_gain, doubt = -1.0, 0.0, 0.0
     for row in range(len(readings)):
         step, voltage = readings[row, 0], readings[row, 1]
@@ -87,6 +87,8 @@ def run_filter(
             # A current far beyond any in training is believed only when it repeats.
             if abs(current) > c.largest_current >= abs(previous):
                 miscount, current, voltage = (current - previous) ** 2, previous, np.nan
+            if has_hints:  # a hint's error lasts no longer than the history behind it
+                decay[HINT_ERROR] = np.exp(-step / min(c.hint_time, rest[_AGE] + 10))
             propagate(c, P, x, decay, coupling, PH, current, step, miscount)
             rest[_AGE] += step
             rest[_LOAD] += load_gain * (abs(current - x[OFFSET]) - rest[_LOAD])
@@ -111,20 +113,8 @@ def run_filter(
                 if rest[_ALARM] > _ALARM_SECONDS:
                     _restart(c, prior, memory, current, False)
                     _search(c, tables, noise, where, memory, voltage, current)
-        if step > 0 and readings.shape[1] > 4 and not np.isnan(readings[row, 4]):
-            hint, slope = readings[row, 4], readings[row, 6]
-            std = c.hint_scale * readings[row, 5]
-            # A regressor's worst errors last, and are far larger than its usual ones.
-            apart = abs(hint - x[SOC] - slope * x[OFFSET])
-            std *= max(1.0, apart / (_USUAL_HINT * np.sqrt(P[SOC, SOC] + std * std)))
-            H[:] = 0.0
-            H[SOC], H[OFFSET], H[HINT_ERROR] = 1.0, slope, std
-            expected = x[SOC] + slope * x[OFFSET] + std * x[HINT_ERROR]
-            # The white part keeps a run of like hints from counting many times over.
-            # The first hint has none before it.
-            seconds = min(step, WHITE_SECONDS) if rest[_AGE] else WHITE_SECONDS
-            white = (c.hint_white * std) ** 2 / seconds
-            correct(P, x, H, PH, hint - expected, white)
+        if step > 0 and has_hints and not np.isnan(readings[row, 4]):
+            _take_hint(c, P, x, H, PH, readings[row, 4:], step, rest[_AGE])
 
         # Step back inside the tables, along the direction of greatest doubt.
         excess = x[SOC] - min(max(x[SOC], bounds[0]), bounds[1])
@@ -134,6 +124,36 @@ def run_filter(
         out[row, 0] = min(max(x[SOC], bounds[0]), bounds[1])
         out[row, 1] = np.sqrt(P[SOC, SOC])
     return out
+
+
+@inline
+def _take_hint(
+    c: Settings,
+    P: Floats,
+    x: Floats,
+    H: Floats,
+    PH: Floats,
+    hint: Floats,
+    step: float,
+    age: float,
+) -> None:
+    """Correct the state by a learned estimate."""
+    std, slope = c.hint_scale * hint[1], hint[2]
+    apart = hint[0] - x[SOC] - slope * x[OFFSET]
+    # When the two disagree by far, one is more wrong than it knows: the filter if it
+    # has only just started, and otherwise the regressor, whose worst errors last.
+    if age < _PROBATION_SECONDS:
+        P[SOC, SOC] = max(P[SOC, SOC], (apart / 2) ** 2 - std * std)
+    else:
+        std *= max(1.0, abs(apart) / (1.5 * np.sqrt(P[SOC, SOC] + std * std)))
+    H[:] = 0.0
+    H[SOC], H[OFFSET], H[HINT_ERROR] = 1.0, slope, std
+    # The white part keeps a run of like hints from counting many times over. The first
+    # hint has none before it.
+    seconds = min(step, WHITE_SECONDS) if age else WHITE_SECONDS
+    correct(
+        P, x, H, PH, apart - std * x[HINT_ERROR], (c.hint_white * std) ** 2 / seconds
+    )
 
 
 @jit
