@@ -63,7 +63,7 @@ def run_swarm(
 
     ``search`` has the swarm's parameters. pyswarms' ready-made optimizers cannot follow
     the paper's inertia rules or its treatment of the box, so the loop is written here.
-    In a ``race``, a particle skips its other folds once it is behind its own best.
+    In a ``race``, a particle skips its other folds once it is behind the swarm's best.
     """
     check_choice(search.inertia, "inertia", INERTIA)
     check_scalar(search.tol, "tol", Real, min_val=0)
@@ -73,7 +73,7 @@ def run_swarm(
     swarm, topology = _new_swarm(search.n_particles, n_dimensions, rng)
     trials: list[Trial] = []
     history: list[float] = []
-    rivals = np.full((search.n_particles, n_folds), -np.inf)
+    rival = np.full(n_folds, -np.inf)
     iterations: Any = range(search.max_iter)
     if search.verbose:
         iterations = tqdm(iterations, desc=type(search).__name__)
@@ -82,15 +82,15 @@ def run_swarm(
         for iteration in iterations:
             batch = parallel(
                 delayed(_try)(fold_scores, decode(position), iteration, rival)
-                for position, rival in zip(swarm.position, rivals, strict=True)
+                for position in swarm.position
             )
             trials += batch
             cost = np.array([-trial.mean for trial in batch])
-            for particle in np.flatnonzero(cost < swarm.pbest_cost):
-                swarm.pbest_pos[particle] = swarm.position[particle]
-                swarm.pbest_cost[particle] = cost[particle]
-                if race:
-                    rivals[particle] = batch[particle].scores
+            better = cost < swarm.pbest_cost
+            swarm.pbest_pos[better] = swarm.position[better]
+            swarm.pbest_cost[better] = cost[better]
+            if race and (cost < swarm.best_cost).any():
+                rival = batch[np.nanargmin(cost)].scores
             swarm.best_pos, swarm.best_cost = topology.compute_gbest(swarm)
             history.append(-float(swarm.best_cost))
             if _has_stalled(history, search.n_iter_no_change, search.tol):

@@ -69,8 +69,8 @@ class PSOSVR(RegressorMixin, BatteryEstimator):
     best_score_ : float
         Their negative RMSE, in the unit of ``y``.
     cv_results_ : dict of ndarray
-        A row for each particle and iteration. A particle that falls behind its own
-        best skips its other folds. Those are NaN, and its mean is an estimate: its own
+        A row for each particle and iteration. A particle that falls behind the swarm's
+        best skips its other folds. Those are NaN, and its mean is an estimate: that
         best, less the margin by which it was behind.
     convergence_ : ndarray of shape (n_iter_,)
         The best score after each iteration.
