@@ -89,14 +89,16 @@ def _on_windows(model: Any, X: pd.DataFrame) -> torch.Tensor:
         model.module_,
     )
     trees = model.embedding_.module_.trees if hasattr(model, "embedding_") else ()
-    answers = []
+    answers = torch.empty(len(rows), 1, 1)
     with torch.no_grad():
-        for batch, own in zip(windows.split(256), rows.split(256), strict=True):
+        for batch, own, out in zip(
+            windows.split(256), rows.split(256), answers.split(256), strict=True
+        ):
             if trees:
                 roots = [tree.encode(batch[..., k]) for k, tree in enumerate(trees)]
                 batch = torch.cat(roots, dim=1)[:, None]
-            answers.append(module(batch, own[:, None]))
-    return torch.cat(answers)
+            out[:] = module(batch, own[:, None])
+    return answers
 
 
 def sequence() -> None:

@@ -45,7 +45,7 @@ def advance_clock(step: float, usual: float) -> tuple[bool, float]:
 
     Only earlier steps count, so a stream finds the same holes as a whole log.
     """
-    if step == 0.0:
+    if step == 0.0 or step == usual:
         return False, usual
     if usual == 0.0:
         return step > _LONGEST_FIRST_STEP, step

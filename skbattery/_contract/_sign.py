@@ -64,11 +64,11 @@ def _gather_evidence(voltage: Floats, current: Floats, starts: Ints) -> Floats:
                 physical &= voltage[row] > 0
         if level == 0 or load == 0:
             continue
-        level, load = level / count, load / count
+        load, per_volt, per_ampere = load / count, count / level, count / load
         agree, disagree, drift = 0.0, 0.0, 0.0
         for row in range(start + 1, stop):
-            rise = (voltage[row] - voltage[row - 1]) / level
-            jump = (current[row] - current[row - 1]) / load
+            rise = (voltage[row] - voltage[row - 1]) * per_volt
+            jump = (current[row] - current[row - 1]) * per_ampere
             if abs(jump) > 0.3:
                 agree += rise * np.sign(jump) > 5e-4
                 disagree += rise * np.sign(jump) < -5e-4

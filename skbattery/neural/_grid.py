@@ -40,8 +40,9 @@ class Grid:
     def of(cls, log: Log, inputs: Tensor, step: float, n_steps: int) -> Self:
         """Resample the inputs of a log, for windows of ``n_steps`` steps."""
         # A reading that lasts longer than any window adds nothing by lasting.
-        lengths = np.minimum(log.steps / step, 2 * n_steps)
-        nodes, segments, node_of_row = _resample(inputs.numpy(), lengths, log.segments)
+        nodes, segments, node_of_row = _resample(
+            inputs.numpy(), log.steps, log.segments, float(step), 2.0 * n_steps
+        )
         return cls(torch.from_numpy(nodes), segments, node_of_row)
 
     def tiles(
@@ -124,11 +125,18 @@ class Windows(Examples):
 
 @jit
 def _resample(
-    values: NDArray[np.float32], lengths: Floats, segments: Ints
+    values: NDArray[np.float32],
+    lasts: Floats,
+    segments: Ints,
+    step: float,
+    longest: float,
 ) -> tuple[NDArray[np.float32], Ints, Ints]:
-    """Average readings that last ``lengths`` steps each over whole steps."""
+    """Average readings over whole steps, counting each for at most ``longest``."""
     slack = 1e-6
-    most = int(lengths.sum() * (1 + 2 * slack)) + 2 * len(segments)
+    total = 0.0
+    for seconds in lasts:
+        total += min(seconds / step, longest)
+    most = int(total * (1 + 2 * slack)) + 2 * len(segments)
     nodes = np.zeros((most, values.shape[1]), dtype=np.float32)
     node_segments = np.zeros(len(segments), dtype=np.int64)
     node_of_row = np.empty(len(values), dtype=np.int64)
@@ -137,7 +145,7 @@ def _resample(
         nodes[node] = values[segments[segment]]
         filled = 0.0
         for row in range(segments[segment], segments[segment + 1]):
-            left = lengths[row]
+            left = min(lasts[row] / step, longest)
             while left > 0:
                 part = min(left, 1 - filled)
                 for column in range(values.shape[1]):

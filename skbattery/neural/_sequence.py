@@ -26,7 +26,7 @@ _WINDOW_DOC = """window : float, optional
         Seconds between rows, for input that has no time."""
 
 # Prediction encodes about this many input values at a time.
-_BLOCK_VALUES = 2**12
+_BLOCK_VALUES = 2**11
 Blocks = Iterator[tuple[slice, Tensor]]
 
 

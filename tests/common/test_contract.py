@@ -264,3 +264,11 @@ def test_a_temperature_that_was_steady_in_training_does_no_harm(name, noise):
     X["temperature"] = np.random.default_rng(0).normal(25, noise, len(X))
     model = small(name).fit(X, y)
     assert rmse(model.predict(X.assign(temperature=26.0)), model.predict(X)) < 0.015
+
+
+@every
+def test_the_callers_table_is_never_changed(name):
+    X, y = data(name)
+    answer(small(name).fit(X, y), X)
+    pd.testing.assert_frame_equal(X, data(name)[0])
+    pd.testing.assert_series_equal(y, data(name)[1])
