@@ -92,7 +92,7 @@ class PSOSearchCV(MetaEstimatorMixin, BatteryEstimator):
         Its row in ``cv_results_``.
     cv_results_ : dict of ndarray
         A row for each particle and iteration. A failed fit scores NaN.
-    convergence_ : ndarray of shape (n_iter_,)
+    convergence_ : ndarray of shape (n_iterations,)
         The best score after each iteration.
     n_iter_, n_splits_ : int
         Iterations run, and folds.

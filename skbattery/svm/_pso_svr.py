@@ -72,7 +72,7 @@ class PSOSVR(RegressorMixin, BatteryEstimator):
         A row for each particle and iteration. A particle that falls behind the swarm's
         best skips its other folds. Those are NaN, and its mean is an estimate: that
         best, less the margin by which it was behind.
-    convergence_ : ndarray of shape (n_iter_,)
+    convergence_ : ndarray of shape (n_iterations,)
         The best score after each iteration.
     n_iter_ : int
         Iterations run.
