@@ -45,7 +45,7 @@ def compare(
     ] = None,
     folds: Annotated[
         int | None,
-        Option(min=2, help="Folds of whole runs. Default: 3, if there are as many."),
+        Option(min=2, help="Folds of whole runs. Default: 3; 2 for a simulation."),
     ] = None,
     stress: Annotated[
         bool, Option("--stress", help="Also score under restarts and sensor faults.")

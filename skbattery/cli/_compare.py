@@ -155,7 +155,7 @@ def run_comparison(
         table = task.prepare(raw)
         labels = _read_split(table, split) if split else None
         n_runs = table.index.get_level_values("run").nunique()
-        n_folds = n_folds or (2 if n_runs == 2 else 3)
+        n_folds = n_folds or (2 if n_runs == 2 or not paths else 3)
         rankings = []
         for problem in task.problems(table, models):
             if not set(problem.models) & set(wanted):  # it has only baselines

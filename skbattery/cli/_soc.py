@@ -81,7 +81,7 @@ class SOCTask(Task):
         }
 
     def simulate(self) -> pd.DataFrame:
-        X, y = datasets.make_drive_cycles(sample_period=10, random_state=self.seed)
+        X, y = datasets.make_drive_cycles(sample_period=20, random_state=self.seed)
         # Logging starts ten minutes into each drive, as it may in the field.
         return X.assign(soc=y)[X.index.get_level_values("time") >= 600]
 
