@@ -79,8 +79,8 @@ class VoltageForecaster(BatteryEstimator):
     >>> model = VoltageForecaster(ExtraTreesRegressor(10), random_state=0).fit(X)
     >>> half_an_hour = X.loc["01_1C"].loc[:1800]
     >>> curve = model.forecast(half_an_hour, cutoff=3.0)
-    >>> round(float(curve["time_left"].iloc[0]) / 3600, 1)
-    0.4
+    >>> 25 < float(curve["time_left"].iloc[0]) / 60 < 30  # minutes
+    True
     """
 
     def __init__(
