@@ -40,7 +40,8 @@ def task_of(model: Any, asked: str | None = None) -> Task:
     if hasattr(steps[-1], "cutoff_"):
         return DischargeTask()
     axes = {getattr(step, "axis_", None) for step in steps}
-    axes |= {"time"} if "voltage" in (input_names(model) or ()) else set()
-    return _TASKS[
-        "soh" if "cycle" in axes else "soc" if "time" in axes else asked or "soc"
-    ]()
+    if "cycle" in axes:
+        return SOHTask()
+    if "time" in axes or "voltage" in (input_names(model) or ()):
+        return SOCTask()
+    return _TASKS[asked or "soc"]()
