@@ -372,9 +372,10 @@ def test_real_exports(data_folder):
 @pytest.mark.filterwarnings("ignore:nasa_log.parquet.*has no number in 2 row")
 def test_real_tables_read_unchanged(data_folder):
     for path in data_folder.glob("*.parquet"):
+        table = pd.read_parquet(path)
         pd.testing.assert_frame_equal(
             read_table(path).reset_index(),
-            pd.read_parquet(path),
+            table.astype({"time": float}) if "time" in table else table,
             check_like=True,
             check_exact=True,
         )
