@@ -19,8 +19,10 @@ class FilterpySOC:
     """The state is SOC, offset, three errors, the branch currents and hysteresis."""
 
     def __init__(self, model: KalmanSOC) -> None:
-        settings, self.tables, self.noise, self.bounds, self.taus, _ = model.filter_
-        self.c = {name: settings[name].item() for name in settings.dtype.names}
+        saved = model.filter_
+        self.c, self.processes = saved["settings"], saved["processes"]
+        self.tables, self.noise = saved["tables"], saved["noise"]
+        self.bounds, self.taus = saved["bounds"], saved["time_constants"]
         self.filter = ExtendedKalmanFilter(dim_x=6 + len(self.taus), dim_z=1)
         self.model = model
         self.time: float | None = None
@@ -48,7 +50,8 @@ class FilterpySOC:
         stream.update(
             time=time, voltage=voltage, current=current, temperature=temperature
         )
-        self.filter.P, self.filter.x = stream._state[0][:-2], stream._state[0][-2]
+        memory = stream._tracker.save()["filter"]
+        self.filter.P, self.filter.x = memory["P"], memory["x"]
         self.time, self.current, self.load = time, current, abs(current)
         return self.filter.x[0]
 
@@ -61,14 +64,7 @@ class FilterpySOC:
         change = hours * (
             (c["efficiency"] if flowing > 0 else 1) * flowing - c["self_discharge"]
         )
-        times = [
-            np.inf,
-            np.inf,
-            c["resistance_time"],
-            c["error_time"],
-            c["hint_time"],
-            *self.taus,
-        ]
+        times = [*(p["time_constant"] for p in self.processes.values()), *self.taus]
         decay = np.exp(np.append(-step / np.array(times), -abs(flowing) * hours / 0.05))
         drive = np.array([0, 0, 0, 0, 0, *[flowing] * len(self.taus), np.sign(flowing)])
         moved = decay * x + (1 - decay) * drive
@@ -83,9 +79,10 @@ class FilterpySOC:
         )
         kalman.F = np.diag(decay)
         kalman.F[:, 1] += by_offset
+        soc, offset = self.processes["soc"], self.processes["offset"]
         variances = [
-            c["soc_drift"] ** 2 * step + c["count_error"] ** 2 * abs(change),
-            c["offset_drift"] ** 2 * step,
+            soc["drift"] ** 2 * step + soc["wear"] ** 2 * abs(change),
+            offset["drift"] ** 2 * step,
             *(1 - decay[2:5] ** 2),
             *(1e-3 * c["capacity"]) ** 2 * (1 - decay[5:-1]),
             1e-4 * (1 - decay[-1]),

@@ -15,10 +15,10 @@ from sklearn.svm import SVR
 from skorch import NeuralNetRegressor
 from threadpoolctl import threadpool_limits
 
+from skbattery._swarm import _quiet_pyswarms
 from skbattery.datasets import make_drive_cycles
 from skbattery.ensemble import HybridSOC
 from skbattery.model_selection import RunKFold
-from skbattery.model_selection._swarm import _quiet_pyswarms
 from skbattery.neural import DNNRegressor, RecurrentRegressor, RecursiveCNNRegressor
 from skbattery.physics import KalmanSOC
 from skbattery.preprocessing import RollingFeatures

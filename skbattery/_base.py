@@ -1,31 +1,32 @@
-"""The saved-model format, and the base class of every estimator.
+"""The base class of every estimator, and of all else that is saved.
 
 A pickle names public paths only, and holds plain data under a format number. To
-change what an estimator stores, raise ``FORMAT``, add a step to ``_MIGRATIONS``, and
-add saved models of the new number to ``tests/saved_models``.
+change what is stored, see "Saved models" in the manual's page on design.
 """
 
 import inspect
-from collections.abc import Callable
-from typing import Any
+import pkgutil
+from typing import Any, Self
 
 from sklearn.base import BaseEstimator
 
-FORMAT = 1
-_FORMAT_KEY = "_skbattery_format"
+from ._migrations import FORMAT, MIGRATIONS
 
-# Step n takes a class's name and its state in format n, and edits it into n + 1.
-_MIGRATIONS: dict[int, Callable[[str, dict[str, Any]], None]] = {}
+_FORMAT_KEY = "_skbattery_format"
 
 
 class Saveable:
     """An object whose pickle opens in every later release."""
 
-    def __init_subclass__(cls, **kwargs: Any) -> None:
-        super().__init_subclass__(**kwargs)
-        package, _, module = cls.__module__.rpartition(".")
-        if package.startswith("skbattery.") and not cls.__name__.startswith("_"):
-            cls.__module__ = package if module.startswith("_") else cls.__module__
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        if (path := _public_path(type(self))) is None:
+            return super().__reduce_ex__(protocol)
+        return object.__new__, (_ByName(path),), self.__getstate__()
+
+    def __copy__(self) -> Self:
+        copied = object.__new__(type(self))
+        copied.__setstate__(self.__getstate__())
+        return copied
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), _FORMAT_KEY: FORMAT}
@@ -38,8 +39,10 @@ class Saveable:
                 f"This {type(self).__name__} was saved in format {saved_format}, and "
                 f"this skbattery reads up to format {FORMAT}. Upgrade skbattery."
             )
-        for step in range(saved_format, FORMAT):
-            _MIGRATIONS[step](type(self).__name__, state)
+        for old_format in range(saved_format, FORMAT):
+            for ancestor in _our_classes(type(self)):
+                if migrate := MIGRATIONS[old_format].get(ancestor.__name__):
+                    migrate(state)
         vars(self).update(state)
 
 
@@ -48,7 +51,36 @@ class BatteryEstimator(Saveable, BaseEstimator):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        # A parameter added since the model was saved takes its default.
+        # What a user's subclass has added since takes its default. What we add must
+        # come from a migration, since its default may well change the answers.
+        ours = inspect.signature(_our_classes(type(self))[-1]).parameters
         for name, parameter in inspect.signature(type(self)).parameters.items():
-            if parameter.default is not parameter.empty:
+            if name not in ours and parameter.default is not parameter.empty:
                 self.__dict__.setdefault(name, parameter.default)
+
+
+class _ByName:
+    """Stands for a class in a pickle, so that the class's own module is free to move.
+
+    Only the standard library is needed to load it, so an older skbattery gets as far
+    as asking for an upgrade.
+    """
+
+    def __init__(self, path: str) -> None:
+        self.path = path
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return pkgutil.resolve_name, (self.path,)
+
+
+def _our_classes(kind: type) -> list[type]:
+    """List the library's classes among a class and its bases, the most basic first."""
+    return [c for c in kind.__mro__[::-1] if c.__module__.startswith("skbattery.")]
+
+
+def _public_path(kind: type) -> str | None:
+    """Return where users import a class from; None for a class of their own."""
+    if not kind.__module__.startswith("skbattery."):
+        return None
+    package = getattr(kind, "_public_package", None) or kind.__module__.split(".")[1]
+    return f"skbattery.{package}:{kind.__name__}"

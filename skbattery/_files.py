@@ -1,4 +1,4 @@
-"""Write a file whole or not at all."""
+"""List the exports in a folder, and write a file whole or not at all."""
 
 import os
 import uuid
@@ -7,6 +7,25 @@ from contextlib import contextmanager
 from pathlib import Path
 
 PARTIAL_PREFIX = ".partial-"
+EXPORT_SUFFIXES = {
+    *(".csv", ".tsv", ".txt", ".dat", ".log", ".bdf", ".mpt", ".parquet", ".pq"),
+    *(".xlsx", ".xlsm", ".xlsb", ".xls", ".ods", ".mat", ".nda", ".ndax"),
+    *(".gz", ".bz2", ".xz", ".zip"),
+}
+
+
+def list_files(folder: str | os.PathLike[str]) -> list[Path]:
+    """List the files directly in a folder whose ending is that of an export."""
+    return sorted(
+        path
+        for path in Path(folder).iterdir()
+        if not path.name.startswith((".", "~$"))  # hidden, or Excel's lock
+        and (
+            path.suffix.lower() in EXPORT_SUFFIXES
+            or path.suffix[1:].isdigit()  # Maccor ends a name with the channel
+        )
+        and path.is_file()
+    )
 
 
 @contextmanager

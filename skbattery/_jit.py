@@ -1,22 +1,94 @@
-"""Compile recursions over rows with numba."""
+"""Compile recursions over rows with numba, and never run a stale compilation."""
 
+import hashlib
 from collections.abc import Callable
+from contextlib import suppress
+from functools import cache, partial
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
+from numba.extending import register_jitable
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
+_DISABLED = vars(numba.config)["DISABLE_JIT"]  # by NUMBA_DISABLE_JIT=1, for debugging
+_MARK = "@"  # parts a cache file's name from the digest of its source
+
 
 def jit(function: Function) -> Function:
-    """Compile on first call, and cache the result wherever that is possible."""
+    """Compile on first call, and cache the result wherever that is possible.
+
+    numba checks only a function's own file for changes, though it compiles in helpers
+    and constants from others, and pip leaves its cache behind on an upgrade. It names
+    the cache after the function, so that name gets a digest of the whole package.
+    """
+    if _DISABLED:
+        return function
     options: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
+    function.__qualname__ += _MARK + _source_digest()
     try:
-        return cast(Function, numba.njit(function, cache=True, **options))
+        compiled = numba.njit(function, cache=True, **options)
     except RuntimeError:  # neither the install nor the home folder is writable
         return cast(Function, numba.njit(function, **options))
+    _remove_stale_files(compiled.stats.cache_path)
+    return cast(Function, compiled)
 
 
 def inline(function: Function) -> Function:
-    """Compile into each caller, where a call would cost more than the work."""
-    return cast(Function, numba.njit(function, inline="always", error_model="numpy"))
+    """Compile into each compiled caller. From Python, it stays a Python function.
+
+    It cannot allocate. That spares counting references to every array passed, which
+    would cost more than the work, and lets the function be mirrored in firmware.
+    """
+    register_jitable(forceinline=True, error_model="numpy", _nrt=False)(function)
+    return function
+
+
+def bind(function: Any, *arguments: Any) -> Callable[[], Any]:
+    """Fix a compiled function's arguments, so that their types are looked up once.
+
+    For a stream's single reading, that look-up takes longer than the filter does.
+    """
+    if not _DISABLED:
+        function = function.compile(tuple(map(numba.typeof, arguments)))
+    return partial(function, *arguments)
+
+
+def record_type(fields: type) -> np.dtype:
+    """Return a dtype with a float for each attribute that a class annotates.
+
+    Its items have those attributes both in Python and in compiled code, so none may be
+    named like one of numpy's own, such as ``std``.
+    """
+    floats = np.dtype([(name, float) for name in fields.__annotations__], align=True)
+    return np.dtype((np.record, floats))
+
+
+def to_records(rows: list[dict[str, float]], dtype: np.dtype) -> np.ndarray:
+    """Lay values out by name. A name that is missing is an error, never a default."""
+    names = dtype.names or ()
+    return np.array([tuple(row[name] for name in names) for row in rows], dtype)
+
+
+def from_records(records: np.ndarray) -> list[dict[str, float]]:
+    """Undo :func:`to_records`."""
+    names = records.dtype.names or ()
+    return [dict(zip(names, row, strict=True)) for row in records.tolist()]
+
+
+@cache
+def _source_digest() -> str:
+    digest = hashlib.sha256()
+    for path in sorted(Path(__file__).parent.rglob("[!.]*.py")):
+        digest.update(path.read_bytes())
+    return digest.hexdigest()[:12]
+
+
+@cache
+def _remove_stale_files(folder: str) -> None:
+    for path in Path(folder).glob(f"*{_MARK}*.nb[ic]"):
+        if _source_digest() not in path.name:
+            with suppress(OSError):  # another process got there first
+                path.unlink()

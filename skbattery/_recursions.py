@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ._contract import Floats, Ints
+from ._contract import Floats, Ints, Log
 from ._jit import jit
 
 
@@ -31,3 +31,13 @@ def lag(drive: Floats, rates: Floats, segments: Ints) -> Floats:
             value += gain * (drive[row] - value)
             lagged[row] = value
     return lagged
+
+
+def count_over_holes(log: Log, current: Floats) -> Floats:
+    """Return the Ah passed since each run's start.
+
+    A discharge test holds its current, so here a hole in the log is counted too.
+    """
+    steps = np.diff(log.time, prepend=0)
+    steps[log.starts[:-1]] = 0
+    return accumulate(current * steps / 3600, log.starts, np.zeros(log.n_runs))

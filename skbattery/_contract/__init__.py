@@ -4,6 +4,7 @@ Estimators call :func:`validate_log`; plain functions call :func:`as_log`.
 """
 
 from ._clock import TIME_TOLERANCE, advance_clock
+from ._gaps import hold_last
 from ._log import (
     SIGNALS,
     Floats,
@@ -15,7 +16,7 @@ from ._log import (
     order_rows,
     signal_kind,
 )
-from ._ranges import UNITS
+from ._ranges import warn_of_unfamiliar
 from ._sign import check_current_sign
 from ._validate import SOC_LIMITS, percent_scale, soc_scale, validate_log
 
@@ -23,7 +24,6 @@ __all__ = [
     "SIGNALS",
     "SOC_LIMITS",
     "TIME_TOLERANCE",
-    "UNITS",
     "Floats",
     "Ints",
     "Log",
@@ -32,9 +32,11 @@ __all__ = [
     "check_current_sign",
     "find_axis",
     "has_names",
+    "hold_last",
     "order_rows",
     "percent_scale",
     "signal_kind",
     "soc_scale",
     "validate_log",
+    "warn_of_unfamiliar",
 ]

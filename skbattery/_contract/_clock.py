@@ -10,6 +10,8 @@ from ..exceptions import DataError
 # Instants closer than this, in seconds, are equal: 0.1 + 0.2 is not 0.3.
 TIME_TOLERANCE = 1e-6
 
+# These rules are the data contract, which readers, splitters and saved models all
+# share. They are not for tuning, and the recordings of saved models hold them fixed.
 # Cyclers drop to one row a minute in slow steps, so no shorter gap is a hole.
 _SHORTEST_HOLE = 120.0
 _HOLE_IN_USUAL_STEPS = 10.0

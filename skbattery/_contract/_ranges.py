@@ -3,6 +3,7 @@
 import warnings
 
 import numpy as np
+import pandas as pd
 
 from ..exceptions import DataWarning
 from ._log import SIGNALS, Floats, Log
@@ -42,6 +43,26 @@ def check_units(log: Log, ranges: Ranges) -> None:
                     f"from the {low:.4g} to {high:.4g} seen in training",
                     UNITS.get(name, "the same unit"),
                 )
+
+
+def warn_of_unfamiliar(table: pd.DataFrame, ranges: Ranges) -> None:
+    """Warn of each signal that leaves its training range."""
+    for name, (low, high) in ranges.items():
+        if name not in table or name not in UNITS:
+            continue
+        # A sensor's noise alone takes a few rows just past the old extremes.
+        margin = max(0.02 * (high - low), 1.0 * (name == "temperature"))
+        if n_outside := (
+            (table[name] < low - margin) | (table[name] > high + margin)
+        ).sum():
+            warnings.warn(
+                f"{name} is outside the range seen in training ({low:.4g} to "
+                f"{high:.4g} {UNITS[name]}) in {n_outside:,} row(s): it runs from "
+                f"{table[name].min():.4g} to {table[name].max():.4g}. Estimates there "
+                "are less reliable.",
+                DataWarning,
+                stacklevel=2,
+            )
 
 
 def _is_foreign(name: str, sample: Floats, low: float, high: float) -> np.ndarray:

@@ -11,8 +11,8 @@ from rich.console import Console
 from rich.table import Table
 
 from .. import model_selection, plot
+from .._readable import readable
 from ..exceptions import DataError
-from ..plot._table import readable
 from ._messages import naming, print_json, say
 from ._options import Reading, column_or_level
 from ._task import Problem, Task, steps_of
@@ -212,7 +212,8 @@ def _rank(problem: Problem, cv: Any, stress: bool, jobs: int) -> Ranking:
         problem.models, X, y, cv=cv, return_folds=True, n_jobs=jobs, verbose=1
     )
     table = table.sort_values("rmse")
-    if set(folds) == {"mean"} != set(problem.models):  # it fits anything, however bad
+    # The mean fits anything, however bad. If it alone worked, the data is at fault.
+    if list(folds) == ["mean"] and len(problem.models) > 1:
         raise DataError(table["error"].dropna().iloc[0].partition(": ")[2])
     if not stress:
         return Ranking(problem, table, folds, None)

@@ -3,12 +3,12 @@
 from pathlib import Path
 from typing import Any
 
-import joblib
+import sklearn
 
-from .._files import replacing
 from ._messages import naming, say
 from ._options import Reading
-from ._task import TAG, Task
+from ._saving import save_model
+from ._task import Task
 
 
 def fit_and_save(
@@ -22,9 +22,19 @@ def fit_and_save(
         n_runs = problem.X.index.get_level_values("run").nunique()
         say(f"Fitting {name} on {len(problem.X):,} rows in {n_runs} run(s).")
         model = models[name].fit(problem.X, problem.y)
-    setattr(model, TAG, {"task": task.name, "horizons": list(task.horizons)})
-    with replacing(output) as scratch:
-        joblib.dump(model, scratch)
+    tag = {"task": task.name, "horizons": list(task.horizons)}
+    foreign = save_model(model, tag, output)
     say(f"Saved {output}.")
+    if foreign:
+        say(
+            f"It holds scikit-learn's {foreign[0]}, so skbattery's promise that a "
+            "saved model opens in every later release does not cover it. Load it with "
+            f"scikit-learn {sklearn.__version__}, or fit --model {task.recommended}."
+        )
     summary = {"task": task.name, "model": name, "output": str(output)}
-    return {**summary, "rows": len(problem.X), "runs": n_runs}
+    return {
+        **summary,
+        "rows": len(problem.X),
+        "runs": n_runs,
+        "opens_in_later_releases": not foreign,
+    }

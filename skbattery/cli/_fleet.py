@@ -12,9 +12,8 @@ from typing import Any, NamedTuple
 from joblib import Parallel, delayed, parallel_config
 
 from .. import __version__
-from .._files import PARTIAL_PREFIX, replacing
+from .._files import PARTIAL_PREFIX, list_files, replacing
 from ..exceptions import DataError
-from ..io._sources import list_files
 from ._messages import collect_warnings, explain, one_line, say
 from ._predict import Predictor
 

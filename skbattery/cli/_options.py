@@ -8,6 +8,7 @@ from typing import Annotated, Any
 
 from typer import BadParameter, Option
 
+from .._files import list_files
 from ..exceptions import DataError
 
 
@@ -154,8 +155,6 @@ def check_output(path: Path, inputs: list[Path]) -> None:
             f"{path} cannot be written: {path.parent} is no folder. Create it."
         )
     if path.exists() and any(source.is_dir() for source in inputs):
-        from ..io._sources import list_files
-
         inputs = [
             f
             for each in inputs

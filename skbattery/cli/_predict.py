@@ -6,16 +6,14 @@ from functools import lru_cache
 from pathlib import Path
 from typing import Any, Self
 
-import joblib
-import pandas as pd
-
-from .._contract import UNITS
+from .._contract import warn_of_unfamiliar
 from .._files import replacing
 from .._params import check_fraction
 from ..exceptions import DataError
 from ..io._write import defuse_formulas
-from ._messages import explain, naming, warn
+from ._messages import explain, naming
 from ._options import Reading
+from ._saving import load_model
 from ._task import steps_of
 from ._tasks import task_of
 
@@ -51,7 +49,8 @@ class Predictor:
         with naming([source]):
             estimates = task_of(model, self.task).predict(model, table, self.confidence)
         if self.task != "soh":
-            _check_ranges(model, table[estimates.notna().any(axis=1).to_numpy()])
+            ranges = getattr(steps_of(model)[0], "signal_ranges_", {})
+            warn_of_unfamiliar(table[estimates.notna().any(axis=1).to_numpy()], ranges)
         with replacing(output) as scratch:
             if output.suffix.lower() == ".parquet":
                 estimates.to_parquet(scratch)
@@ -65,7 +64,7 @@ def _load(path: Path, digest: str) -> Any:
     """Load a model once in each process; the digest tells a changed file apart."""
     remedy = "Pass a file that skbattery fit or joblib.dump wrote, before the log."
     try:
-        model = joblib.load(path)
+        model = load_model(path)
     except OSError:
         raise
     except Exception as error:
@@ -75,20 +74,3 @@ def _load(path: Path, digest: str) -> Any:
     if not hasattr(model, "predict"):
         raise DataError(f"{path} holds a {type(model).__name__}, not a model. {remedy}")
     return model
-
-
-def _check_ranges(model: Any, table: pd.DataFrame) -> None:
-    for name, (low, high) in getattr(steps_of(model)[0], "signal_ranges_", {}).items():
-        if name not in table or name not in UNITS:
-            continue
-        # A sensor's noise alone takes a few rows just past the old extremes.
-        margin = max(0.02 * (high - low), 1.0 * (name == "temperature"))
-        if n_outside := (
-            (table[name] < low - margin) | (table[name] > high + margin)
-        ).sum():
-            warn(
-                f"{name} is outside the range seen in training ({low:.4g} to "
-                f"{high:.4g} {UNITS[name]}) in {n_outside:,} row(s): it runs from "
-                f"{table[name].min():.4g} to {table[name].max():.4g}. Estimates there "
-                "are less reliable."
-            )

@@ -9,7 +9,7 @@ from sklearn.ensemble import HistGradientBoostingRegressor
 from sklearn.pipeline import make_pipeline
 
 from .. import datasets, ensemble, neural, physics, plot, preprocessing, svm
-from .._contract import SOC_LIMITS
+from .._contract import SOC_LIMITS, hold_last
 from ..exceptions import DataError
 from ._messages import warn
 from ._task import (
@@ -17,7 +17,6 @@ from ._task import (
     Problem,
     Task,
     complete_rows,
-    hold_last,
     input_names,
     longest_run,
     require,
@@ -132,9 +131,7 @@ class SOCTask(Task):
         complete_rows(X, "the last reading stands in")
         filled = hold_last(X)
         usable = filled.notna().all(axis=1).to_numpy()
-        if hasattr(
-            model, "predict_interval"
-        ):  # a filter coasts, and needs no stale voltage
+        if hasattr(model, "predict_interval"):  # a filter coasts through NaN voltage
             usable = filled.drop(columns="voltage").notna().all(axis=1).to_numpy()
             filled = filled.assign(voltage=X["voltage"].to_numpy())
         estimates = pd.DataFrame(with_bounds("soc", model, filled[usable], confidence))

@@ -1,6 +1,5 @@
 """State of health, on the command line."""
 
-import re
 from typing import Any
 
 import numpy as np
@@ -11,6 +10,7 @@ from sklearn.impute import SimpleImputer
 from sklearn.pipeline import make_pipeline
 
 from .. import datasets, ensemble, forecasting, neural, plot, preprocessing, svm
+from .._cycles import LABELS, input_columns, soh_from_capacity
 from ..exceptions import DataError
 from ._messages import say, warn
 from ._task import (
@@ -23,7 +23,6 @@ from ._task import (
     with_bounds,
 )
 
-_LABELS = ("soh", "capacity")
 _FEWEST_CYCLES = 5
 
 
@@ -52,18 +51,6 @@ def _cycle_table(table: pd.DataFrame) -> pd.DataFrame:
     return cycles.join(firsts.drop(columns=cycles.columns, errors="ignore"))
 
 
-def _features(table: pd.DataFrame) -> list[str]:
-    """List the numeric columns, less row numbers and all that gives SOH away."""
-    unfit = re.compile(
-        r"(soh|capacity|column_0|unnamed: 0)$|.*(discharg|dchg)", re.IGNORECASE
-    )
-    return [
-        name
-        for name in table.select_dtypes(["number", "bool"])
-        if not unfit.match(name)
-    ]
-
-
 class SOHTask(Task):
     name = "soh"
     recommended = "blend"
@@ -89,7 +76,7 @@ class SOHTask(Task):
 
     def prepare(self, table: pd.DataFrame) -> pd.DataFrame:
         table = _cycle_table(table)
-        if not set(_LABELS) & set(table):
+        if not set(LABELS) & set(table):
             raise DataError("The column 'soh' is missing. Add it, or 'capacity' in Ah.")
         if "soh" not in table:
             table = table.assign(
@@ -109,30 +96,21 @@ class SOHTask(Task):
             raise DataError(
                 f"SOH comes out around {usual:.3g}. Check --capacity, which is in Ah."
             )
-        say(f"Inputs: {', '.join(_features(table))}.")
+        say(f"Inputs: {', '.join(input_columns(table))}.")
         return table[labelled]
 
     def _labels(self, capacity: pd.Series) -> pd.Series:
-        by_run = capacity.groupby("run", observed=True)
-        usual = by_run.transform(lambda run: run.rolling(7, 1, center=True).median())
-        capacity = capacity.where(capacity > 0.8 * usual)  # the rest stopped early
-        rated = (
-            self.capacity
-            or capacity.dropna().groupby("run", observed=True).head(3).median()
-        )
-        if self.capacity is None and capacity.count() >= _FEWEST_CYCLES:
+        soh, rated = soh_from_capacity(capacity, self.capacity)
+        if self.capacity is None and soh.count() >= _FEWEST_CYCLES:
             warn(
                 f"SOH is capacity over {rated:.4g} Ah, that of the first cycles. See "
                 "--capacity."
             )
-        return capacity / rated
+        return soh
 
     def problems(self, table: pd.DataFrame, models: dict[str, Any]) -> list[Problem]:
-        X, soh, rows = (
-            require(table, _features(table)),
-            table["soh"],
-            np.arange(len(table)),
-        )
+        X = require(table, input_columns(table))
+        soh, rows = table["soh"], np.arange(len(table))
         if "life" in models:
             if self.horizons:
                 raise DataError(
@@ -149,14 +127,12 @@ class SOHTask(Task):
         self, model: Any, table: pd.DataFrame, confidence: float
     ) -> pd.DataFrame:
         table = _cycle_table(table)
-        X = require(table, input_names(model) or _features(table))
+        X = require(table, input_names(model) or input_columns(table))
         name = "cycles_left" if hasattr(model, "lives_") else "soh"
         columns = {}
         for key, values in with_bounds(name, model, X, confidence).items():
             outputs = values.reshape(len(X), -1).T
-            if (
-                not self.horizons and len(outputs) > 1
-            ):  # saved from Python, horizons unknown
+            if not self.horizons and len(outputs) > 1:  # saved from Python
                 ends = [f"_output_{number}" for number in range(len(outputs))]
             else:
                 ends = [f"_in_{h:g}" if h else "" for h in self.horizons or (0,)]

@@ -9,12 +9,10 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from .._contract import as_log, signal_kind
+from .._contract import signal_kind
 from ..exceptions import DataError
 from ._messages import warn
 
-# A saved model carries its task and horizons under this name.
-TAG = "skbattery_command_"
 Factory = Callable[[], Any]
 
 
@@ -126,15 +124,6 @@ def require(table: pd.DataFrame, names: list[str]) -> pd.DataFrame:
             f"or name it with --columns {missing[0]}=LABEL."
         )
     return table[names].astype(float).replace([np.inf, -np.inf], np.nan)
-
-
-def hold_last(table: pd.DataFrame) -> pd.DataFrame:
-    """Fill each NaN from the latest earlier row of its run."""
-    if not table.isna().any(axis=None):
-        return table
-    log = as_log(table)
-    filled = pd.DataFrame(log.values).groupby(log.run).ffill().to_numpy()
-    return pd.DataFrame(log.restore(filled), table.index, table.columns)
 
 
 def complete_rows(readings: pd.DataFrame, fate: str) -> np.ndarray:

@@ -4,9 +4,10 @@ from typing import Any
 
 from .._params import check_positive
 from ._discharge import DischargeTask
+from ._saving import tag_of
 from ._soc import SOCTask
 from ._soh import SOHTask
-from ._task import TAG, Task, input_names, steps_of
+from ._task import Task, input_names, steps_of
 
 _TASKS: dict[str, type[Task]] = {
     "soc": SOCTask,
@@ -34,7 +35,7 @@ def make_task(
 
 def task_of(model: Any, asked: str | None = None) -> Task:
     """Return the task noted on a model, or the evident one, or ``asked``."""
-    if tag := getattr(model, TAG, None):
+    if tag := tag_of(model):
         return _TASKS[tag["task"]](horizons=tuple(tag["horizons"]))
     steps = steps_of(model)
     if hasattr(steps[-1], "cutoff_"):

@@ -12,10 +12,9 @@ from typing import IO, Any
 import pooch
 
 from .._files import replacing
+from .._matlab import load_variables
+from .._unpacking import check_unpacked_size, decoding
 from ..exceptions import DataError
-from ..io._account import decoding
-from ..io._matlab import load_variables
-from ..io._sources import check_unpacked_size
 
 Location = str | os.PathLike[str]
 

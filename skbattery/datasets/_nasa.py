@@ -5,8 +5,8 @@ from collections.abc import Sequence
 
 import pandas as pd
 
+from .._matlab import nasa_operations, nasa_tables
 from ..exceptions import DataError
-from ..io._matlab import nasa_operations, nasa_tables
 from ._download import Archive, Location, load_matlab_files
 
 _ARCHIVE = Archive(

@@ -1,6 +1,7 @@
 """The Kalman filter, started and steadied by a learned estimate."""
 
 import math
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,27 +9,18 @@ from scipy.special import expit
 from sklearn.base import clone
 
 from .._contract import Floats, Ints, Log
-from .._jit import jit
+from .._filter import FilteredSOC, FilterTracker, HeldOutEstimates, Readings
 from .._params import check_random_state, seed_estimator
-from .._scaling import mean_and_scale
-from ..neural._dnn import DNNRegressor
-from ..physics._calibration import HeldOutHints, make_readings
-from ..physics._filtered import _FilteredSOC
-from ..physics._tables import fit_error_tables, fit_tables, look_up
-from ._hint_features import (
-    FULLNESS,
-    TEMPERATURE,
-    compute_features,
-    make_examples,
-    new_feature_memory,
-    shift_current,
-)
+from ..neural import DNNRegressor
+from ._examples import make_examples
+from ._features import Means
+from ._learned import LearnedMeasurement
 
 _BATCH_SIZE = 512
 _UPDATES, _FOLD_UPDATES = 30_000, 6_000
 
 
-class HybridSOC(_FilteredSOC):
+class HybridSOC(FilteredSOC):
     """The recommended SOC estimator: a Kalman filter fused with a learned estimate.
 
     The filter of :class:`~skbattery.physics.KalmanSOC` counts charge and tracks the
@@ -94,18 +86,14 @@ class HybridSOC(_FilteredSOC):
         self.sample_period = sample_period
         self.random_state = random_state
 
-    def _new_memory(self) -> list[Floats]:
-        return [*super()._new_memory(), new_feature_memory()]
+    def _tracker(self, saved: dict[str, Any] | None = None) -> FilterTracker:
+        return _HybridTracker(self, saved)
 
-    def _fit_hints(self, log: Log, soc: Floats, folds: Ints) -> HeldOutHints:
-        rng = check_random_state(self.random_state)
+    def _fit_learned(self, log: Log, soc: Floats, folds: Ints) -> HeldOutEstimates:
+        rng, bounds = check_random_state(self.random_state), self.circuit_.bounds_
         features, rows = make_examples(log, soc, self.circuit_, rng)
-        self.period_, self.feature_scaling_ = (
-            log.period,
-            np.array(mean_and_scale(features)),
-        )
-        self.feature_range_ = np.array([features.min(axis=0), features.max(axis=0)])
-        inputs, soc, folds = self._scale(features), soc[rows], folds[rows]
+        learned = LearnedMeasurement.of_examples(features, log.period)
+        inputs, soc, folds = learned.inputs(features), soc[rows], folds[rows]
 
         self.regressor_ = self._new_regressor(len(soc), _UPDATES, rng).fit(inputs, soc)
         self.layers_ = _layers(self.regressor_) if self.regressor is None else None
@@ -113,15 +101,18 @@ class HybridSOC(_FilteredSOC):
         for fold in range(folds.max() + 1):
             train = folds != fold
             regressor = self._new_regressor(train.sum(), _FOLD_UPDATES, rng)
-            held_out.append(regressor.fit(inputs[train], soc[train]))
-            estimate[~train] = np.ravel(regressor.predict(inputs[~train]))
-        self.hint_tables_ = self._describe_errors(features, soc, estimate)
+            held_out.append(partial(_ask, regressor.fit(inputs[train], soc[train])))
+            estimate[~train] = held_out[fold](inputs[~train])
+        learned = learned.with_errors(
+            features, soc, estimate, self._regress, bounds, 0.08 * self.capacity_
+        )
+        self.learned_ = learned._asdict()
 
-        def hints(fold: int, log: Log) -> Floats:
-            memory = new_feature_memory()
-            return self._hint_rows(make_readings(log), memory, held_out[fold].predict)
+        def fill(fold: int, readings: Readings) -> None:
+            means = Means.blank(len(learned.time_constants))
+            learned.fill(readings, means, held_out[fold], bounds)
 
-        return hints
+        return fill
 
     def _new_regressor(
         self, n_rows: int, n_updates: int, rng: np.random.RandomState
@@ -147,49 +138,38 @@ class HybridSOC(_FilteredSOC):
             )
         return seed_estimator(regressor, rng)
 
-    def _describe_errors(
-        self, features: Floats, soc: Floats, estimate: Floats
-    ) -> Floats:
-        """Tabulate the estimate's spread, and last its slope against an offset."""
-        bounds, ones = self.circuit_.bounds_, np.ones(len(soc))
-        temperature = features[:, TEMPERATURE].copy()
-        youth = np.column_stack([ones, 1 - features[:, FULLNESS]])
-        spread = fit_error_tables(estimate, temperature, youth, estimate - soc, bounds)
-        offset = 0.08 * self.capacity_
-        above, below = (
-            self._regress(self._scale(shift_current(features, shift)))
-            for shift in (offset, -offset)
-        )
-        slope = fit_tables(
-            soc, temperature, ones[:, None], (above - below) / (2 * offset), ones,
-            bounds, first_is_ocv=False, constrained=False,
-        )  # fmt: skip
-        return np.dstack([spread, slope])
-
-    def _hints(self, readings: Floats, memory: list[Floats]) -> Floats:
-        hints = self._hint_rows(readings, memory[1], self._regress)
-        return np.concatenate([readings, hints], axis=1)
-
-    def _hint_rows(self, readings: Floats, memory: Floats, regress: Any) -> Floats:
-        features = compute_features(readings, self.period_, memory)
-        inputs, doubt = _prepare(features, self.feature_range_, self.feature_scaling_)
-        estimate = np.ravel(regress(inputs)).astype(np.float64, copy=False)
-        return _weigh(
-            estimate, doubt, features, self.hint_tables_, self.circuit_.bounds_
-        )
-
-    def _scale(self, features: Floats) -> Floats:
-        return _prepare(features, self.feature_range_, self.feature_scaling_)[0]
-
     def _regress(self, inputs: Floats) -> Floats:
         if self.layers_ is None:
-            return np.ravel(self.regressor_.predict(inputs))
+            return _ask(self.regressor_, inputs)
         # torch takes a millisecond to start on one row, and a stream has only one.
         for weight, bias in self.layers_[:-1]:
             inputs = inputs @ weight + bias
             inputs *= expit(inputs)
         weight, bias = self.layers_[-1]
         return (inputs @ weight + bias)[:, 0]
+
+
+class _HybridTracker(FilterTracker):
+    """A run of the filter, with the regressor's estimate added to each reading."""
+
+    def __init__(self, hybrid: HybridSOC, saved: dict[str, Any] | None) -> None:
+        super().__init__(hybrid, saved)
+        self.learned = LearnedMeasurement(**hybrid.learned_)
+        self.regress = hybrid._regress
+        if saved is None:
+            self.means = Means.blank(len(self.learned.time_constants))
+        else:
+            self.means = Means.load(saved["features"])
+
+    def complete(self, readings: Readings) -> None:
+        self.learned.fill(readings, self.means, self.regress, self.model.bounds)
+
+    def save(self) -> dict[str, Any]:
+        return super().save() | {"features": self.means.save()}
+
+
+def _ask(regressor: Any, inputs: Floats) -> Floats:
+    return np.ravel(regressor.predict(inputs)).astype(np.float64, copy=False)
 
 
 def _layers(network: DNNRegressor) -> list[tuple[Floats, Floats]]:
@@ -200,40 +180,3 @@ def _layers(network: DNNRegressor) -> list[tuple[Floats, Floats]]:
     *hidden, (weight, bias) = zip(arrays[::2], arrays[1::2], strict=True)
     scale, offset = network.target_scale_, network.target_offset_
     return [*hidden, (weight * scale, bias * scale + offset)]
-
-
-@jit
-def _prepare(
-    features: Floats, limits: Floats, scaling: Floats
-) -> tuple[Floats, Floats]:
-    """Standardise features, and say how far to distrust unfamiliar ones."""
-    inputs, doubt = np.zeros(features.shape), np.full(len(features), np.nan)
-    for row in range(len(features)):
-        if np.isnan(features[row, 0]):
-            continue
-        excess = 0.0
-        for k in range(features.shape[1]):
-            inside = min(max(features[row, k], limits[0, k]), limits[1, k])
-            # A chamber's steady temperature has no spread to measure a change by.
-            unit = max(scaling[1, k], 10.0) if k == TEMPERATURE else scaling[1, k]
-            excess = max(excess, abs(features[row, k] - inside) / unit)
-            inputs[row, k] = (inside - scaling[0, k]) / scaling[1, k]
-        doubt[row] = 1 + 5 * excess
-    return inputs, doubt
-
-
-@jit
-def _weigh(
-    estimate: Floats, doubt: Floats, features: Floats, tables: Floats, bounds: Floats
-) -> Floats:
-    """Return hints as the filter takes them: estimate, spread and offset slope."""
-    hints = np.full((len(estimate), 3), np.nan)
-    known = np.flatnonzero(np.isfinite(doubt + estimate))
-    values = look_up(tables, bounds, estimate[known], features[:, TEMPERATURE][known])
-    for position, row in enumerate(known):
-        spread = values[position, 0] + 1e-6
-        for k in range(3):
-            spread += values[position, 1 + k] * (1 - features[row, k - 3])
-        hints[row, 0], hints[row, 1] = estimate[row], spread * doubt[row]
-        hints[row, 2] = values[position, 4]
-    return hints

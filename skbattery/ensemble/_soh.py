@@ -7,11 +7,11 @@ import numpy as np
 from sklearn.base import MultiOutputMixin
 
 from .._contract import Floats, Log
+from .._cycles import CycleModel
 from ..exceptions import DataWarning
-from ..forecasting._cycle_model import _CycleModel
 
 
-class SOHRegressor(MultiOutputMixin, _CycleModel):
+class SOHRegressor(MultiOutputMixin, CycleModel):
     """The recommended SOH estimator, for any cycle table.
 
     Gaps, infinities and outliers are mended from a cell's earlier cycles only, as are

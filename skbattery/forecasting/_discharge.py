@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 
 from .._contract import Floats, Log, has_names, validate_log
-from .._recursions import accumulate
 
 # Runs that start closer together than this, in °C, are at one temperature.
 _SAME_TEMPERATURE = 8.0
@@ -25,16 +24,6 @@ def validate_discharges(
         optional=["temperature"],
         allow_nan=["temperature"] if has_names(X) else False,
     )
-
-
-def count_over_holes(log: Log, current: Floats) -> Floats:
-    """Return the Ah passed since each run's start.
-
-    A discharge test holds its current, so here a hole in the log is counted too.
-    """
-    steps = np.diff(log.time, prepend=0)
-    steps[log.starts[:-1]] = 0
-    return accumulate(current * steps / 3600, log.starts, np.zeros(log.n_runs))
 
 
 def starting_temperatures(log: Log) -> Floats:

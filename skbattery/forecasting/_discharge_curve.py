@@ -13,9 +13,9 @@ from sklearn.utils.validation import check_is_fitted
 from .._base import BatteryEstimator
 from .._contract import Floats, Log, check_current_sign
 from .._params import check_positive
+from .._recursions import count_over_holes
 from ..exceptions import DataError, DataWarning
 from ._discharge import (
-    count_over_holes,
     starting_temperatures,
     temperature_matters,
     validate_discharges,
@@ -24,6 +24,11 @@ from ._discharge import (
 # Shares of a run's charge, closer together at the steep ends of the curve.
 _DEPTHS = (1 - np.cos(np.linspace(0, np.pi, 401))) / 2
 _SAME_CURRENT = 0.03
+_CONSTANTS: dict[str, Any] = {
+    "same_current": _SAME_CURRENT,
+    "collinear": 0.05,  # conditions this close to one line vary in current alone
+    "tail_points": 20,  # of a curve, whose slope extends it below the cut-off
+}
 
 
 class DischargeCurveRegressor(RegressorMixin, BatteryEstimator):
@@ -85,6 +90,7 @@ class DischargeCurveRegressor(RegressorMixin, BatteryEstimator):
         """
         log = self._validate(X, reset=True)
         voltage = log.target(y)
+        self.depths_, self.constants_ = _DEPTHS.copy(), dict(_CONSTANTS)
         if log.named:
             check_current_sign(log, voltage, log["current"], strict=True)
         drawn, load = self._progress(log)
@@ -143,7 +149,7 @@ class DischargeCurveRegressor(RegressorMixin, BatteryEstimator):
             weights = self._weights(load[rows], temperature[rows])
             depth = drawn[rows] / self._capacity(weights)
             curves = np.column_stack(
-                [np.interp(depth, _DEPTHS, c) for c in self.curves_]
+                [np.interp(depth, self.depths_, c) for c in self.curves_]
             )
             voltage[rows] = np.einsum("ij,ij->i", weights, curves)
         return log.restore(voltage)
@@ -187,7 +193,7 @@ class DischargeCurveRegressor(RegressorMixin, BatteryEstimator):
                 f"the cut-off is {cutoff:.3g} V."
             )
         weights = self._weights(load, temperatures)
-        depth = np.array([_depth_at(curve, cutoff) for curve in weights @ self.curves_])
+        depth = np.array([self._depth_at(c, cutoff) for c in weights @ self.curves_])
         seconds = 3600 * depth * self._capacity(weights) / load
         return (
             seconds.reshape(np.shape(current)) if np.ndim(current) else seconds.item()
@@ -212,7 +218,8 @@ class DischargeCurveRegressor(RegressorMixin, BatteryEstimator):
             )
 
         known = place(-self.currents_, self.temperatures_)
-        varies = np.ptp(known, axis=0) > [_SAME_CURRENT / 2 * known[:, 0].max(), 0]
+        alike = self.constants_["same_current"] / 2 * known[:, 0].max()
+        varies = np.ptp(known, axis=0) > [alike, 0]
         scaled = (place(load, temperature) - known.min(axis=0))[:, varies]
         return scaled / np.ptp(known, axis=0)[varies]
 
@@ -225,7 +232,33 @@ class DischargeCurveRegressor(RegressorMixin, BatteryEstimator):
                 "differed in it. Pass it, in °C."
             )
         wanted = self._coordinates(load, np.nan_to_num(temperature))
-        return _spline_weights(known, wanted, self.smoothing_)
+        return self._spline_weights(known, wanted, self.smoothing_)
+
+    def _spline_weights(
+        self, known: Floats, wanted: Floats, smoothing: float
+    ) -> Floats:
+        # If current and temperature only ever changed together, keep to the current.
+        tolerance = self.constants_["collinear"]
+        while (n_axes := known.shape[1]) > 0:
+            if np.linalg.matrix_rank(known - known[0], tolerance) == n_axes:
+                spline = RBFInterpolator(
+                    known,
+                    np.eye(len(known)),
+                    kernel="cubic",
+                    smoothing=smoothing + 1e-9,
+                )
+                return spline(wanted)
+            known, wanted = known[:, :-1], wanted[:, :-1]
+        return np.full((len(wanted), len(known)), 1 / len(known))
+
+    def _depth_at(self, curve: Floats, cutoff: float) -> float:
+        if (below := curve <= cutoff).any():
+            last = int(below.argmax())
+            pair = [last, max(last - 1, 0)]
+            return float(np.interp(cutoff, curve[pair], self.depths_[pair]))
+        tail = -self.constants_["tail_points"]
+        slope = (curve[-1] - curve[tail]) / (1 - self.depths_[tail])
+        return 1 + (cutoff - curve[-1]) / slope if slope < 0 else np.inf
 
     def _capacity(self, weights: Floats) -> Floats:
         return np.exp(weights @ np.log(self.capacities_ + 1e-300)) + 1e-300
@@ -239,7 +272,7 @@ class DischargeCurveRegressor(RegressorMixin, BatteryEstimator):
         def left_out_error(smoothing: float) -> float:
             errors = []
             for one in np.eye(len(known), dtype=bool):
-                weights = _spline_weights(known[~one], known[one], smoothing)
+                weights = self._spline_weights(known[~one], known[one], smoothing)
                 errors.append(weights @ values[~one] - values[one])
             return float(np.mean(np.abs(errors)))
 
@@ -280,15 +313,6 @@ def _curve(drawn: Floats, voltage: Floats, current: Floats) -> Floats:
     return np.interp(_DEPTHS * drawn[-1], drawn[loaded], voltage[loaded])
 
 
-def _depth_at(curve: Floats, cutoff: float) -> float:
-    if (below := curve <= cutoff).any():
-        last = int(below.argmax())
-        pair = [last, max(last - 1, 0)]
-        return float(np.interp(cutoff, curve[pair], _DEPTHS[pair]))
-    slope = (curve[-1] - curve[-20]) / (1 - _DEPTHS[-20])
-    return 1 + (cutoff - curve[-1]) / slope if slope < 0 else np.inf
-
-
 def _average_repeats(table: Floats) -> Floats:
     """Average the rows whose current and temperature, the first two columns, agree."""
     groups: list[list[Floats]] = []
@@ -303,21 +327,6 @@ def _average_repeats(table: Floats) -> Floats:
         else:
             groups.append([row])
     return np.array([np.mean(group, axis=0) for group in groups])
-
-
-def _spline_weights(known: Floats, wanted: Floats, smoothing: float) -> Floats:
-    # If current and temperature only ever changed together, keep to the current.
-    while (
-        known.shape[1]
-        and np.linalg.matrix_rank(known - known[0], 0.05) < known.shape[1]
-    ):
-        known, wanted = known[:, :-1], wanted[:, :-1]
-    if not known.shape[1]:
-        return np.full((len(wanted), len(known)), 1 / len(known))
-    identity = np.eye(len(known))
-    return RBFInterpolator(known, identity, kernel="cubic", smoothing=smoothing + 1e-9)(
-        wanted
-    )
 
 
 def _check_runs(log: Log, usable: np.ndarray, capacity: Floats) -> None:

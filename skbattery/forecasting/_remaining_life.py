@@ -11,16 +11,16 @@ from sklearn.metrics import r2_score
 from sklearn.utils import Tags
 
 from .._contract import Floats, Log, order_rows, percent_scale
+from .._cycles import CycleModel
 from .._params import check_fraction
 from .._scaling import mean_and_scale
 from ..exceptions import DataError, DataWarning
-from ._cycle_model import _CycleModel
 
 # A test that stopped within this share of its length of the threshold is complete.
 _NEARLY_THERE = 0.2
 
 
-class RemainingLifeRegressor(_CycleModel):
+class RemainingLifeRegressor(CycleModel):
     """Predict the cycles left until SOH falls to a threshold.
 
     It is fitted on SOH, from which it finds each training cell's end of life, and
@@ -226,11 +226,8 @@ class RemainingLifeRegressor(_CycleModel):
         features, _ = self._features(log)
         offset, scale = mean_and_scale(features)
         features = (features - offset) / scale
-        last, rows, lives = (
-            log.starts[1:][censored] - 1,
-            ~censored[log.run],
-            lives.copy(),
-        )
+        last, lives = log.starts[1:][censored] - 1, lives.copy()
+        rows = ~censored[log.run]  # the first round has no guess for the others
         for _ in range(5):
             target = self._encode(lives[log.run] - log.time)
             linear = Ridge(0.01 * rows.sum()).fit(features[rows], target[rows])
@@ -240,7 +237,8 @@ class RemainingLifeRegressor(_CycleModel):
             centre = linear.predict(features[last])
             floor = (np.log(self.cushion_) - centre) / std
             expected = stats.truncnorm.mean(floor, np.inf, centre, std)
-            lives[censored], rows = log.time[last] + self._decode(expected), rows | True
+            lives[censored] = log.time[last] + self._decode(expected)
+            rows = np.ones(len(log), dtype=bool)
         return lives
 
     def __sklearn_tags__(self) -> Tags:

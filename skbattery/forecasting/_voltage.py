@@ -15,7 +15,6 @@ from .._params import check_choice, check_positive, check_random_state, seed_est
 from ..exceptions import DataError, DataWarning
 from ._discharge import validate_discharges
 from ._voltage_features import (
-    ROLLING_STEP,
     Scales,
     describe,
     make_examples,
@@ -125,12 +124,12 @@ class VoltageForecaster(BatteryEstimator):
         lowest = np.minimum.reduceat(log["voltage"], log.starts[:-1])
         self.cutoff_ = float(np.quantile(lowest, 0.5, method="lower"))
         self.lowest_start_ = float(log["voltage"][log.starts[:-1]].min())
-        self.scales_ = tuple(measure_scales(log))
+        self.scales_ = measure_scales(log)._asdict()
         if isinstance(self.estimator, str):
             check_choice(self.estimator, "estimator", _BASELINES)
             self.estimator_ = self.estimator
             return self
-        table, target = make_examples(log, Scales(*self.scales_), self.horizon_)
+        table, target = make_examples(log, Scales(**self.scales_), self.horizon_)
         self.estimator_ = self._new_estimator().fit(table, target)
         return self
 
@@ -231,14 +230,12 @@ class VoltageForecaster(BatteryEstimator):
         return pd.concat(curves, keys=log.labels, names=["run", "time"])
 
     def _validate(self, X: Any, *, reset: bool = False) -> Log:
-        unused = hasattr(self, "scales_") and np.isnan(
-            Scales(*self.scales_).temperature
-        )
+        unused = hasattr(self, "scales_") and np.isnan(self.scales_["temperature"])
         return validate_discharges(self, X, ["voltage", "current"], reset, unused)
 
     def _check_starts(self, log: Log) -> None:
         first = log["voltage"][log.starts[:-1]]
-        late = first < self.lowest_start_ - 0.1 * Scales(*self.scales_).swing
+        late = first < self.lowest_start_ - 0.1 * self.scales_["swing"]
         if log.named and late.any() and not isinstance(self.estimator_, str):
             warnings.warn(
                 f"Run {log.labels[late.argmax()]!r} starts at {first[late][0]:.3g} V, "
@@ -251,7 +248,7 @@ class VoltageForecaster(BatteryEstimator):
 
     def _new_estimator(self) -> Any:
         if self.estimator is None:
-            from ..neural._recurrent import RecurrentRegressor  # torch is slow to load
+            from ..neural import RecurrentRegressor  # torch is slow to load
 
             estimator = RecurrentRegressor(
                 "gru", hidden_layer_sizes=(48,), max_epochs=100
@@ -263,27 +260,26 @@ class VoltageForecaster(BatteryEstimator):
         return seed_estimator(estimator, check_random_state(self.random_state))
 
     def _ahead(self, log: Log, seconds: float) -> Floats:
-        voltage, scales = log["voltage"], Scales(*self.scales_)
+        voltage, scales = log["voltage"], Scales(**self.scales_)
         if not isinstance(self.estimator_, str):
             table = describe(log, scales, seconds)
             learned = np.ravel(self.estimator_.predict(table))
             ahead = voltage + to_change(learned, table["span"].to_numpy(), scales)
             # No run goes on past its cut-off, so nothing is known of the fall there.
-            return np.maximum(
-                ahead, np.minimum(voltage, scales.low - 0.1 * scales.swing)
-            )
+            floor = scales.low - scales.undershoot * scales.swing
+            return np.maximum(ahead, np.minimum(voltage, floor))
         if self.estimator_ == "persistence":
             return voltage.copy()
         return 2 * voltage - voltage_at(log, log.time - seconds)
 
     def _roll(self, log: Log, cutoff: float) -> pd.DataFrame:
-        scales, now = Scales(*self.scales_), len(log) - 1
+        scales, now = Scales(**self.scales_), len(log) - 1
         recent = log.time >= log.time[-1] - self.horizon_
         current = float(np.median(log["current"][recent]))
         if current < -scales.least_load:
             # Steps of equal charge are few at any rate, so errors do not pile up.
-            seconds = ROLLING_STEP * scales.charge * 3600 / -current
-            for _ in range(round(2 / ROLLING_STEP)):
+            seconds = scales.rolling_step * scales.charge * 3600 / -current
+            for _ in range(round(2 / scales.rolling_step)):
                 if log["voltage"][-1] <= cutoff:
                     break
                 log = _extend(log, seconds, self._ahead(log, seconds)[-1], current)

@@ -7,27 +7,31 @@ import pandas as pd
 
 from .._contract import TIME_TOLERANCE, Floats, Ints, Log
 from .._jit import jit
-from ._discharge import count_over_holes, starting_temperatures, temperature_matters
+from .._recursions import count_over_holes
+from ._discharge import starting_temperatures, temperature_matters
 
-TICKS = 400  # in a full discharge
-ROLLING_STEP = 0.01  # of a full discharge
-_SLOPE_SPANS = (0.004, 0.02, 0.06)  # likewise
 _MOST_EXAMPLES = 30_000
 
 
 class Scales(NamedTuple):
-    """The sizes of the training data, so that features have no unit."""
+    """The training data's sizes, so that features have no unit, and their grain."""
 
     charge: float  # Ah in the longest run
     load: float  # A
     low: float  # V
     swing: float  # V
     temperature: float  # °C, to stand in for a missing one; NaN if it is not used
+    ticks: int  # in a full discharge
+    least_load_share: float
+    opening_span: float  # the share of a full discharge over which its start fades
+    slope_spans: tuple[float, ...]  # likewise, over which slopes are taken
+    rolling_step: float  # likewise, by which a forecast is rolled on
+    undershoot: float  # of the swing, by which a forecast may fall below ``low``
 
     @property
     def least_load(self) -> float:
         """The clock runs no slower than under this load, so that it runs at rest."""
-        return 0.002 * self.load
+        return self.least_load_share * self.load
 
 
 def measure_scales(log: Log) -> Scales:
@@ -39,6 +43,12 @@ def measure_scales(log: Log) -> Scales:
         low=float(log["voltage"].min()),
         swing=float(np.ptp(log["voltage"])) or 1.0,
         temperature=float(starting.mean()) if temperature_matters(starting) else np.nan,
+        ticks=400,
+        least_load_share=0.002,
+        opening_span=0.02,
+        slope_spans=(0.004, 0.02, 0.06),
+        rolling_step=0.01,
+        undershoot=0.1,
     )
 
 
@@ -62,17 +72,17 @@ def describe(log: Log, scales: Scales, seconds: float | Floats) -> pd.DataFrame:
         "level": level,
         "load": np.sign(-log["current"]) * np.sqrt(load / scales.load),
         "drawn": count_over_holes(log, -log["current"]) / scales.charge,
-        "youth": np.exp(-progress / _SLOPE_SPANS[1]),
+        "youth": np.exp(-progress / scales.opening_span),
         "span": np.sqrt(load * seconds / 3600 / scales.charge),
     }
-    for span in _SLOPE_SPANS:
+    for span in scales.slope_spans:
         behind = _trail(level - first, advance / span, log.starts)
         features[f"slope_{span:g}"] = np.arcsinh((level - first - behind) / span)
     if not np.isnan(scales.temperature):
         known = pd.Series(log["temperature"]).groupby(log.run).ffill()
         features["warmth"] = known.fillna(scales.temperature).to_numpy()
     index = pd.MultiIndex.from_arrays(
-        [log.run, TICKS * progress], names=["run", "time"]
+        [log.run, scales.ticks * progress], names=["run", "time"]
     )
     return pd.DataFrame(features, index)
 
@@ -93,10 +103,13 @@ def make_examples(
     per_second = load / 3600 / scales.charge
     usual = np.add.reduceat(per_second, log.starts[:-1]) / np.diff(log.starts) * horizon
     spans = np.geomspace(
-        min(usual.min(), ROLLING_STEP), max(usual.max(), ROLLING_STEP), 4
+        min(usual.min(), scales.rolling_step), max(usual.max(), scales.rolling_step), 4
     )
-    lookaheads = [horizon, *(span / per_second for span in (*spans, ROLLING_STEP))]
-    chosen = np.diff(np.floor(TICKS * progress), prepend=-1) != 0
+    lookaheads = [
+        horizon,
+        *(span / per_second for span in (*spans, scales.rolling_step)),
+    ]
+    chosen = np.diff(np.floor(scales.ticks * progress), prepend=-1) != 0
     # The drop as the load comes on takes seconds at any rate, and so less than a tick.
     chosen |= np.isin(np.arange(len(log)) - log.starts[log.run], [0, 1, 2, 4, 8, 16])
     # With many runs, each joins only some of the copies.
@@ -111,7 +124,7 @@ def make_examples(
         change = voltage_at(log, log.time + seconds) - log["voltage"]
         slope = np.arcsinh(change / scales.swing / table["span"].to_numpy() ** 2)
         rows = chosen & ~np.isnan(slope) & ((turn + copy) % stride == 0)
-        run, tick = log.run[rows] + copy * log.n_runs, TICKS * progress[rows]
+        run, tick = log.run[rows] + copy * log.n_runs, scales.ticks * progress[rows]
         index = pd.MultiIndex.from_arrays([run, tick], names=["run", "time"])
         tables.append(table[rows].set_axis(index))
         targets.append(slope[rows])

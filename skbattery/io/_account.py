@@ -1,7 +1,6 @@
 """The caller's options, and the record of what was done with a file."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -66,21 +65,6 @@ class Accounts(list[dict[str, Any]]):
 
     def __reduce__(self) -> tuple[Any, ...]:
         return list, (list(self),)
-
-
-@contextmanager
-def decoding(kind: str) -> Iterator[None]:
-    """Turn whatever another library's decoder raises into a ``DataError``."""
-    try:
-        yield
-    except (DataError, KeyboardInterrupt, SystemExit):
-        raise
-    except BaseException as error:  # a panic in Rust is not an Exception
-        reason = " ".join(str(error).split())[:120] or type(error).__name__
-        raise DataError(
-            f"this {kind} file is damaged or cut short ({reason!r}). Export or copy "
-            "it again."
-        ) from error
 
 
 def listing(names: Iterable[object], most: int = 12) -> str:

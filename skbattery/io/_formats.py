@@ -8,11 +8,12 @@ from pathlib import Path
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from .._unpacking import check_unpacked_size, decoding
 from ..exceptions import DataError
-from ._account import Account, NotALogError, Options, decoding
+from ._account import Account, NotALogError, Options
 from ._matlab import read_matlab
 from ._sheets import read_workbook
-from ._sources import check_unpacked_size, check_width
+from ._sources import check_width
 from ._table import Table
 from ._text import read_text
 

@@ -1,8 +1,5 @@
-"""Read the vectors of a MATLAB file, and NASA's list of charges and discharges."""
+"""Read the vectors of a MATLAB file as a table."""
 
-import datetime as dt
-import io
-import warnings
 from collections import Counter
 from collections.abc import Iterator
 from typing import Any
@@ -10,33 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._matlab import load_variables, nasa_operations, nasa_tables
+from .._unpacking import decoding
 from ..exceptions import DataError
-from ._account import Account, NotALogError, decoding, listing
-from ._matlab_structure import check_structure
+from ._account import Account, NotALogError, listing
 from ._sources import check_width
 from ._table import Table
-
-_NASA_COLUMNS = {
-    "Time": "time",
-    "Voltage_measured": "voltage",
-    "Current_measured": "current",
-    "Temperature_measured": "temperature",
-}
-
-
-def load_variables(content: bytes) -> dict[str, Any]:
-    """Return a file's variables, with structs as dicts and cell arrays as lists."""
-    from scipy.io import loadmat
-
-    if content.startswith(b"MATLAB 7.3"):
-        raise DataError(
-            "MATLAB's format 7.3 is not supported. Save the file with the option -v7."
-        )
-    with decoding("MATLAB"), warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        check_structure(content)
-        variables = loadmat(io.BytesIO(content), simplify_cells=True)
-    return {name: value for name, value in variables.items() if name[:2] != "__"}
 
 
 def read_matlab(content: bytes, account: Account) -> Table:
@@ -81,44 +57,3 @@ def _arrays(variables: dict[str, Any]) -> Iterator[tuple[str, np.ndarray]]:
                 yield name, value.astype(value.dtype.newbyteorder("="))
             elif value.ndim == 1 and all(isinstance(x, str) for x in value):
                 yield name, value.astype(object)
-
-
-def nasa_operations(variables: dict[str, Any]) -> list[dict[str, Any]]:
-    """Return the charges and discharges, if this is one of NASA's ageing files."""
-    for value in variables.values():
-        if isinstance(value, dict) and isinstance(value.get("cycle"), list):
-            return [
-                operation
-                for operation in value["cycle"]
-                if isinstance(operation, dict)
-                and str(operation.get("type")) in ("charge", "discharge")
-            ]
-    return []
-
-
-def nasa_tables(operations: list[dict[str, Any]]) -> tuple[pd.DataFrame, pd.Series]:
-    """Return a cell's whole life as one table, and each cycle's capacity in Ah.
-
-    A cycle is a discharge and the charges before it.
-    """
-    parts, origin = [], None
-    capacity: dict[int, float] = {}
-    for operation in operations:
-        year, month, day, hour, minute, second = operation["time"]
-        start = dt.datetime(int(year), int(month), int(day), int(hour), int(minute))
-        start += dt.timedelta(seconds=float(second))
-        origin = origin or start
-        readings, cycle = operation["data"], len(capacity) + 1
-        part = pd.DataFrame(
-            {
-                ours: np.ravel(readings[theirs]).real.astype(np.float64)
-                for theirs, ours in _NASA_COLUMNS.items()
-            }
-        )
-        part["time"] += (start - origin).total_seconds()
-        parts.append(part.assign(cycle=cycle, step=operation["type"]))
-        if operation["type"] == "discharge":
-            measured = np.ravel(readings.get("Capacity", [])).real
-            capacity[cycle] = float(measured[0]) if measured.size else np.nan
-    by_cycle = pd.Series(capacity, name="capacity", dtype=np.float64)
-    return pd.concat(parts, ignore_index=True), by_cycle.rename_axis("cycle")

@@ -11,8 +11,9 @@ import pyarrow as pa
 import pyarrow.csv
 from numpy.typing import NDArray
 
+from .._unpacking import decoding
 from ..exceptions import DataError
-from ._account import Account, decoding
+from ._account import Account
 from ._cells import whole_if_possible
 from ._encoding import to_line_feeds
 from ._header import Header, Row

@@ -11,8 +11,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._unpacking import decoding
 from ..exceptions import DataError
-from ._account import Account, NotALogError, Options, decoding, listing
+from ._account import Account, NotALogError, Options, listing
 from ._cells import decimal_mark
 from ._header import Header, find_header, flatten
 from ._names import CLOCKS, VOCABULARY, meanings

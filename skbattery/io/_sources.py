@@ -11,23 +11,17 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import IO, Any
 
+from .. import _unpacking
+from .._files import EXPORT_SUFFIXES, list_files
+from .._unpacking import check_unpacked_size, decoding, too_large, unpacked_limit
 from ..exceptions import DataError
-from ._account import NotALogError, decoding
+from ._account import NotALogError
 
 File = str | os.PathLike[str] | IO[bytes] | IO[str]
 
-MAX_BYTES = 4 * 2**30
 MAX_COLUMNS = 5_000
 MAX_SHEET_CELLS = 100_000_000
-# Measurements pack to a tenth or so. The ratio refuses a bomb long before MAX_BYTES.
-MAX_PACKING_RATIO = 200
-ALWAYS_UNPACKED = 128 * 2**20
 
-_TABLE_SUFFIXES = {
-    *(".csv", ".tsv", ".txt", ".dat", ".log", ".bdf", ".mpt", ".parquet", ".pq"),
-    *(".xlsx", ".xlsm", ".xlsb", ".xls", ".ods", ".mat", ".nda", ".ndax"),
-}
-_PACKED_SUFFIXES = {".gz", ".bz2", ".xz", ".zip"}
 _UNPACKERS: dict[bytes, Callable[..., Any]] = {
     b"\x1f\x8b": gzip.open,
     b"BZh9": bz2.open,
@@ -54,42 +48,30 @@ class Source:
     def stem(self) -> str:
         """The name less the endings that only tell its format."""
         path = Path(self.path.name)
-        while path.suffix.lower() in _TABLE_SUFFIXES | _PACKED_SUFFIXES:
+        while path.suffix.lower() in EXPORT_SUFFIXES:
             path = Path(path.stem)
         return printable(path.name)
 
     def read(self) -> bytes:
         """Return the content, unpacked if it is compressed."""
         if isinstance(self.file, Path):
-            if self.file.stat().st_size > MAX_BYTES:
-                raise _too_large("is larger than", MAX_BYTES)
+            if self.file.stat().st_size > _unpacking.MAX_BYTES:
+                raise too_large("is larger than", _unpacking.MAX_BYTES)
             with self.file.open("rb") as stream:
                 content = (
-                    stream.read() if self.file.is_file() else _read(stream, MAX_BYTES)
+                    stream.read()
+                    if self.file.is_file()
+                    else _read(stream, _unpacking.MAX_BYTES)
                 )
         else:
             with decoding("open"):
-                content = _read(self.file, MAX_BYTES)
+                content = _read(self.file, _unpacking.MAX_BYTES)
         return _unpack(content)
 
 
 def printable(name: str) -> str:
     """Replace the bytes of a file's name that are not text."""
     return name.encode(errors="replace").decode()
-
-
-def list_files(folder: str | os.PathLike[str]) -> list[Path]:
-    """List the files directly in a folder whose ending is that of an export."""
-    return sorted(
-        path
-        for path in Path(folder).iterdir()
-        if not path.name.startswith((".", "~$"))  # hidden, or Excel's lock
-        and (
-            path.suffix.lower() in _TABLE_SUFFIXES | _PACKED_SUFFIXES
-            or path.suffix[1:].isdigit()  # Maccor ends a name with the channel
-        )
-        and path.is_file()
-    )
 
 
 def find_sources(source: File | Iterable[File]) -> list[Source]:
@@ -123,17 +105,6 @@ def find_sources(source: File | Iterable[File]) -> list[Source]:
     return sources
 
 
-def unpacked_limit(packed_size: int) -> int:
-    """Return the most that a compressed file of this size may hold."""
-    return min(MAX_BYTES, max(ALWAYS_UNPACKED, MAX_PACKING_RATIO * packed_size))
-
-
-def check_unpacked_size(size: int, packed_size: int) -> None:
-    """Refuse a compressed file that holds more than the limit."""
-    if size > (limit := unpacked_limit(packed_size)):
-        raise _too_large("unpacks to more than", limit)
-
-
 def check_width(n_columns: int) -> None:
     """Refuse a table with more columns than the limit."""
     if n_columns > MAX_COLUMNS:
@@ -143,19 +114,12 @@ def check_width(n_columns: int) -> None:
         )
 
 
-def _too_large(verb: str, limit: int) -> DataError:
-    return DataError(
-        f"the file {verb} the limit of {limit / 2**20:,.0f} MiB. Split it into "
-        "smaller files, and do not compress them."
-    )
-
-
 def _read(stream: IO[Any], limit: int, verb: str = "is larger than") -> bytes:
     content = io.BytesIO()
     while block := stream.read(2**22):
         content.write(block.encode() if isinstance(block, str) else block)
         if content.tell() > limit:
-            raise _too_large(verb, limit)
+            raise too_large(verb, limit)
     return content.getvalue()
 
 

@@ -13,7 +13,7 @@ from .._params import check_positive
 from ..exceptions import DataError
 
 
-def summarize_errors(y_true: Floats, y_pred: Floats) -> dict[str, float]:
+def _summarize_errors(y_true: Floats, y_pred: Floats) -> dict[str, float]:
     """Return the usual measures, pooled over rows and outputs."""
     y_true, y_pred = (y.ravel() for y in _check_pair(y_true, y_pred))
     error, nonzero = np.abs(y_pred - y_true), y_true != 0
@@ -61,7 +61,7 @@ def errors_by(y_true: ArrayLike, y_pred: ArrayLike, by: Any = "run") -> pd.DataF
     labels = pd.Index(by)
     groups = pd.Series(range(len(truth))).groupby(labels, observed=True, dropna=False)
     table = {
-        label: {**summarize_errors(truth[rows], estimate[rows]), "n_rows": len(rows)}
+        label: {**_summarize_errors(truth[rows], estimate[rows]), "n_rows": len(rows)}
         for label, rows in groups
     }
     return pd.DataFrame.from_dict(table, orient="index").rename_axis(labels.name)

@@ -18,7 +18,7 @@ from sklearn.utils.parallel import Parallel, delayed
 from tqdm import tqdm
 
 from .._contract import Ints, order_rows
-from ..metrics._errors import summarize_errors
+from ..metrics import errors_by
 from ._run_kfold import RunKFold
 
 _COLUMNS = [
@@ -161,7 +161,8 @@ def _summarize(folds: list[Any]) -> dict[str, Any]:
     times = {
         key: np.mean([f[key] for f in folds]) for key in ("fit_time", "predict_time")
     }
-    return summarize_errors(truth[known], prediction[known]) | times
+    pooled = errors_by(truth[known], prediction[known], by=np.zeros(known.sum()))
+    return pooled.iloc[0].to_dict() | times
 
 
 def name_estimators(estimators: Any) -> dict[str, Any]:

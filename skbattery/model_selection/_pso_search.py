@@ -18,9 +18,9 @@ from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
 from .._base import BatteryEstimator
-from .._contract import Floats, has_names, order_rows
+from .._contract import has_names, order_rows
+from .._swarm import NoScoreError, decode_position, run_swarm
 from ._run_kfold import RunKFold
-from ._swarm import NoScoreError, run_swarm
 
 
 def _delegate(name: str) -> Any:
@@ -260,31 +260,3 @@ class _FoldScores:
             yield from self.score(candidate, error_score="raise")
         except Exception:  # one bad corner of the box must not end the search
             return
-
-
-def decode_position(space: Mapping[str, Any], position: Floats) -> dict[str, Any]:
-    """Turn a point of the unit box into parameters."""
-    pairs = zip(space.items(), position.tolist(), strict=True)
-    return {name: _decode(name, extent, share) for (name, extent), share in pairs}
-
-
-def _decode(name: str, extent: Any, share: float) -> Any:
-    if hasattr(extent, "ppf"):
-        value = float(extent.ppf(min(max(share, 1e-9), 1 - 1e-9)))
-        return int(value) if hasattr(extent, "pmf") else value
-    if isinstance(extent, list | np.ndarray) and len(extent):
-        return extent[min(int(share * len(extent)), len(extent) - 1)]
-    parts = extent if isinstance(extent, tuple) else ()
-    match [np.asarray(part).item() for part in parts]:
-        case (int(low), int(high)) if low <= high:
-            return min(low + int(share * (high - low + 1)), high)
-        case (int() | float() as low, int() | float() as high) if low <= high:
-            return low + share * (high - low)
-        case (int() | float() as low, int() | float() as high, "log") if (
-            0 < low <= high
-        ):
-            return float(min(low * (high / low) ** share, high))
-    raise ValueError(
-        f'The range of {name} must be (low, high), (low, high, "log") above 0, a '
-        f"distribution or a list of choices; got {extent!r}."
-    )

@@ -8,14 +8,16 @@ import torch
 from sklearn.utils import check_scalar
 
 from .._contract import Floats, Log, find_axis, has_names, validate_log
+from .._cycles import clean, fit_cleaning, warn_of_gaps
 from .._scaling import middle_and_reach
-from ..preprocessing._cleaning import clean, fit_cleaning, warn_of_gaps
 from ._modules import AttentionModule
 from ._sequence import _SequenceRegressor
 from ._torch_state import one_thread
 
 # The training targets fill this much of the tanh's range, since a cell ages past them.
 _OUTPUT_SHARE = 0.3
+# Without a gain, weight decay would flatten every attention weight to one half.
+_GAIN = 10.0
 
 
 @dataclass(kw_only=True, repr=False, eq=False)
@@ -155,6 +157,7 @@ class CNNBiLSTMAttentionRegressor(_SequenceRegressor):
             "n_steps": self.n_steps_,
             "bidirectional": bool(self.bidirectional),
             "attention": bool(self.attention),
+            "gain": _GAIN,
             "dropout": self.dropout,
             **sizes,
         }

@@ -9,24 +9,23 @@ import math
 from abc import ABCMeta, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
-from numbers import Integral, Real
 from typing import Any, ClassVar, Self
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 from sklearn.base import RegressorMixin
-from sklearn.utils import Tags, check_scalar
+from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 from torch import Tensor, nn
 
 from .._base import BatteryEstimator
 from .._contract import Floats, Log, validate_log
-from .._params import check_choice, check_fraction, check_positive, check_random_state
+from .._folds import hold_out
+from .._params import check_random_state
 from .._scaling import input_scaling, mean_and_scale
-from ..model_selection._run_kfold import hold_out
 from ._torch_state import build_module, one_thread
-from ._training import LOSSES, OPTIMIZERS, SCHEDULES, Examples, train
+from ._training import Examples, TrainingParameters, train
 
 _PARAMETERS_DOC = """\
 optimizer : {{"adamw", "adam", "sgd", "rmsprop"}}, default={optimizer!r}
@@ -78,31 +77,13 @@ _ATTRIBUTES_DOC = """loss_curve_, validation_loss_curve_ : list of float
 
 
 @dataclass(kw_only=True, repr=False, eq=False)
-class _Network(BatteryEstimator, metaclass=ABCMeta):
+class _Network(TrainingParameters, BatteryEstimator, metaclass=ABCMeta):
     """Scaling, seeding, training and saving. Subclasses describe a module."""
 
     _module_class: ClassVar[type[nn.Module]]
     _default_updates: ClassVar[int]
     _most_default_epochs: ClassVar[int] = 200
     _always_holds_out: ClassVar[bool] = False
-
-    optimizer: str = "adamw"
-    learning_rate: float = 0.01
-    schedule: str = "one_cycle"
-    decay_epochs: int = 500
-    loss: str = "mse"
-    weight_decay: float = 0.01
-    max_epochs: int | None = None
-    batch_size: int = 256
-    early_stopping: bool = False
-    validation_fraction: float = 0.1
-    n_iter_no_change: int = 10
-    n_starts: int = 1
-    warm_start: bool = False
-    device: str = "cpu"
-    callbacks: Sequence[Any] | None = None
-    verbose: int = 0
-    random_state: Any = None
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
@@ -178,18 +159,6 @@ class _Network(BatteryEstimator, metaclass=ABCMeta):
         n_batches = math.ceil(n_examples / self.batch_size)
         n_epochs = math.ceil(self._default_updates / n_batches)
         return min(max(n_epochs, 3), self._most_default_epochs)
-
-    def _check_training_parameters(self) -> None:
-        check_choice(self.optimizer, "optimizer", OPTIMIZERS)
-        check_choice(self.schedule, "schedule", SCHEDULES)
-        check_choice(self.loss, "loss", LOSSES)
-        check_positive(self.learning_rate, "learning_rate")
-        check_fraction(self.validation_fraction, "validation_fraction")
-        check_scalar(self.weight_decay, "weight_decay", Real, min_val=0)
-        for name in ("batch_size", "decay_epochs", "n_iter_no_change", "n_starts"):
-            check_scalar(getattr(self, name), name, Integral, min_val=1)
-        if self.max_epochs is not None:
-            check_scalar(self.max_epochs, "max_epochs", Integral, min_val=1)
 
     def _build(self, seed: int, weights: dict[str, NDArray[Any]] | None) -> Any:
         module = build_module(self._module_class, self.architecture_, seed).float()

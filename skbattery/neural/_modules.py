@@ -139,9 +139,11 @@ class AttentionModule(SequenceModule):
         hidden_size: int,
         bidirectional: bool,
         attention: bool,
+        gain: float,
         dropout: float,
     ) -> None:
         super().__init__()
+        self.gain = gain
         self.front = nn.Sequential()
         if n_filters:
             # Padding at the old end makes the last pool end on the latest step.
@@ -171,8 +173,7 @@ class AttentionModule(SequenceModule):
 
     def _attention(self, states: Tensor) -> Tensor:
         assert self.gate is not None
-        # Without the gain, weight decay would flatten every weight to one half.
-        return (10 * self.gate(states)).sigmoid()
+        return (self.gain * self.gate(states)).sigmoid()
 
     def attend(self, windows: Tensor) -> Tensor:
         """Return the mean attention on each step, (batch, 1, steps)."""

@@ -3,23 +3,23 @@
 import math
 import traceback
 from abc import ABCMeta, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from numbers import Integral, Real
+from typing import Any
 
 import numpy as np
 import torch
+from sklearn.utils import check_scalar
 from skorch import NeuralNet
 from skorch.callbacks import Callback, EarlyStopping
 from torch import Tensor, nn
 from torch.nn import functional
 from tqdm import tqdm
 
+from .._params import check_choice, check_fraction, check_positive
 from ._torch_state import Dropout
-
-if TYPE_CHECKING:
-    from ._base import _Network
 
 Batch = tuple[Tensor | dict[str, Tensor], Tensor]
 
@@ -37,6 +37,41 @@ LOSSES: dict[str, Callable[[Tensor, Tensor], Tensor]] = {
     "huber": partial(functional.smooth_l1_loss, beta=0.1),
 }
 SCHEDULES = ("one_cycle", "cosine", "step", "constant")
+
+
+@dataclass(kw_only=True, repr=False, eq=False)
+class TrainingParameters:
+    """The parameters that every network has."""
+
+    optimizer: str = "adamw"
+    learning_rate: float = 0.01
+    schedule: str = "one_cycle"
+    decay_epochs: int = 500
+    loss: str = "mse"
+    weight_decay: float = 0.01
+    max_epochs: int | None = None
+    batch_size: int = 256
+    early_stopping: bool = False
+    validation_fraction: float = 0.1
+    n_iter_no_change: int = 10
+    n_starts: int = 1
+    warm_start: bool = False
+    device: str = "cpu"
+    callbacks: Sequence[Any] | None = None
+    verbose: int = 0
+    random_state: Any = None
+
+    def _check_training_parameters(self) -> None:
+        check_choice(self.optimizer, "optimizer", OPTIMIZERS)
+        check_choice(self.schedule, "schedule", SCHEDULES)
+        check_choice(self.loss, "loss", LOSSES)
+        check_positive(self.learning_rate, "learning_rate")
+        check_fraction(self.validation_fraction, "validation_fraction")
+        check_scalar(self.weight_decay, "weight_decay", Real, min_val=0)
+        for name in ("batch_size", "decay_epochs", "n_iter_no_change", "n_starts"):
+            check_scalar(getattr(self, name), name, Integral, min_val=1)
+        if self.max_epochs is not None:
+            check_scalar(self.max_epochs, "max_epochs", Integral, min_val=1)
 
 
 class Examples(torch.utils.data.Dataset, metaclass=ABCMeta):
@@ -126,7 +161,7 @@ class _Monitor(Callback):
 
 
 def train(
-    settings: "_Network",
+    settings: TrainingParameters,
     module: nn.Module,
     examples: Examples,
     held_out: Examples | None,

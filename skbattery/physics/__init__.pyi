@@ -1,5 +1,5 @@
-from ._circuit import EquivalentCircuit as EquivalentCircuit
 from ._coulomb import CoulombCounter as CoulombCounter
 from ._kalman import KalmanSOC as KalmanSOC
 from ._ocv import OCVLookup as OCVLookup
-from ._stream import SOCStream as SOCStream
+from ._shared import EquivalentCircuit as EquivalentCircuit
+from ._shared import SOCStream as SOCStream

@@ -1,6 +1,7 @@
 """SOC from counting charge."""
 
 import warnings
+from dataclasses import dataclass
 from numbers import Real
 from typing import Any, Self
 
@@ -8,15 +9,21 @@ import numpy as np
 from sklearn.utils import check_scalar
 from sklearn.utils.validation import check_is_fitted
 
+from .._circuit import (
+    ChargeModel,
+    fit_charge_model,
+    invert,
+    invert_rows,
+    learn_ocv,
+    soc_increments,
+    temperature_of,
+)
 from .._contract import Floats, Log, advance_clock, validate_log
+from .._filter import SOCStream
 from .._params import check_positive
 from .._recursions import accumulate
 from ..exceptions import DataWarning
 from ._baseline import _Baseline
-from ._charge import ChargeModel, fit_charge_model, soc_increments
-from ._ocv import learn_ocv
-from ._stream import SOCStream
-from ._tables import invert, invert_rows, temperature_of
 
 _HOLE_ADVICE = (
     "The charge that flowed in it is unknown, so the count carries on from where it "
@@ -122,7 +129,7 @@ class CoulombCounter(_Baseline):
             Its ``update`` gives what :meth:`predict` would.
         """
         check_is_fitted(self)
-        return SOCStream(self, [np.zeros(2)])
+        return SOCStream(self, None)
 
     def _needs_labels(self) -> bool:
         return self.capacity is None or self.initial_soc is None
@@ -156,27 +163,36 @@ class CoulombCounter(_Baseline):
             return ["current"]
         return ["voltage", "current", "temperature"][: self.n_features_in_]
 
-    def _update(
-        self,
-        memory: list[Floats],
-        step: float,
-        voltage: float,
-        current: float,
-        heat: float,
+    def _tracker(self, saved: dict[str, Any] | None) -> "_Count":
+        return _Count(self, **saved or {})
+
+
+@dataclass
+class _Count:
+    """One run of a counter, fed a reading at a time."""
+
+    counter: CoulombCounter
+    soc: float = 0.0
+    usual_step: float = 0.0
+
+    def update(
+        self, step: float, voltage: float, current: float, temperature: float
     ) -> float:
-        """Advance the SOC and the usual step in ``memory``; the first step is NaN."""
-        (state,) = memory
-        first, hole = np.isnan(step), False
+        counter, first, hole = self.counter, np.isnan(step), False
         if not first:
-            hole, state[1] = advance_clock(step, state[1])
+            hole, self.usual_step = advance_clock(step, self.usual_step)
         if not (first or hole):
-            stored = current * self.efficiency_ if current > 0 else current
-            state[0] += stored * step / (3600 * self.capacity_)
-        elif self.initial_soc is None:
-            state[0] = invert(self.tables_, self.bounds_, voltage, current, heat)
+            stored = current * counter.efficiency_ if current > 0 else current
+            self.soc += stored * step / (3600 * counter.capacity_)
+        elif counter.initial_soc is None:
+            tables = counter.tables_, counter.bounds_
+            self.soc = invert(*tables, voltage, current, temperature)
         elif first:
-            state[0] = self.initial_soc
+            self.soc = counter.initial_soc
         else:
             message = f"The stream has a hole of {step:g} s. {_HOLE_ADVICE}"
             warnings.warn(message, DataWarning, stacklevel=3)
-        return state[0]
+        return self.soc
+
+    def save(self) -> dict[str, Any]:
+        return {"soc": float(self.soc), "usual_step": float(self.usual_step)}

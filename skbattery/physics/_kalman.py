@@ -2,10 +2,10 @@
 
 from typing import Any
 
-from ._filtered import _FilteredSOC
+from .._filter import FilteredSOC
 
 
-class KalmanSOC(_FilteredSOC):
+class KalmanSOC(FilteredSOC):
     """Extended Kalman filter whose circuit and noise levels are learned.
 
     Besides the SOC, it tracks the current sensor's offset and a common change in the

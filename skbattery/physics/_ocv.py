@@ -1,7 +1,6 @@
 """SOC from the open-circuit voltage."""
 
 import warnings
-from collections.abc import Sequence
 from numbers import Real
 from typing import Any, Self
 
@@ -9,12 +8,19 @@ import numpy as np
 import pandas as pd
 from sklearn.utils import check_scalar
 
+from .._circuit import (
+    OCV,
+    invert_rows,
+    learn_ocv,
+    soc_bounds,
+    tabulate_ocv,
+    temperature_bounds,
+    temperature_of,
+)
 from .._contract import TIME_TOLERANCE, Floats, Log, validate_log
 from .._params import check_positive
-from .._recursions import lag
 from ..exceptions import DataError, DataWarning
 from ._baseline import _Baseline
-from ._tables import choose_bounds, fit_tables, invert_rows, temperature_of
 
 
 class OCVLookup(_Baseline):
@@ -115,10 +121,10 @@ class OCVLookup(_Baseline):
         """The curve in use."""
         n_temperatures, n_knots, _ = self.tables_.shape
         grid = np.meshgrid(
-            np.linspace(self.bounds_[0], self.bounds_[1], n_knots),
-            np.linspace(self.bounds_[2], self.bounds_[3], n_temperatures),
+            np.linspace(*soc_bounds(self.bounds_), n_knots),
+            np.linspace(*temperature_bounds(self.bounds_), n_temperatures),
         )
-        curve = {"soc": grid[0].ravel(), "voltage": self.tables_[..., 0].ravel()}
+        curve = {"soc": grid[0].ravel(), "voltage": self.tables_[..., OCV].ravel()}
         if n_temperatures > 1:
             curve["temperature"] = grid[1].ravel()
         return pd.DataFrame(curve)
@@ -141,7 +147,7 @@ class OCVLookup(_Baseline):
     def _soc(self, log: Log) -> Floats:
         readings = log["voltage"], _current(log), temperature_of(log)
         soc = invert_rows(self.tables_, self.bounds_, *readings)
-        low, high = self.tables_[..., 0].min(), self.tables_[..., 0].max()
+        low, high = self.tables_[..., OCV].min(), self.tables_[..., OCV].max()
         if log.named and not low / 2 < np.median(log["voltage"]) < 2 * high:
             warnings.warn(
                 f"voltage is far from the curve's {low:.4g} to {high:.4g} V. Check "
@@ -158,62 +164,6 @@ class OCVLookup(_Baseline):
         busy = np.abs(log["current"]) > self.rest_current_
         rest = log.time - log.time[_latest(busy | log.openings)]
         return ~busy & (rest >= (self.rest_time or 0) - TIME_TOLERANCE)
-
-
-def learn_ocv(
-    log: Log,
-    soc: Floats,
-    rows: Any = slice(None),
-    resistance: float | None = None,
-    time_constants: Sequence[float] = (),
-) -> tuple[Floats, Floats]:
-    """Fit tables of OCV and resistance to some rows; return them and their bounds.
-
-    Polarisation with the given time constants is fitted too, and then left out, so
-    that the OCV is that of a rested cell.
-    """
-    current, ones = _current(log), np.ones(len(log))
-    lags = [lag(current, log.steps / tau, log.segments) for tau in time_constants]
-    terms = np.column_stack([ones, current * (resistance is None), *lags])[rows]
-    voltage = (log["voltage"] - (resistance or 0) * current)[rows]
-    soc, temperature = soc[rows], temperature_of(log)[rows]
-    bounds = choose_bounds(soc, temperature)
-    tables = fit_tables(soc, temperature, terms, voltage, ones[rows], bounds)
-    if resistance is not None:
-        tables[..., 1] = resistance
-    return tables[..., :2].copy(), bounds
-
-
-def tabulate_ocv(ocv: Any, resistance: float) -> tuple[Floats, Floats]:
-    """Put a user's curve on even knots; return the tables and their bounds."""
-    if not isinstance(ocv, pd.DataFrame | dict):
-        ocv = dict(zip(("soc", "voltage", "temperature"), ocv, strict=False))
-    curve = pd.DataFrame(ocv, dtype=float)
-    if (
-        not {"soc", "voltage"} <= set(curve)
-        or not curve["soc"].between(-0.5, 1.5).all()
-    ):
-        raise ValueError(
-            "ocv needs 'soc', as a fraction from 0 to 1, and 'voltage', in V; got "
-            f"{curve.head(3).to_dict('list')}."
-        )
-    knots = np.linspace(curve["soc"].min(), curve["soc"].max(), 1001)
-    curve = curve.assign(temperature=curve.get("temperature", 0.0)).sort_values("soc")
-    lines = {}
-    for temperature, line in curve.groupby("temperature", dropna=False):
-        rises = np.diff(line["voltage"])
-        if not (np.all(rises >= 0) and 0 < rises.sum() < np.inf):
-            raise ValueError(
-                "The voltage in ocv must be finite and rise with soc. Smooth the "
-                "curve, or leave ocv out and pass labels."
-            )
-        lines[temperature] = np.interp(knots, line["soc"], line["voltage"])
-    measured = list(lines)
-    even = np.linspace(measured[0], measured[-1], int(np.ceil(np.ptp(measured))) + 1)
-    by_knot = np.array(list(lines.values())).T
-    voltage = np.column_stack([np.interp(even, measured, knot) for knot in by_knot])
-    tables = np.stack([voltage, np.full_like(voltage, resistance)], axis=-1)
-    return tables, np.array([knots[0], knots[-1], even[0], even[-1]])
 
 
 def _current(log: Log) -> Floats:

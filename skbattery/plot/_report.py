@@ -15,7 +15,7 @@ from matplotlib.figure import Figure
 
 from .. import __version__
 from .._files import replacing
-from ._table import readable
+from .._readable import readable
 
 _LIBRARIES = ("scikit-learn", "numpy", "pandas", "torch", "skorch", "numba")
 _MOST_FILES = 50

@@ -13,12 +13,11 @@ from sklearn.utils import check_scalar
 
 from .._base import BatteryEstimator
 from .._contract import Floats, Ints, Log, validate_log
+from .._folds import assign_folds
+from .._kernel import rbf_sum
 from .._params import check_positive, check_random_state
 from .._scaling import input_scaling, mean_and_scale
-from ..model_selection._pso_search import decode_position
-from ..model_selection._run_kfold import assign_folds
-from ..model_selection._swarm import run_swarm
-from ._kernel import rbf_sum
+from .._swarm import decode_position, run_swarm
 
 Range = float | tuple[float, float]
 
@@ -207,9 +206,8 @@ class PSOSVR(RegressorMixin, BatteryEstimator):
         )
         edges = np.arange(size + 1) * n_rows // size
         rows = np.zeros(n_rows, dtype=bool)
-        rows[check_random_state(self.random_state).randint(edges[:-1], edges[1:])] = (
-            True
-        )
+        rng = check_random_state(self.random_state)
+        rows[rng.randint(edges[:-1], edges[1:])] = True
         return rows
 
     def _folds(self, log: Log, y: Floats) -> list[tuple[Ints, Ints]]:

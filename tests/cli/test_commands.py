@@ -6,12 +6,14 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from sklearn.pipeline import Pipeline
 
 from skbattery.cli._tasks import make_task
 from skbattery.datasets import make_ageing
 from skbattery.model_selection import compare
 from skbattery.physics import OCVLookup
 from tests.preprocessing.test_cycles import cycle, join
+from tests.saved_models.test_recordings import first_format
 from tests.support import data, fitted, rmse
 
 
@@ -238,3 +240,36 @@ def test_slow_channels_and_invalid_labels_are_dealt_with(command, log):
     assert "temperature" in joblib.load("m.joblib").feature_names_in_
     assert command("predict m.joblib bms.csv -o out.parquet").code == 0
     assert rmse(pd.read_parquet("out.parquet")["soc"][8:], log["soc"][8:]) < 0.04
+
+
+def test_a_pipeline_of_our_estimators_holds_no_state_of_scikit_learns(command, log):
+    log[::6].to_csv("log.csv", index=False)
+    outcome = command("fit log.csv --model pso-svr -o m.joblib --json")
+    assert json.loads(outcome.out)["opens_in_later_releases"]
+    assert "promise" not in outcome.err
+    assert b"_sklearn_version" not in Path("m.joblib").read_bytes()
+    assert type(joblib.load("m.joblib")) is Pipeline
+    assert "--task soc" in command("predict m.joblib log.csv --task soh -o out").err
+
+
+@pytest.mark.parametrize(
+    ("model", "held"),
+    [("mean", "DummyRegressor"), ("lags", "HistGradientBoostingRegressor")],
+)
+def test_fit_says_which_models_the_promise_does_not_cover(command, log, model, held):
+    outcome = command(f"fit log.csv --model {model} -o m.joblib --json")
+    assert not json.loads(outcome.out)["opens_in_later_releases"]
+    assert f"scikit-learn's {held}" in outcome.err
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+def test_a_released_pipeline_outlives_its_scikit_learn(command, log, monkeypatch):
+    model = first_format("command-dnn")["model"]
+    expected = model.predict(log.drop(columns="soc"))
+    with monkeypatch.context() as patch:  # as if Pipeline had gained these since
+        patch.setattr("sklearn.base.__version__", "0.1")
+        del model.transform_input, model.verbose, model.memory
+        joblib.dump(model, "m.joblib")
+    outcome = command("predict m.joblib log.csv -o out.csv")
+    assert (outcome.code, "0.1" in outcome.err) == (0, False)
+    assert_allclose(pd.read_csv("out.csv")["soc"], expected, atol=1e-6)

@@ -3,10 +3,10 @@ import pytest
 from numpy.testing import assert_allclose
 from sklearn.ensemble import ExtraTreesRegressor
 
+from skbattery._cycles._forest import flatten, predict_forest
 from skbattery.datasets import make_ageing
 from skbattery.ensemble import SOHRegressor
 from skbattery.exceptions import DataWarning
-from skbattery.forecasting._forest import flatten, predict_forest
 from skbattery.preprocessing import make_horizons
 from tests.support import rmse
 

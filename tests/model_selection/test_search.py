@@ -7,8 +7,8 @@ from sklearn.exceptions import FitFailedWarning
 from sklearn.linear_model import Ridge
 from sklearn.tree import DecisionTreeClassifier
 
+from skbattery._swarm import INERTIA
 from skbattery.model_selection import PSOSearchCV
-from skbattery.model_selection._swarm import INERTIA
 from tests.support import data
 
 X, y = np.zeros((4, 1)), np.zeros(4)

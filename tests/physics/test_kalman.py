@@ -8,11 +8,13 @@ from sklearn.base import clone
 from sklearn.frozen import FrozenEstimator
 
 from benchmarks._filterpy import FilterpySOC
+from skbattery._filter._model import Model
+from skbattery._filter._readings import READING
+from skbattery._filter._run import run_filter
+from skbattery._filter._state import OFFSET, Memory
 from skbattery.datasets import make_drive_cycles
 from skbattery.exceptions import DataError, DataWarning
 from skbattery.physics import EquivalentCircuit, KalmanSOC
-from skbattery.physics._calibration import Filter
-from skbattery.physics._filter_state import OFFSET
 from tests.support import data, fitted, rmse
 
 
@@ -32,10 +34,8 @@ def run():
 
 
 def starting_at(model, soc):
-    settings = model.filter_[0].copy()
-    settings["initial_soc"] = soc
     model = pickle.loads(pickle.dumps(model))
-    model.filter_ = (settings, *model.filter_[1:])
+    model.filter_["settings"]["initial_soc"] = soc
     return model
 
 
@@ -67,7 +67,7 @@ def test_a_current_offset_is_estimated(kalman, run, offset):
             current=current + offset,
             temperature=temperature,
         )
-    assert stream._state[0][-2, OFFSET] == pytest.approx(offset, abs=0.05)
+    assert stream._tracker.memory.x[OFFSET] == pytest.approx(offset, abs=0.05)
     assert soc == pytest.approx(y[-1], abs=0.01)
 
 
@@ -118,15 +118,17 @@ def test_a_flat_curve_widens_the_interval_and_does_not_diverge(kalman):
 
 
 def test_the_covariance_stays_positive_definite_over_ten_million_steps(kalman, run):
-    model = Filter(*kalman.filter_)
+    model = Model.load(kalman.filter_)
     down = np.c_[np.full(len(run[0]), 2.0), run[0]]
     up, rest = down[::-1] * [1, 1, -1, 1], np.tile(down[0] * [1, 1, 0, 1], (50_000, 1))
-    readings = np.vstack([*[down, up] * 20, rest])
-    memory = model.new_memory()
-    model.run(down[:1] * [np.nan, 1, 1, 1], memory)
+    rows = np.vstack([down[0] * [np.nan, 1, 1, 1], *[down, up] * 20, rest])
+    rows = np.c_[rows, np.full((len(rows), 3), np.nan)]
+    first, readings = np.split(np.ascontiguousarray(rows).view(READING).ravel(), [1])
+    memory = Memory.blank(model.n_branches)
+    run_filter(model, first, memory)
     for _ in range(10_000_000 // len(readings) + 1):
-        model.run(readings, memory)
-        covariance = memory[:-2]
+        run_filter(model, readings, memory)
+        covariance = memory.P
         assert_allclose(covariance, covariance.T, rtol=0, atol=1e-15)
         assert np.linalg.eigvalsh(covariance).min() > 0
 

@@ -1,5 +1,7 @@
+import copy
 import io
 import pickle
+import pkgutil
 from pathlib import Path
 
 import joblib
@@ -10,7 +12,8 @@ from sklearn.base import clone
 
 from skbattery import _base
 from skbattery.model_selection import EarlyLifeSplit, RunKFold
-from tests.support import ESTIMATORS, answer, fitted, public_objects
+from skbattery.physics import CoulombCounter
+from tests.support import ESTIMATORS, answer, data, fitted, public_objects, rmse
 
 FOLDER = Path(__file__).parent
 SAVED = sorted(FOLDER.glob("format_*/*.joblib"))
@@ -39,10 +42,25 @@ def test_a_saved_model_opens_whole(path):
         assert resumed == pytest.approx(saved["answer"][-1], abs=1e-5)
 
 
-class Recorder(pickle.Unpickler):
-    def find_class(self, module, name):
-        self.paths.add(f"{module}.{name}")
-        return super().find_class(module, name)
+def outline(value):
+    """Return the names in an object's state, at every depth."""
+    if isinstance(value, _base.Saveable):
+        value = value.__getstate__()
+    if isinstance(value, dict):
+        return {key: outline(entry) for key, entry in value.items()}
+    return None
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+@pytest.mark.parametrize("name", ESTIMATORS)
+def test_an_old_model_is_migrated_to_all_that_a_new_one_has(name):
+    """Nothing is left to a default, whether a parameter or a constant."""
+    *older, present = (joblib.load(p)["model"] for p in SAVED if p.stem == name)
+    for model in older:
+        assert outline(model) == outline(present)
+    assert (
+        set(vars(present)) == set(vars(fitted(name))) >= set(present.get_params(False))
+    )
 
 
 @pytest.mark.parametrize("name", ESTIMATORS)
@@ -51,24 +69,48 @@ def test_a_pickle_names_only_public_paths_and_numpy(name):
     extras = (
         [model.stream()] if hasattr(model, "stream") else [RunKFold(), EarlyLifeSplit()]
     )
-    recorder = Recorder(io.BytesIO(pickle.dumps([model, *extras])))
-    recorder.paths = set()
-    recorder.load()
+    content, paths = pickle.dumps([model, *extras]), set()
+
+    def resolve_name(path):
+        paths.add(path.replace(":", "."))
+        return pkgutil.resolve_name(path)
+
+    class Recorder(pickle.Unpickler):
+        def find_class(self, module, name):
+            paths.add(f"{module}.{name}")
+            found = super().find_class(module, name)
+            return resolve_name if found is pkgutil.resolve_name else found
+
+    Recorder(io.BytesIO(content)).load()
+    standard = {"builtins.getattr", "builtins.object", "pkgutil.resolve_name"}
     given_by_the_test = {"sklearn.linear_model._ridge.Ridge"}
-    others = recorder.paths - set(public_objects()) - given_by_the_test
+    others = paths - set(public_objects()) - standard - given_by_the_test
     assert {path for path in others if not path.startswith("numpy.")} == set()
+    assert any(path.endswith(f".{name}") for path in paths)
 
 
-def test_old_formats_are_migrated_in_order(monkeypatch):
-    old = pickle.dumps(fitted("CoulombCounter"))
-    monkeypatch.setitem(
-        _base._MIGRATIONS, _base.FORMAT, lambda name, s: s.update(note=name)
-    )
-    monkeypatch.setitem(
-        _base._MIGRATIONS, _base.FORMAT + 1, lambda _, s: s.update(note=s["note"] + "!")
-    )
-    monkeypatch.setattr(_base, "FORMAT", _base.FORMAT + 2)
-    assert pickle.loads(old).note == "CoulombCounter!"
+@pytest.mark.parametrize("copier", [copy.copy, copy.deepcopy])
+def test_a_model_can_be_copied(copier):
+    model, X = fitted("KalmanSOC"), data("KalmanSOC")[0][:20]
+    assert_allclose(copier(model).predict(X), model.predict(X))
+
+
+class OwnCounter(CoulombCounter):
+    def __init__(self, capacity=None, efficiency=None, added_later=7):
+        super().__init__(capacity, efficiency=efficiency)
+        self.added_later = added_later
+
+
+def test_old_formats_are_migrated_in_order_through_every_base(monkeypatch):
+    def note(word):
+        return lambda state: state.update(notes=[*state.get("notes", []), word])
+
+    old, present = pickle.dumps(OwnCounter()), _base.FORMAT
+    first = {"CoulombCounter": note("b"), "_Baseline": note("a")}
+    monkeypatch.setitem(_base.MIGRATIONS, present, first | {"OCVLookup": note("x")})
+    monkeypatch.setitem(_base.MIGRATIONS, present + 1, {"_Baseline": note("c")})
+    monkeypatch.setattr(_base, "FORMAT", present + 2)
+    assert pickle.loads(old).notes == ["a", "b", "c"]
 
 
 def test_a_newer_format_asks_for_an_upgrade(monkeypatch):
@@ -79,7 +121,16 @@ def test_a_newer_format_asks_for_an_upgrade(monkeypatch):
         pickle.loads(newer)
 
 
-def test_a_parameter_added_later_takes_its_default():
-    model = clone(fitted("CoulombCounter"))
-    del model.efficiency
-    assert pickle.loads(pickle.dumps(model)).get_params()["efficiency"] is None
+def test_only_a_users_own_new_parameter_takes_its_default():
+    model = OwnCounter()
+    del model.added_later, model.efficiency
+    loaded = pickle.loads(pickle.dumps(model))
+    assert loaded.added_later == 7
+    assert not hasattr(loaded, "efficiency")
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+def test_an_old_subclass_can_be_fitted_again():
+    model = joblib.load(FOLDER / "format_1/faulty/kalman-subclass.joblib")["model"]
+    X, y = data("KalmanSOC")
+    assert rmse(clone(model).fit(X, y).predict(X), y - model.reserve) < 0.01

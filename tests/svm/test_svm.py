@@ -7,8 +7,8 @@ from sklearn.preprocessing import scale
 from sklearn.svm import SVR
 
 from skbattery._contract import as_log
+from skbattery._folds import assign_folds
 from skbattery.model_selection import RunKFold
-from skbattery.model_selection._run_kfold import assign_folds
 from skbattery.svm import PSOSVR, RVMRegressor
 from tests.support import data, rmse
 

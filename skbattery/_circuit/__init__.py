@@ -1,0 +1,51 @@
+"""The cell's physical model: its charge, its tables and its equivalent circuit."""
+
+from ._charge import ChargeModel, fit_charge_model, soc_increments
+from ._estimator import EquivalentCircuit
+from ._lookup import (
+    CHARGE_TRANSFER,
+    FIRST_BRANCH,
+    HYSTERESIS,
+    OCV,
+    OHMIC,
+    Knots,
+    interpolate,
+    invert,
+    invert_rows,
+    locate_soc,
+    locate_temperature,
+    look_up,
+    soc_bounds,
+    temperature_bounds,
+    temperature_of,
+)
+from ._ocv import learn_ocv, tabulate_ocv
+from ._tables import fit_error_tables, fit_tables
+from ._terms import terminal_voltage
+
+__all__ = [
+    "CHARGE_TRANSFER",
+    "FIRST_BRANCH",
+    "HYSTERESIS",
+    "OCV",
+    "OHMIC",
+    "ChargeModel",
+    "EquivalentCircuit",
+    "Knots",
+    "fit_charge_model",
+    "fit_error_tables",
+    "fit_tables",
+    "interpolate",
+    "invert",
+    "invert_rows",
+    "learn_ocv",
+    "locate_soc",
+    "locate_temperature",
+    "look_up",
+    "soc_bounds",
+    "soc_increments",
+    "tabulate_ocv",
+    "temperature_bounds",
+    "temperature_of",
+    "terminal_voltage",
+]

@@ -1,0 +1,388 @@
+"""An equivalent circuit, fitted to ordinary logs."""
+
+from collections.abc import Sequence
+from copy import deepcopy
+from functools import partial
+from numbers import Integral, Real
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from sklearn.metrics import r2_score
+from sklearn.utils import Tags, check_scalar
+from sklearn.utils.validation import check_is_fitted
+
+from .._base import BatteryEstimator
+from .._contract import Floats, Ints, Log, soc_scale, validate_log
+from .._params import check_choice, check_durations, check_positive
+from .._recursions import accumulate
+from ..exceptions import DataError
+from ._charge import ChargeModel, fit_charge_model, soc_increments
+from ._lookup import (
+    FIRST_BRANCH,
+    OCV,
+    choose_bounds,
+    invert_rows,
+    look_up,
+    soc_bounds,
+    temperature_bounds,
+    temperature_of,
+)
+from ._ocv import tabulate_ocv
+from ._terms import (
+    circuit_terms,
+    fit_circuit_tables,
+    fit_time_constants,
+    terminal_voltage,
+)
+
+_MODELS = ("ideal", "linear", "thevenin", "capacitance")
+_CONSTANTS = {
+    "exchange_c_rate": 0.5,  # where the Butler-Volmer term bends
+    # Hysteresis gets 63 % of the way to its other side over this share of the capacity.
+    "hysteresis_span": 0.05,
+}
+
+
+class EquivalentCircuit(BatteryEstimator):
+    """Predict terminal voltage with a circuit fitted to ordinary labelled logs.
+
+    Every element but the time constants is a smooth table over SOC and temperature.
+    The open-circuit voltage (OCV) rises with SOC, and no resistance is negative. No
+    pulse test is needed, but resistances can only be told apart if the load varies.
+
+    Parameters
+    ----------
+    model : {"ideal", "linear", "thevenin", "capacitance"}, default="thevenin"
+        The circuits in Hsieh et al. [1]_. "ideal" is a source at the OCV. "linear"
+        adds a series resistance, and "thevenin" RC branches. "capacitance" takes the
+        source as a capacitor, which also leaks through a self-discharge resistance.
+    n_branches : int, default=2
+        RC branches, in the last two models.
+    time_constants : sequence of float, optional
+        One for each branch, in s; this overrides ``n_branches``. By default they are
+        fitted, between the sampling period and 1,500 s.
+    hysteresis : bool, default=False
+        Add a voltage that follows the direction of the recent current.
+    butler_volmer : bool, default=False
+        Add a charge-transfer drop that grows as ``asinh(current / 0.5C)``.
+    capacity : float, optional
+        In Ah. By default it is learned.
+    sample_period : float, optional
+        Seconds between rows, for input that has no time.
+
+    Attributes
+    ----------
+    capacity_ : float
+        In Ah.
+    efficiency_ : float
+        The coulombic efficiency.
+    self_discharge_ : float
+        The leak, in A; 0 but in the "capacitance" model.
+    time_constants_ : ndarray of shape (n_branches,)
+        In s.
+    n_features_in_ : int
+        Number of columns used, of current and temperature.
+    feature_names_in_ : ndarray of str
+        Their names, if they had any.
+
+    References
+    ----------
+    .. [1] Hsieh et al. (2020). :doi:`10.3966/160792642020012101011`
+
+    Examples
+    --------
+    >>> from skbattery.datasets import make_drive_cycles
+    >>> from skbattery.physics import EquivalentCircuit
+    >>> X, soc = make_drive_cycles(n_runs=3, sample_period=5, random_state=0)
+    >>> circuit = EquivalentCircuit().fit(X, soc)
+    >>> circuit.score(X.assign(soc=soc)) > 0.99
+    True
+    >>> list(circuit.parameters(soc=0.5, temperature=25).columns)
+    ['soc', 'temperature', 'ocv', 'r0', 'r1', 'c1', 'r2', 'c2']
+    """
+
+    def __init__(
+        self,
+        model: str = "thevenin",
+        *,
+        n_branches: int = 2,
+        time_constants: Sequence[float] | None = None,
+        hysteresis: bool = False,
+        butler_volmer: bool = False,
+        capacity: float | None = None,
+        sample_period: float | None = None,
+    ) -> None:
+        self.model = model
+        self.n_branches = n_branches
+        self.time_constants = time_constants
+        self.hysteresis = hysteresis
+        self.butler_volmer = butler_volmer
+        self.capacity = capacity
+        self.sample_period = sample_period
+
+    _public_package = "physics"
+    signal_ranges_: dict[str, tuple[float, float]]
+
+    @classmethod
+    def from_parameters(
+        cls,
+        *,
+        capacity: float,
+        ocv: Any,
+        r0: float,
+        branches: Sequence[tuple[float, float]] = (),
+    ) -> Self:
+        """Build a fitted Thevenin circuit from known values.
+
+        Parameters
+        ----------
+        capacity : float
+            In Ah.
+        ocv : DataFrame, dict or (soc, voltage) pair of sequences
+            One OCV curve, as :class:`OCVLookup` takes it.
+        r0 : float
+            The series resistance, in Ω.
+        branches : sequence of (float, float), default=()
+            Each branch's resistance in Ω and capacitance in F.
+
+        Returns
+        -------
+        EquivalentCircuit
+            Ready to predict, or to pass to :class:`KalmanSOC`. It survives cloning.
+        """
+        check_scalar(r0, "r0", Real, min_val=0)
+        taus = [check_positive(r, "R") * check_positive(c, "C") for r, c in branches]
+        circuit = cls(
+            time_constants=taus, capacity=check_positive(capacity, "capacity")
+        )
+        curve, circuit.bounds_ = tabulate_ocv(ocv, r0)
+        if len(curve) > 1:
+            raise ValueError(
+                "ocv must be one curve; fit a circuit for several temperatures."
+            )
+        others = [0, *(resistance for resistance, _ in branches), 0]
+        circuit.tables_ = np.dstack([curve, np.tile(others, (*curve.shape[:2], 1))])
+        circuit.capacity_, circuit.efficiency_ = float(capacity), 1.0
+        circuit.self_discharge_ = 0.0
+        circuit.time_constants_ = np.array(taus, dtype=float)
+        circuit._note_columns(["current"])
+        circuit.constants_, circuit.is_given_ = dict(_CONSTANTS), True
+        return circuit
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Fit the circuit to a log's voltage and SOC; ``y`` is whichever ``X`` lacks.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like of shape (n_rows, n_columns)
+            A log, which may have an ``soc`` column.
+        y : array-like of shape (n_rows,), optional
+            SOC, as for every SOC estimator. If ``X`` has ``soc`` and no ``voltage``,
+            the voltage in V, which suits scikit-learn's scorers.
+
+        Returns
+        -------
+        self : object
+            The fitted estimator.
+        """
+        log = self._validate(X, reset=True)
+        soc, voltage = log.find("soc"), log.find("voltage")
+        if soc is None and voltage is None:
+            raise DataError(
+                "The column 'voltage' is missing. Add it and pass SOC as y, or add an "
+                "'soc' column and pass the voltage as y."
+            )
+        soc = log.target(y) if soc is None else _finite(soc, "soc")
+        voltage = log.target(y) if voltage is None else _finite(voltage, "voltage")
+        return self._fit(log.assign("voltage", voltage), soc / soc_scale(soc, log))
+
+    def _fit(self, log: Log, soc: Floats) -> Self:
+        """Fit to an ordered log, in which voltage may be missing."""
+        used = self._used_terms()
+        self.constants_, self.is_given_ = dict(_CONSTANTS), False
+        if self.capacity is not None:
+            check_positive(self.capacity, "capacity")
+        self.capacity_, self.efficiency_, self.self_discharge_ = fit_charge_model(
+            log, soc, capacity=self.capacity, self_discharge=self.model == "capacitance"
+        )
+        self.bounds_ = choose_bounds(soc, temperature_of(log))
+        rows = ~np.isnan(log["voltage"])
+        if self.time_constants is None or len(used) == FIRST_BRANCH + 1:
+            self.time_constants_ = fit_time_constants(
+                log, soc, used, self.bounds_, rows, partial(self._terms, log)
+            )
+        else:
+            self.time_constants_ = np.array(self.time_constants, dtype=float, ndmin=1)
+        terms = self._terms(log)
+        self.tables_ = fit_circuit_tables(log, soc, terms, used, self.bounds_, rows)
+        return self
+
+    def predict(self, X: Any) -> Floats:
+        """Predict the terminal voltage, for a cell that starts each run rested.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like of shape (n_rows, n_columns)
+            A log. SOC comes from its ``soc`` column. Without one, charge is counted
+            from the first voltage of each run; no later voltage is used.
+
+        Returns
+        -------
+        ndarray of shape (n_rows,)
+            In V.
+        """
+        log = self._validate(X)
+        if (soc := log.find("soc")) is not None:
+            soc = soc / soc_scale(_finite(soc, "soc"), log)
+        else:
+            soc = self._count_soc(log)
+        voltage = terminal_voltage(
+            self.tables_, self.bounds_, log, soc, self._terms(log)
+        )
+        return log.restore(voltage)
+
+    def score(self, X: Any, y: Any = None) -> float:
+        """Return the R² of the predicted voltage.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like of shape (n_rows, n_columns)
+            A log, as in :meth:`fit`.
+        y : array-like of shape (n_rows,), optional
+            Whichever of SOC and voltage ``X`` lacks.
+
+        Returns
+        -------
+        float
+            1 at best.
+        """
+        log = self._validate(X)
+        if (voltage := log.find("voltage")) is None:
+            return r2_score(y, self.predict(X))
+        if y is not None and log.named and "soc" not in X:
+            X = X.assign(soc=np.ravel(y))
+        return r2_score(log.restore(voltage), self.predict(X))
+
+    def parameters(
+        self, soc: ArrayLike | None = None, temperature: ArrayLike | None = None
+    ) -> pd.DataFrame:
+        """Read the circuit out in physical units.
+
+        Parameters
+        ----------
+        soc : float or array-like, optional
+            Fractions. By default 0 to 1 in steps of 0.05.
+        temperature : float or array-like, optional
+            In °C. By default the tables' own, which span the training data.
+
+        Returns
+        -------
+        DataFrame
+            A row for each pair of ``soc`` and ``temperature``, with ``ocv`` in V, and
+            as the model has them: ``r0``, ``r1``, ... in Ω; ``c1``, ... in F;
+            ``r_charge_transfer`` in Ω, at small currents; ``hysteresis`` in V;
+            ``c_bulk`` in F and ``r_self_discharge`` in Ω.
+        """
+        check_is_fitted(self)
+        soc = np.linspace(0, 1, 21) if soc is None else soc
+        if temperature is None:
+            temperature = np.linspace(
+                *temperature_bounds(self.bounds_), len(self.tables_)
+            )
+        soc, temperature = (
+            a.ravel().astype(float) for a in np.meshgrid(soc, temperature)
+        )
+        empty, full = soc_bounds(self.bounds_)
+        if np.any((soc < empty - 0.1) | (soc > full + 0.1)):
+            raise ValueError(f"soc must be a fraction from 0 to 1; got {soc.max():g}.")
+
+        def at(soc: Floats) -> Floats:
+            return look_up(self.tables_, self.bounds_, soc, temperature).T
+
+        ocv, r0, transfer, *branches, hysteresis = at(soc)
+        table = {"soc": soc, "temperature": temperature, "ocv": ocv}
+        if self.model != "ideal":
+            table["r0"] = r0
+        with np.errstate(divide="ignore"):
+            for number, resistance in enumerate(branches):
+                table[f"r{number + 1}"] = resistance
+                table[f"c{number + 1}"] = self.time_constants_[number] / resistance
+            if self.model == "capacitance":
+                low, high = np.clip([soc - 0.01, soc + 0.01], empty, full)
+                rise = at(high)[OCV] - at(low)[OCV]
+                table["c_bulk"] = 3600 * self.capacity_ * (high - low) / rise
+                table["r_self_discharge"] = ocv / self.self_discharge_
+        if self.butler_volmer:
+            table["r_charge_transfer"] = transfer
+        if self.hysteresis:
+            table["hysteresis"] = hysteresis
+        return pd.DataFrame(table)
+
+    def _validate(self, X: Any, *, reset: bool = False) -> Log:
+        signals, optional = ["current"], ["temperature"]
+        return validate_log(self, X, reset=reset, signals=signals, optional=optional)
+
+    def _note_columns(self, columns: list[str]) -> None:
+        """Make a circuit that did not go through ``fit`` ready to predict."""
+        self.feature_names_in_ = np.array(columns, dtype=object)
+        self.n_features_in_, self.axis_, self.signal_ranges_ = len(columns), "time", {}
+
+    def _used_terms(self) -> np.ndarray:
+        check_choice(self.model, "model", _MODELS)
+        n_branches = check_scalar(self.n_branches, "n_branches", Integral, min_val=0)
+        if self.time_constants is not None:
+            n_branches = len(check_durations(self.time_constants, "time_constants"))
+        branches = [True] * n_branches * (self.model in _MODELS[2:])
+        series = self.model != "ideal"
+        return np.array(
+            [True, series, self.butler_volmer, *branches, self.hysteresis], dtype=bool
+        )
+
+    def _terms(self, log: Log, time_constants: Floats | None = None) -> Floats:
+        taus = self.time_constants_ if time_constants is None else time_constants
+        return circuit_terms(log, taus, capacity=self.capacity_, **self.constants_)
+
+    def _refit_without_each(self, log: Log, soc: Floats, folds: Ints) -> list[Floats]:
+        """Return the tables as they would be without each fold in turn."""
+        data = log, soc, self._terms(log), self._used_terms(), self.bounds_
+        known = ~np.isnan(log["voltage"])
+        trains = (known & (folds != fold) for fold in range(folds.max() + 1))
+        return [fit_circuit_tables(*data, rows) for rows in trains]
+
+    def _count_soc(self, log: Log) -> Floats:
+        if (voltage := log.find("voltage")) is None:
+            raise DataError(
+                "The columns 'soc' and 'voltage' are both missing, so the SOC is "
+                "unknown. Add one of them."
+            )
+        first = log.segments[:-1]
+        initial = invert_rows(
+            self.tables_,
+            self.bounds_,
+            _finite(voltage[first], "voltage"),
+            log["current"][first],
+            temperature_of(log)[first],
+        )
+        model = ChargeModel(self.capacity_, self.efficiency_, self.self_discharge_)
+        increments = soc_increments(log["current"], log.steps, model)
+        return accumulate(increments, log.segments, initial)
+
+    def __sklearn_clone__(self) -> Self:
+        # Given values are settings, and not something learned.
+        given = getattr(self, "is_given_", False)
+        return deepcopy(self) if given else super().__sklearn_clone__()
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.required = True
+        return tags
+
+
+def _finite(values: Floats, name: str) -> Floats:
+    if not np.isfinite(values).all():
+        raise DataError(
+            f"The column {name!r} contains NaN or infinity. Drop those rows."
+        )
+    return values

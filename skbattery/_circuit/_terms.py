@@ -1,0 +1,111 @@
+"""The equivalent circuit as a sum of tables times terms.
+
+The terms are, in order: 1 (OCV), the current (R0), its Butler-Volmer form, the current
+through each branch's resistor, and the hysteresis state.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import optimize
+
+from .._contract import Floats, Log
+from .._recursions import lag
+from ._lookup import FIRST_BRANCH, look_up, temperature_of
+from ._tables import fit_tables
+
+_LONGEST_TIME_CONSTANT = 1500.0  # s; a slower branch cannot be told from the OCV
+
+
+def circuit_terms(
+    log: Log,
+    time_constants: Floats,
+    *,
+    capacity: float,
+    exchange_c_rate: float,
+    hysteresis_span: float,
+) -> Floats:
+    """Return every term for every row, for a cell that starts each segment rested."""
+    current, exchange = log["current"], exchange_c_rate * capacity
+    moved = np.abs(current) * log.steps / (3600 * capacity * hysteresis_span)
+    return np.array(
+        [
+            np.ones(len(log)),
+            current,
+            exchange * np.arcsinh(current / exchange),
+            *(lag(current, log.steps / tau, log.segments) for tau in time_constants),
+            lag(np.sign(current), moved, log.segments),
+        ]
+    ).T
+
+
+def terminal_voltage(
+    tables: Floats, bounds: Floats, log: Log, soc: Floats, terms: Floats
+) -> Floats:
+    """Sum the tables times their terms."""
+    return np.einsum(
+        "ij,ij->i", look_up(tables, bounds, soc, temperature_of(log)), terms
+    )
+
+
+def fit_circuit_tables(
+    log: Log,
+    soc: Floats,
+    terms: Floats,
+    used: np.ndarray,
+    bounds: Floats,
+    rows: np.ndarray,
+    *,
+    quick: bool = False,
+) -> Floats:
+    """Fit the tables of the ``used`` terms to some rows; the others are zero."""
+    data = soc[rows], temperature_of(log)[rows], terms[rows][:, used]
+    voltage = log["voltage"][rows]
+    # A stretch logged once a minute counts as much as one logged every second.
+    weight = np.clip(log.steps[rows] / log.period, 1, 60)
+    fitted = fit_tables(*data, voltage, weight, bounds, constrained=False)
+    if not quick:
+        # No circuit follows the collapse at the end of a discharge. Weigh it down, so
+        # that it does not bend the tables elsewhere.
+        misfit = np.abs(voltage - (look_up(fitted, bounds, *data[:2]) * data[2]).sum(1))
+        weight /= np.maximum(misfit, 2 * np.median(misfit) + 1e-12)
+        fitted = fit_tables(*data, voltage, weight, bounds)
+    tables = np.zeros((*fitted.shape[:2], len(used)))
+    tables[..., used] = fitted
+    return tables
+
+
+def fit_time_constants(
+    log: Log,
+    soc: Floats,
+    used: np.ndarray,
+    bounds: Floats,
+    rows: np.ndarray,
+    make_terms: Callable[[Floats], Floats],
+) -> Floats:
+    """Search the time constants, refitting the tables on a sample for each trial."""
+    n_branches = len(used) - FIRST_BRANCH - 1
+    if n_branches == 0:
+        return np.empty(0)
+    sample = np.zeros_like(rows)
+    sample[np.flatnonzero(rows)[:: rows.sum() // 6000 + 1]] = True
+    sampled = log.subset(sample)
+    noise = 0.01 * np.std(sampled["voltage"]) + 1e-12
+
+    def misfit(logarithms: Floats) -> Floats:
+        terms = make_terms(np.exp(logarithms))[sample]
+        data = sampled, soc[sample], terms
+        every = np.ones(len(sampled), dtype=bool)
+        tables = fit_circuit_tables(*data, used, bounds, every, quick=True)
+        return (terminal_voltage(tables, bounds, *data) - sampled["voltage"]) / noise
+
+    # Each branch keeps to a band of its own, so that no two merge.
+    slowest = max(_LONGEST_TIME_CONSTANT, 20 * log.period)
+    centres = np.linspace(np.log(log.period), np.log(slowest), 2 * n_branches + 1)
+    start, reach = centres[1::2], 1.9 * (centres[1] - centres[0])
+    limits = (start - reach).clip(min=centres[0]), (start + reach).clip(max=centres[-1])
+    found = optimize.least_squares(
+        misfit, start, bounds=limits, loss="soft_l1", diff_step=1e-3, ftol=1e-3,
+        xtol=1e-3, max_nfev=10,
+    )  # fmt: skip
+    return np.sort(np.exp(found.x))

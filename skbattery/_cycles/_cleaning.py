@@ -1,0 +1,152 @@
+"""Mend a cycle table's gaps and outliers from earlier cycles only."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._contract import Floats, Ints, Log
+from .._jit import jit
+from ..exceptions import DataWarning
+
+_MEMORY = 5  # cycles; a shift that lasts for most of them is believed
+_FEWEST_CYCLES = 3  # it takes this many to outvote one
+_FIRST_REACH = 1.0  # training ranges; before that, only what is further out is mended
+_OUTLIER_IN_STEPS = 4.0
+_REACH = 6.0  # training ranges; an ageing cell may go this far past those seen
+# The flags of summarize_cycles that mean a row describes no ordinary charge.
+_UNUSABLE = ("missing_charge", "partial_charge")
+
+
+def fit_cleaning(log: Log) -> dict[str, Any]:
+    """Learn each column's usual step, its range, and what to assume with no history."""
+    values, same_run = _usable(log, _UNUSABLE), np.diff(log.run) == 0
+    ages = np.unique(np.quantile(log.time, [0, 0.05, 0.2, 0.5, 0.8, 1]))
+    n_columns = values.shape[1]
+    cleaning: dict[str, Any] = {
+        "memory": _MEMORY,
+        "fewest_cycles": _FEWEST_CYCLES,
+        "first_reach": _FIRST_REACH,
+        "unusable_flags": list(_UNUSABLE),
+        "ages": ages,
+        "typical": np.zeros((len(ages), n_columns)),
+        "tolerance": np.full(n_columns, np.inf),
+        "limits": np.zeros((2, n_columns)),
+        "reach": _REACH * _trendiness(values, log) ** 2,
+    }
+    for position, column in enumerate(values.T):
+        if not (known := ~np.isnan(column)).any():
+            continue
+        low, high = np.quantile(column[known], [0.01, 0.99])
+        low, high = (
+            (low, high) if high > low else (np.nanmin(column), np.nanmax(column))
+        )
+        cleaning["limits"][:, position] = low, high
+        for row, age in enumerate(ages):
+            distance = np.abs(log.time[known] - age)
+            near = distance <= np.quantile(distance, 0.02)
+            cleaning["typical"][row, position] = np.median(column[known][near])
+        steps = np.abs(np.diff(column))[same_run]
+        if len(steps := steps[~np.isnan(steps)]):
+            tolerance = _OUTLIER_IN_STEPS * np.quantile(steps, 0.9)
+            cleaning["tolerance"][position] = max(tolerance, 0.2 * (high - low))
+    return cleaning
+
+
+def clean(log: Log, cleaning: dict[str, Any]) -> Floats:
+    """Return the table's values, all finite and with lone outliers replaced."""
+    values = _usable(log, cleaning["unusable_flags"])
+    for position in range(values.shape[1]):
+        typical = np.interp(
+            log.time, cleaning["ages"], cleaning["typical"][:, position]
+        )
+        low, high = cleaning["limits"][:, position]
+        margin = cleaning["first_reach"] * (high - low)
+        _mend(
+            values[:, position],
+            typical,
+            log.starts,
+            cleaning["memory"],
+            cleaning["fewest_cycles"],
+            cleaning["tolerance"][position],
+            (low - margin, high + margin),
+        )
+    low, high = cleaning["limits"]
+    reach = cleaning["reach"] * (high - low)
+    return values.clip(low - reach, high + reach)
+
+
+def warn_of_gaps(log: Log) -> None:
+    """Say how many values will be filled in."""
+    if (gaps := ~np.isfinite(log.values)).any():
+        warnings.warn(
+            f"{gaps.any(axis=1).sum()} row(s) have NaN or infinity, first in the "
+            f"column {log.columns[gaps.any(axis=0).argmax()]!r}. Those values are "
+            "filled in from earlier cycles.",
+            DataWarning,
+            stacklevel=3,
+        )
+
+
+def _trendiness(values: Floats, log: Log) -> Floats:
+    """Say how steadily each column moves one way as cells age, from 0 to 1.
+
+    A column that does not, such as a sensor's bias, only tells the cells apart, and a
+    model must not extrapolate along it.
+    """
+    by_run = pd.DataFrame(values).assign(age=log.time).groupby(log.run)
+    ranks = by_run.rank(pct=True)
+    ranks -= ranks.groupby(log.run).transform("mean")
+    age, ranks = ranks.pop("age").to_numpy(), np.nan_to_num(ranks.to_numpy())
+    size = np.linalg.norm(ranks, axis=0) * np.linalg.norm(age)
+    return np.clip(2 * np.abs(age @ ranks) / (size + 1e-300) - 1, 0, 1)
+
+
+def _usable(log: Log, flags: Sequence[str]) -> Floats:
+    values = np.where(np.isfinite(log.values), log.values, np.nan)
+    for flag in flags:
+        if flag in log:
+            values[log[flag] == 1] = np.nan
+    return np.asfortranarray(values)
+
+
+@jit
+def _mend(
+    column: Floats,
+    typical: Floats,
+    starts: Ints,
+    memory: int,
+    fewest: int,
+    tolerance: float,
+    plausible: tuple[float, float],
+) -> None:
+    recent, (low, high) = np.empty(memory), plausible
+    for run in range(len(starts) - 1):
+        count = 0
+        for row in range(starts[run], starts[run + 1]):
+            value = column[row]
+            if np.isnan(value):
+                column[row] = column[row - 1] if count else typical[row]
+                continue
+            recent[count % memory] = value
+            count += 1
+            usual = _median(recent, min(count, memory))
+            if count >= fewest and abs(value - usual) > tolerance:
+                column[row] = usual
+            elif count < fewest and not low <= value <= high:
+                column[row] = column[row - 1] if count > 1 else typical[row]
+
+
+@jit
+def _median(values: Floats, count: int) -> float:
+    """Return the median of the first few values, without numpy's allocations."""
+    for candidate in values[:count]:
+        below, not_above = 0, 0
+        for other in values[:count]:
+            below += other < candidate
+            not_above += other <= candidate
+        if below <= count // 2 < not_above:
+            return candidate
+    return np.nan

@@ -1,0 +1,19 @@
+"""The Kalman filter: its state, its steps, its calibration and its streams.
+
+The manual's page on the filter has the equations, under the symbols used here. The
+steps allocate nothing, and take one reading at a time.
+"""
+
+from ._calibration import HeldOutEstimates
+from ._estimator import FilteredSOC, FilterTracker
+from ._readings import Readings, make_readings
+from ._stream import SOCStream
+
+__all__ = [
+    "FilterTracker",
+    "FilteredSOC",
+    "HeldOutEstimates",
+    "Readings",
+    "SOCStream",
+    "make_readings",
+]

@@ -1,0 +1,133 @@
+"""Tune a filter's noise levels, and size its intervals, on runs that were held out."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from .._contract import Floats, Ints, Log
+from ._model import Model
+from ._readings import Readings, make_readings
+from ._run import run_filter
+
+_CONFIDENCE_LEVELS = np.linspace(0, 1, 1001)
+_MOST_TUNING_ROWS = 200_000
+# Sensor offsets are rare, and restarts less so, next to ordinary use.
+_SCENARIO_WEIGHTS = {"clean": 3, "restart": 2, "capacity": 1, "more": 1, "less": 1}
+_INTERVAL_SCENARIOS = ("clean", "restart", "capacity")
+_CAPACITY_ERROR = 0.03
+_FILTER_MOVES = list(
+    product(("error_scale", "white_scale", "prior_scale", "resistance_std"), (2.0, 0.5))
+)
+# Held-out runs resemble the training runs, which flatters a learned estimate more than
+# a circuit. So they may only shift the trust away from it.
+_HYBRID_MOVES = [("learned_scale", 2.0), ("learned_white", 2.0), ("white_scale", 0.5)]
+
+# Takes a fold and readings, and fills in estimates by a regressor that has not seen it.
+HeldOutEstimates = Callable[[int, Readings], None]
+
+
+class _Trial(NamedTuple):
+    """One fold under one scenario."""
+
+    tables: Floats
+    readings: Readings
+    scored: np.ndarray
+    soc: Floats
+    run: Ints
+
+
+def calibrate(
+    model: Model,
+    fold_tables: Sequence[Floats],
+    log: Log,
+    soc: Floats,
+    folds: Ints,
+    learned: HeldOutEstimates | None,
+) -> Floats:
+    """Tune the noise levels in place, and return the error's quantiles in sigmas.
+
+    The likelihood would choose levels that explain the voltage. These are chosen for
+    the SOC's error: on clean runs, after cold starts, on a cell whose capacity differs
+    a little, and under current offsets.
+    """
+    scenarios = _make_trials(model, fold_tables, log, soc, folds, learned)
+    _tune(model, scenarios, _FILTER_MOVES if learned is None else _HYBRID_MOVES)
+    quantiles = []
+    for trials in map(scenarios.__getitem__, _INTERVAL_SCENARIOS):
+        sigmas = pd.Series(np.divide(*_errors(model, trials)))
+        runs = sigmas.groupby(np.concatenate([trial.run for trial in trials]))
+        # Errors go by run. Covering most rows is not enough if it fails whole runs.
+        by_run = [np.quantile(run, _CONFIDENCE_LEVELS) for _, run in runs]
+        quantiles += [
+            np.quantile(by_run, 0.9, axis=0),
+            np.quantile(sigmas, _CONFIDENCE_LEVELS),
+        ]
+    return np.max(quantiles, axis=0)
+
+
+def _errors(model: Model, trials: list[_Trial]) -> tuple[Floats, Floats]:
+    """Return the size of each scored row's error, and the filter's own idea of it."""
+    errors, stds = [], []
+    for trial in trials:
+        estimates = run_filter(model._replace(tables=trial.tables), trial.readings)
+        errors.append(np.abs(estimates["soc"][trial.scored] - trial.soc))
+        stds.append(estimates["soc_std"][trial.scored])
+    return np.concatenate(errors), np.concatenate(stds)
+
+
+def _tune(
+    model: Model, scenarios: dict[str, list[_Trial]], moves: list[tuple[str, float]]
+) -> None:
+    """Multiply settings by their factors, up to twice each, where that helps."""
+
+    def cost() -> float:
+        squares = [
+            np.mean(_errors(model, t)[0] ** 2) + 1e-8 for t in scenarios.values()
+        ]
+        return np.average(np.log(squares), weights=list(_SCENARIO_WEIGHTS.values())) / 2
+
+    best = cost()
+    for name, factor in moves:
+        for _ in range(2):
+            model.settings[name] *= factor
+            # A few runs cannot justify a move from the default for under 1 %.
+            if not (tried := cost()) < best - 0.01:
+                model.settings[name] /= factor
+                break
+            best = tried
+
+
+def _make_trials(
+    model: Model,
+    fold_tables: Sequence[Floats],
+    log: Log,
+    soc: Floats,
+    folds: Ints,
+    learned: HeldOutEstimates | None,
+) -> dict[str, list[_Trial]]:
+    offset = 0.1 * model.settings[0].capacity
+    scenarios: dict[str, list[_Trial]] = {name: [] for name in _SCENARIO_WEIGHTS}
+    for fold, tables in enumerate(fold_tables):
+        runs = np.unique(log.run[folds == fold])
+        rows = np.isin(log.run, runs[:: len(log) // (2 * _MOST_TUNING_ROWS) + 1])
+        rows &= np.cumsum(rows) <= (folds == fold).argmax() + _MOST_TUNING_ROWS
+        part, scored = log.subset(rows), folds[rows] == fold
+        stretch = 1 + _CAPACITY_ERROR * (-1) ** part.run
+        variants = {
+            "clean": part,
+            "restart": part.cut(max(1800, 30 * log.period)),
+            "capacity": replace(part, time=part.time * stretch),
+            "more": part.assign("current", part["current"] + offset),
+            "less": part.assign("current", part["current"] - offset),
+        }
+        truth = soc[rows][scored], log.run[rows][scored]
+        for name, variant in variants.items():
+            readings = make_readings(variant)
+            if learned is not None:
+                learned(fold, readings)
+            scenarios[name].append(_Trial(tables, readings, scored, *truth))
+    return scenarios

@@ -1,0 +1,118 @@
+"""Estimate SOC one reading at a time."""
+
+from copy import deepcopy
+from math import isfinite, isinf, nan
+from typing import Any, Protocol
+
+import pandas as pd
+
+from .._base import Saveable
+from ..exceptions import DataError
+
+
+class Tracker(Protocol):
+    """One run of an estimator, which its ``_tracker(saved)`` starts or resumes."""
+
+    def update(
+        self, step: float, voltage: float, current: float, temperature: float
+    ) -> float:
+        """Return the SOC as a fraction. A run's first step is NaN."""
+
+    def save(self) -> dict[str, Any]:
+        """Return the run so far as plain data."""
+
+
+class SOCStream(Saveable):
+    """One run of a fitted estimator, fed a reading at a time.
+
+    Get one from an estimator's ``stream`` method. It uses constant memory, and can be
+    pickled and resumed. Refitting the estimator does not disturb it.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from skbattery.physics import CoulombCounter
+    >>> log = pd.DataFrame({"time": [0], "current": [0.0]})
+    >>> stream = CoulombCounter(capacity=2.0, initial_soc=1.0).fit(log).stream()
+    >>> stream.update(time=0, current=-2.0), stream.update(time=36, current=-2.0)
+    (1.0, 0.99)
+    """
+
+    _public_package = "physics"
+
+    def __init__(self, estimator: Any, state: dict[str, Any] | None) -> None:
+        self._estimator = deepcopy(estimator)
+        self._tracker: Tracker = self._estimator._tracker(state)
+        self._required = estimator._stream_signals()
+        self._time = nan
+        self._origin: int | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = super().__getstate__()
+        state["_state"] = state.pop("_tracker").save()
+        return state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._tracker = self._estimator._tracker(vars(self).pop("_state"))
+
+    def update(
+        self,
+        *,
+        time: Any,
+        current: float,
+        voltage: float | None = None,
+        temperature: float | None = None,
+    ) -> float:
+        """Take a reading, and return the SOC now. A refused reading changes nothing.
+
+        Parameters
+        ----------
+        time : float, datetime or timedelta
+            In s, and no earlier than the last.
+        current : float
+            In A; positive charges the cell.
+        voltage : float, optional
+            In V. A Kalman filter coasts through None and NaN.
+        temperature : float, optional
+            In °C. Needed if the estimator was fitted with it.
+
+        Returns
+        -------
+        float
+            A fraction, or a percentage if the estimator was fitted on those.
+        """
+        seconds = time if type(time) is float else self._seconds(time)
+        readings = {
+            "voltage": nan if voltage is None else float(voltage),
+            "current": nan if current is None else float(current),
+            "temperature": nan if temperature is None else float(temperature),
+        }
+        if not isfinite(seconds) or seconds < self._time:
+            raise DataError(
+                f"time must be finite and must not go back; got {seconds} s after "
+                f"{self._time} s. Start a new stream() for a new run."
+            )
+        for name, value in readings.items():
+            if not isfinite(value) and (name in self._required or isinf(value)):
+                raise DataError(
+                    f"{name} is missing, NaN or infinite at {seconds} s. Pass a "
+                    "number, or skip this reading."
+                )
+        if "temperature" not in self._required:
+            readings["temperature"] = 0.0
+        soc = self._tracker.update(seconds - self._time, *readings.values())
+        self._time = seconds
+        return float(soc) * self._estimator.soc_scale_
+
+    def _seconds(self, time: Any) -> float:
+        kind = getattr(getattr(time, "dtype", None), "kind", "")
+        if kind == "m" or hasattr(time, "total_seconds"):
+            return pd.Timedelta(time) / pd.Timedelta(seconds=1)
+        if kind != "M" and not hasattr(time, "year"):
+            return float(time)
+        if pd.isna(time):
+            return nan
+        nanoseconds = pd.Timestamp(time).value
+        self._origin = nanoseconds if self._origin is None else self._origin
+        return (nanoseconds - self._origin) / 1e9

@@ -1,0 +1,193 @@
+"""Bring the state of a saved object up to the present format.
+
+The numbers here are those that each release had built in. They keep an old model's
+answers as they were, so they never follow a change of the defaults. For the same
+reason, this module imports nothing of the library's.
+"""
+
+from collections.abc import Callable
+from math import inf
+from typing import Any
+
+import numpy as np
+
+FORMAT = 2
+State = dict[str, Any]
+
+_SCALAR_STATES_1 = (
+    "soc",
+    "offset",
+    "resistance_error",
+    "voltage_error",
+    "learned_error",
+)
+_HISTORY_1 = ("usual_step", "last_current", "load", "alarm", "lost", "age")
+
+
+def _circuit_from_1(state: State) -> None:
+    if "tables_" in state:
+        state["constants_"] = {"exchange_c_rate": 0.5, "hysteresis_span": 0.05}
+
+
+def _filter_from_1(state: State) -> None:
+    if "filter_" not in state:
+        return
+    record, tables, noise, bounds, time_constants, prior = state["filter_"]
+    old = {name: record[name].item() for name in record.dtype.names}
+
+    def process(spread: float, time: float, **more: float) -> dict[str, float]:
+        usual = {"drift": 0.0, "wear": 0.0, "persists": 0.0}
+        return {"spread": spread, "time_constant": time, **usual, **more}
+
+    processes = {
+        "soc": process(0, inf, drift=old.pop("soc_drift"), wear=old.pop("count_error")),
+        "offset": process(
+            old.pop("offset_std"), inf, drift=old.pop("offset_drift"), persists=1.0
+        ),
+        "resistance_error": process(1.0, old.pop("resistance_time")),
+        "voltage_error": process(1.0, old.pop("error_time")),
+        "learned_error": process(1.0, old.pop("hint_time")),
+    }
+    old["learned_scale"] = old.pop("hint_scale")
+    old["learned_white"] = old.pop("hint_white")
+    built_in = {
+        "hysteresis_span": 0.05,
+        "sparse_sampling_error": 0.3,
+        "branch_noise": 1e-3 * old["capacity"],
+        "hysteresis_noise": 0.01,
+        "least_resistance": 0.2,
+        "load_time": 100.0,
+        "white_seconds": 60.0,
+        "outlier": 3.0,
+        "secant_sigmas": 1.7,
+        "least_secant": 0.01,
+        "least_slope": 1 / 8,
+        "search_points": 301.0,
+        "wrong_start_odds": 0.01,
+        "alarm_sigmas": 6.0,
+        "alarm_seconds": 90.0,
+        "alarm_readings": 5.0,
+        "probation_seconds": 400.0,
+        "probation_readings": 10.0,
+        "gross_error": 0.25,
+        "learned_first_time": 10.0,
+        "early_disagreement": 2.0,
+        "late_disagreement": 1.5,
+    }
+    state["filter_"] = {
+        "settings": old | built_in,
+        "processes": processes,
+        "tables": tables,
+        "noise": noise,
+        "bounds": bounds,
+        "time_constants": time_constants,
+        "start_currents": prior[:, 0, 0].copy(),
+        "start_means": prior[:, 1].copy(),
+        "start_covariances": prior[:, 2:].copy(),
+    }
+
+
+def _hybrid_from_1(state: State) -> None:
+    if "hint_tables_" not in state:
+        return
+    low, high = state.pop("feature_range_")
+    mean, scale = state.pop("feature_scaling_")
+    tables = state.pop("hint_tables_")
+    state["learned_"] = {
+        "period": state.pop("period_"),
+        "time_constants": np.array([5.0, 20.0, 60.0, 200.0, 600.0, 1800.0]),
+        "low": low,
+        "high": high,
+        "mean": mean,
+        "scale": scale,
+        "least_temperature_scale": 10.0,
+        "distrust": 5.0,
+        "std_tables": tables[..., :-1].copy(),
+        "slope_tables": tables[..., -1:].copy(),
+    }
+
+
+def _stream_from_1(state: State) -> None:
+    first, *others = state["_state"]
+    if first.ndim == 1:
+        state["_state"] = {"soc": float(first[0]), "usual_step": float(first[1])}
+        return
+    covariance, mean, history = first[:-2], first[-2], first[-1]
+    branches = (f"branch_{k}" for k in range(1, len(mean) - len(_SCALAR_STATES_1)))
+    named: State = {
+        "filter": {
+            "states": [*_SCALAR_STATES_1, *branches, "hysteresis"],
+            "x": mean,
+            "P": covariance,
+            "history": dict(zip(_HISTORY_1, history.tolist(), strict=False)),
+        }
+    }
+    for weights, voltage_sums, current_sums, clock in others:
+        named["features"] = {
+            "weights": weights,
+            "voltage_sums": voltage_sums,
+            "current_sums": current_sums,
+            "clock": {"since_voltage": float(clock[0]), "usual_step": float(clock[1])},
+        }
+    state["_state"] = named
+
+
+def _cleaning_from_1(state: State) -> None:
+    if state.get("cleaning_") is not None:
+        state["cleaning_"] = state["cleaning_"] | {
+            "memory": 5,
+            "fewest_cycles": 3,
+            "first_reach": 1.0,
+            "unusable_flags": ["missing_charge", "partial_charge"],
+        }
+
+
+def _cycle_model_from_1(state: State) -> None:
+    _cleaning_from_1(state)
+    if "cleaning_" in state:
+        state["constants_"] = {"new_cycles": 15, "slow_cycles": 5, "fast_cycles": 2}
+
+
+def _attention_from_1(state: State) -> None:
+    _cleaning_from_1(state)
+    if "architecture_" in state:
+        state["architecture_"] = state["architecture_"] | {"gain": 10.0}
+
+
+def _discharge_curve_from_1(state: State) -> None:
+    if "curves_" in state:
+        state["depths_"] = (1 - np.cos(np.linspace(0, np.pi, 401))) / 2
+        state["constants_"] = {
+            "same_current": 0.03,
+            "collinear": 0.05,
+            "tail_points": 20,
+        }
+
+
+def _forecaster_from_1(state: State) -> None:
+    if "scales_" in state:
+        names = "charge", "load", "low", "swing", "temperature"
+        state["scales_"] = dict(zip(names, state["scales_"], strict=True)) | {
+            "ticks": 400,
+            "least_load_share": 0.002,
+            "opening_span": 0.02,
+            "slope_spans": (0.004, 0.02, 0.06),
+            "rolling_step": 0.01,
+            "undershoot": 0.1,
+        }
+
+
+# For each format, the edits that take it to the next, by the name of a class. An
+# object gets those of each of its classes, the most basic first.
+MIGRATIONS: dict[int, dict[str, Callable[[State], None]]] = {
+    1: {
+        "CNNBiLSTMAttentionRegressor": _attention_from_1,
+        "CycleModel": _cycle_model_from_1,
+        "DischargeCurveRegressor": _discharge_curve_from_1,
+        "EquivalentCircuit": _circuit_from_1,
+        "FilteredSOC": _filter_from_1,
+        "HybridSOC": _hybrid_from_1,
+        "SOCStream": _stream_from_1,
+        "VoltageForecaster": _forecaster_from_1,
+    },
+}

@@ -1,0 +1,159 @@
+"""Turn a regressor's estimate into a measurement that the filter can weigh."""
+
+from collections.abc import Callable
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from .._circuit import (
+    fit_error_tables,
+    fit_tables,
+    interpolate,
+    locate_soc,
+    locate_temperature,
+)
+from .._contract import Floats
+from .._filter import Readings
+from .._jit import jit
+from .._scaling import mean_and_scale
+from ._features import (
+    TEMPERATURE,
+    TIME_CONSTANTS,
+    Means,
+    compute_features,
+    current_columns,
+    fullness_columns,
+)
+
+Regress = Callable[[Floats], Floats]
+
+
+class LearnedMeasurement(NamedTuple):
+    """The way from readings to a regressor's inputs, and from its answer onwards."""
+
+    period: float  # s, of the training data
+    time_constants: Floats  # s, of the means
+    low: Floats  # of each feature in training
+    high: Floats
+    mean: Floats
+    scale: Floats
+    # A chamber's steady temperature has no spread to measure a change by.
+    least_temperature_scale: float  # °C
+    distrust: float  # the error's growth for each scale that a feature is out of range
+    std_tables: Floats  # the error with full means, and what each empty one adds
+    slope_tables: Floats  # the estimate's slope against the current's offset
+
+    @classmethod
+    def of_examples(cls, features: Floats, period: float) -> Self:
+        """Learn the features' ranges. The tables wait for :meth:`with_errors`."""
+        mean, scale = mean_and_scale(features)
+        return cls(
+            period=period,
+            time_constants=TIME_CONSTANTS.copy(),
+            low=features.min(axis=0),
+            high=features.max(axis=0),
+            mean=mean,
+            scale=scale,
+            least_temperature_scale=10.0,
+            distrust=5.0,
+            std_tables=np.empty(0),
+            slope_tables=np.empty(0),
+        )
+
+    def with_errors(
+        self,
+        features: Floats,
+        soc: Floats,
+        held_out: Floats,
+        regress: Regress,
+        bounds: Floats,
+        offset: float,
+    ) -> Self:
+        """Tabulate the held-out estimates' error, and the answer to an offset in A."""
+        n_means, ones = len(self.time_constants), np.ones(len(soc))
+        temperature = features[:, TEMPERATURE].copy()
+        drivers = np.column_stack([ones, 1 - features[:, fullness_columns(n_means)]])
+        std = fit_error_tables(held_out, temperature, drivers, held_out - soc, bounds)
+
+        shift = np.zeros(features.shape[1])
+        shift[current_columns(n_means)] = offset
+        rise = regress(self.inputs(features + shift))
+        rise = rise - regress(self.inputs(features - shift))
+        slope = fit_tables(
+            soc, temperature, ones[:, None], rise / (2 * offset), ones, bounds,
+            first_is_ocv=False, constrained=False,
+        )  # fmt: skip
+        return self._replace(std_tables=std, slope_tables=slope)
+
+    def inputs(self, features: Floats) -> Floats:
+        """Return what the regressor reads."""
+        return self._standardize(features)[0]
+
+    def fill(
+        self, readings: Readings, means: Means, regress: Regress, bounds: Floats
+    ) -> None:
+        """Write an estimate, its spread and its slope into each reading."""
+        features = compute_features(readings, self.period, self.time_constants, means)
+        inputs, excess = self._standardize(features)
+        fullness = features[:, fullness_columns(len(self.time_constants))]
+        _describe(
+            readings, regress(inputs), fullness, excess, self.distrust,
+            self.std_tables, self.slope_tables, bounds,
+        )  # fmt: skip
+
+    def _standardize(self, features: Floats) -> tuple[Floats, Floats]:
+        return _standardize(
+            features, self.low, self.high, self.mean, self.scale,
+            self.least_temperature_scale,
+        )  # fmt: skip
+
+
+@jit
+def _standardize(
+    features: Floats,
+    low: Floats,
+    high: Floats,
+    mean: Floats,
+    scale: Floats,
+    least_temperature_scale: float,
+) -> tuple[Floats, Floats]:
+    """Clip and scale features, and say by how many scales each row was out of range."""
+    inputs, excess = np.zeros(features.shape), np.zeros(len(features))
+    for row in range(len(features)):
+        if np.isnan(features[row, TEMPERATURE]):
+            excess[row] = np.nan
+            continue
+        for k in range(features.shape[1]):
+            inside = min(max(features[row, k], low[k]), high[k])
+            inputs[row, k] = (inside - mean[k]) / scale[k]
+            if inside != features[row, k]:
+                least = least_temperature_scale if k == TEMPERATURE else 0.0
+                beyond = abs(features[row, k] - inside) / max(scale[k], least)
+                excess[row] = max(excess[row], beyond)
+    return inputs, excess
+
+
+@jit
+def _describe(
+    readings: Readings,
+    estimate: Floats,
+    fullness: Floats,
+    excess: Floats,
+    distrust: float,
+    std_tables: Floats,
+    slope_tables: Floats,
+    bounds: Floats,
+) -> None:
+    for row in range(len(readings)):
+        reading = readings[row]
+        if not np.isfinite(estimate[row] + excess[row]):
+            reading.learned_soc = np.nan
+            continue
+        heat = locate_temperature(std_tables, bounds, reading.temperature)
+        charge = locate_soc(std_tables, bounds, estimate[row])
+        std = interpolate(std_tables, heat, charge, 0) + 1e-6  # never quite certain
+        for k in range(fullness.shape[1]):
+            std += interpolate(std_tables, heat, charge, 1 + k) * (1 - fullness[row, k])
+        reading.learned_soc = estimate[row]
+        reading.learned_std = std * (1 + distrust * excess[row])
+        reading.learned_slope = interpolate(slope_tables, heat, charge, 0)

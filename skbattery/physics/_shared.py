@@ -1,0 +1,6 @@
+"""The public classes that live further down, because the filter is built on them."""
+
+from .._circuit import EquivalentCircuit
+from .._filter import SOCStream
+
+__all__ = ["EquivalentCircuit", "SOCStream"]
