@@ -15,12 +15,19 @@ from sklearn.svm import SVR
 from skorch import NeuralNetRegressor
 from threadpoolctl import threadpool_limits
 
+from skbattery._circuit import check_thinning
+from skbattery._contract import as_log, check_ranges
 from skbattery._swarm import _quiet_pyswarms
 from skbattery.datasets import make_drive_cycles
 from skbattery.ensemble import HybridSOC
 from skbattery.model_selection import RunKFold
-from skbattery.neural import DNNRegressor, RecurrentRegressor, RecursiveCNNRegressor
-from skbattery.physics import KalmanSOC
+from skbattery.neural import (
+    DNNRegressor,
+    ELMRegressor,
+    RecurrentRegressor,
+    RecursiveCNNRegressor,
+)
+from skbattery.physics import CoulombCounter, KalmanSOC, OCVLookup
 from skbattery.preprocessing import RollingFeatures
 from skbattery.svm import PSOSVR
 
@@ -222,6 +229,25 @@ def rolling() -> None:
     )
 
 
+def checks() -> None:
+    """What the checks for unfamiliar ranges and missing rows add, on a million rows."""
+    X, y = _log()
+    copies = {f"{k}{run}": rows for k in range(6) for run, rows in X.groupby("run")}
+    X_long = pd.concat(copies, names=["run"]).droplevel(1)
+    log, counter = as_log(X_long), CoulombCounter().fit(X, y)
+
+    def check() -> None:
+        check_ranges(log, counter.signal_ranges_, log.columns)
+        check_thinning(log, counter.capacity_, 1.0)
+
+    models = [counter, OCVLookup().fit(X, y), ELMRegressor(40).fit(X, y)]
+    seconds = pd.Series({type(m).__name__: _best(m.predict, X_long) for m in models})
+    table = pd.DataFrame(
+        {"predict, s": seconds, "checks, %": 100 * _best(check) / seconds}
+    )
+    show(f"Simulated data, {len(X_long):,} rows", table.rename_axis("estimator"))
+
+
 def start() -> None:
     """How long a new process takes."""
     commands = {
@@ -239,4 +265,7 @@ def start() -> None:
     )
 
 
-PARTS = {part.__name__: part for part in (dnn, sequence, swarm, kalman, rolling, start)}
+PARTS = {
+    part.__name__: part
+    for part in (dnn, sequence, swarm, kalman, rolling, checks, start)
+}

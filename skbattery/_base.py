@@ -6,7 +6,8 @@ change what is stored, see "Saved models" in the manual's page on design.
 
 import inspect
 import pkgutil
-from typing import Any, Self
+from statistics import NormalDist
+from typing import Any, ClassVar, Self
 
 from sklearn.base import BaseEstimator
 
@@ -49,6 +50,36 @@ class Saveable:
 class BatteryEstimator(Saveable, BaseEstimator):
     """Base class of the library's estimators."""
 
+    def set_params(self, **params: Any) -> Self:
+        """Set the parameters of this estimator, or of one inside it.
+
+        Parameters
+        ----------
+        **params : dict
+            By name, or as ``<parameter>__<name>``. Where that parameter is None, and
+            stands for a default estimator, the default is changed.
+
+        Returns
+        -------
+        self : object
+            The estimator.
+        """
+        for name in dict.fromkeys(key.split("__")[0] for key in params if "__" in key):
+            inner = params.get(name, getattr(self, name, None))
+            if hasattr(inner, "set_params") or name not in self.get_params(deep=False):
+                continue
+            if inner not in (None, True) or (default := self._default(name)) is None:
+                raise ValueError(
+                    f"{name} is {inner!r}, which has no parameters to set. Pass an "
+                    f"estimator as {name}= first."
+                )
+            params[name] = default
+        return super().set_params(**params)
+
+    def _default(self, name: str) -> Any:
+        """Return the estimator that a parameter stands for if it is not given."""
+        return None
+
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
         # What a user's subclass has added since takes its default. What we add must
@@ -57,6 +88,15 @@ class BatteryEstimator(Saveable, BaseEstimator):
         for name, parameter in inspect.signature(type(self)).parameters.items():
             if name not in ours and parameter.default is not parameter.empty:
                 self.__dict__.setdefault(name, parameter.default)
+
+
+class ReturnsStd:
+    """For an estimator with intervals, whose ``predict`` takes ``return_std``."""
+
+    # The spread is that of a normal error with the same 90 % interval.
+    _STD_CONFIDENCE, _STD_SIGMAS = 0.9, NormalDist().inv_cdf(0.95)
+    # A Pipeline then passes the argument on with metadata routing, as it does without.
+    __metadata_request__predict: ClassVar = {"return_std": True}
 
 
 class _ByName:

@@ -27,6 +27,11 @@ _HISTORY_1 = ("usual_step", "last_current", "load", "alarm", "lost", "age")
 def _circuit_from_1(state: State) -> None:
     if "tables_" in state:
         state["constants_"] = {"exchange_c_rate": 0.5, "hysteresis_span": 0.05}
+        state["soc_scale_"] = None
+        names = "model", "n_branches", "time_constants", "hysteresis", "butler_volmer"
+        state["fitted_params_"] = {
+            name: np.asarray(state[name]).tolist() for name in (*names, "capacity")
+        }
 
 
 def _filter_from_1(state: State) -> None:
@@ -150,6 +155,7 @@ def _cycle_model_from_1(state: State) -> None:
 
 def _attention_from_1(state: State) -> None:
     _cleaning_from_1(state)
+    state["attention_gain"] = 10.0
     if "architecture_" in state:
         state["architecture_"] = state["architecture_"] | {"gain": 10.0}
 

@@ -42,6 +42,9 @@ def check_durations(values: Any, name: str) -> list[float]:
 def check_input_features(transformer: Any, input_features: Any) -> list[str]:
     """Return the input names for ``get_feature_names_out``, checked as sklearn does."""
     check_is_fitted(transformer)
+    if input_features is not None and hasattr(transformer, "feature_names_in_"):
+        keys = {"run", "time", "cycle"} - set(transformer.feature_names_in_)
+        input_features = [name for name in input_features if name not in keys]
     names = OneToOneFeatureMixin.get_feature_names_out(transformer, input_features)
     return list(names)
 

@@ -2,12 +2,15 @@
 
 import numpy as np
 
-from ._contract import Floats, Log, signal_kind
+from ._contract import Floats, Log, bears_scaler_mark, guess_names
 
 
-def mean_and_scale(values: Floats) -> tuple[Floats, Floats]:
+def mean_and_scale(
+    values: Floats, weights: Floats | None = None
+) -> tuple[Floats, Floats]:
     """Return each column's mean and standard deviation; 1 for a constant column."""
-    mean, std = values.mean(axis=0), values.std(axis=0)
+    mean = np.average(values, axis=0, weights=weights)
+    std = np.sqrt(np.average((values - mean) ** 2, axis=0, weights=weights))
     return mean, np.where(std > 1e-9 * np.abs(mean), std, 1.0)
 
 
@@ -17,9 +20,9 @@ def middle_and_reach(values: Floats) -> tuple[Floats, Floats]:
     return (low + high) / 2, np.where(high > low, (high - low) / 2, 1.0)
 
 
-def input_scaling(log: Log) -> tuple[Floats, Floats]:
+def input_scaling(log: Log, weights: Floats | None = None) -> tuple[Floats, Floats]:
     """Return the offset and scale that standardise a log's columns, muted if idle."""
-    offset, scale = mean_and_scale(log.values)
+    offset, scale = mean_and_scale(log.values, weights)
     return offset, mute_idle(log, scale)
 
 
@@ -28,7 +31,14 @@ def mute_idle(log: Log, scale: Floats) -> Floats:
 
     Nothing was learned about a constant, or from a chamber's hundredths of a degree.
     """
-    is_heat = np.array([signal_kind(name) == "temperature" for name in log.columns])
-    in_celsius = np.abs(log.values[0]) > 2  # and not scaled by an earlier step
-    scale = np.where(is_heat & in_celsius & (scale < 0.25), 1 / scale, scale)
+    names = log.columns if log.named else guess_names(log)
+    is_steady = [
+        size < 1 and "temperature" in str(name) and not _is_scaled(column)
+        for name, size, column in zip(names, scale, log.values.T, strict=True)
+    ]
+    scale = np.where(is_steady, 1 / scale, scale)
     return np.where(np.ptp(log.values, axis=0) > 0, scale, np.inf)
+
+
+def _is_scaled(temperature: Floats) -> bool:
+    return bears_scaler_mark(temperature) or np.abs(temperature).max() == 1

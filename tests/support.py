@@ -11,6 +11,7 @@ from sklearn.linear_model import Ridge
 
 import skbattery
 from skbattery.datasets import make_ageing, make_discharges, make_drive_cycles
+from skbattery.neural import RecursiveEmbedding
 from skbattery.physics import EquivalentCircuit
 
 _NET = {"max_epochs": 4, "batch_size": 16, "learning_rate": 0.03}
@@ -45,6 +46,7 @@ SMALL = {
         "n_filters": 2,
         "window": 2,
         "learning_rate": 0.01,
+        "embedding": RecursiveEmbedding(8, max_epochs=1, batch_size=128),
     },
     "RecursiveEmbedding": {"max_epochs": 1, "n_components": 3, "window": 2},
     "RemainingLifeRegressor": {"n_estimators": 1},

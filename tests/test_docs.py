@@ -42,13 +42,12 @@ def test_docstring_example(path, tmp_path, monkeypatch):
     assert runner.run(example).failed == 0
 
 
-@pytest.mark.filterwarnings("default::skbattery.exceptions.DataWarning")
 @pytest.mark.parametrize(
     "page",
     [p for p in PAGES if re.search("```(python|console)", p.read_text("utf-8"))],
     ids=lambda p: p.name,
 )
-def test_page(page, tmp_path, monkeypatch):
+def test_page(page, tmp_path, monkeypatch, capsys):
     """Python blocks, and the commands in console blocks, run in order in one folder."""
     monkeypatch.chdir(tmp_path)
     matplotlib.use("agg")
@@ -61,3 +60,4 @@ def test_page(page, tmp_path, monkeypatch):
         for line in re.findall(r"^\$ skbattery (.*)", code, re.MULTILINE):
             with pytest.raises(SystemExit, match=r"^0$"):
                 main(shlex.split(line))
+    assert not re.search("outside the range|seem to be", capsys.readouterr().err)

@@ -1,6 +1,6 @@
 """The cell's physical model: its charge, its tables and its equivalent circuit."""
 
-from ._charge import ChargeModel, fit_charge_model, soc_increments
+from ._charge import ChargeModel, check_capacity, fit_charge_model, soc_increments
 from ._estimator import EquivalentCircuit
 from ._lookup import (
     CHARGE_TRANSFER,
@@ -20,6 +20,7 @@ from ._lookup import (
     temperature_of,
 )
 from ._ocv import learn_ocv, tabulate_ocv
+from ._sampling import check_pace, check_thinning
 from ._tables import fit_error_tables, fit_tables
 from ._terms import terminal_voltage
 
@@ -32,6 +33,9 @@ __all__ = [
     "ChargeModel",
     "EquivalentCircuit",
     "Knots",
+    "check_capacity",
+    "check_pace",
+    "check_thinning",
     "fit_charge_model",
     "fit_error_tables",
     "fit_tables",

@@ -1,14 +1,14 @@
 """Count charge, and learn from labels how much of it a cell holds."""
 
-import warnings
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import lsq_linear
 
-from .._contract import Floats, Log
+from .._contract import SOC_LIMITS, Floats, Log, check_soc, own_data, warn
 from .._recursions import accumulate
-from ..exceptions import DataError, DataWarning
+from ..exceptions import DataError
 
 
 class ChargeModel(NamedTuple):
@@ -61,30 +61,76 @@ def fit_charge_model(
     gain, lost, leaked = lsq_linear(system, target, (lower, np.inf), "bvls").x / size
 
     if capacity is None:
-        if log.named:
-            _check_gain(net, soc)
+        _check_gain(net, soc, strict=log.named)
         capacity = 1 / max(abs(gain), 1e-12)
     efficiency = efficiency or max(1 - lost * capacity, 0.5)
     return ChargeModel(float(capacity), float(efficiency), float(leaked * capacity))
 
 
-def _check_gain(charge: Floats, soc: Floats) -> None:
+def check_capacity(log: Log, soc: Floats, capacity: float) -> None:
+    """Warn if a capacity that was given does not fit the labels."""
+    if np.ptp(soc) < 0.1 or not np.any(log["current"] * log.steps):
+        return
+    with own_data():  # here a poor fit is no error
+        implied = fit_charge_model(replace(log, source=None), soc).capacity
+    if not 0.7 < implied / capacity < 1 / 0.7:
+        warn(
+            f"capacity is {capacity:.3g} Ah, but y and the counted charge imply "
+            f"{implied:.3g} Ah. Leave capacity out, or pass time in s and current in "
+            "A, with no scaler before."
+        )
+
+
+def find_soc_scale(
+    log: Log, soc: Floats, capacity: float, fitted: float | None
+) -> float:
+    """Return 100 if an ``soc`` column is in percent, and 1 if it is in fractions.
+
+    It is in the ``fitted`` unit, unless it cannot be: its size alone would take a
+    nearly empty cell's percent for a fraction.
+    """
+    evident = None
+    if soc.max() > SOC_LIMITS[1]:
+        in_fractions = np.mean(soc > SOC_LIMITS[1]) < 0.1 and fitted != 100
+        evident = 1.0 if in_fractions else 100.0
+    elif fitted != 1:
+        moved = np.diff(soc, prepend=0) * (log.steps > 0)
+        counted = soc_increments(log["current"], log.steps, ChargeModel(capacity, 1, 0))
+        ratio = moved @ counted / (counted @ counted or np.inf)
+        evident = 1.0 if 0.3 < ratio < 3 else 100.0 if 30 < ratio < 300 else None
+    scale = evident or fitted or 1.0
+    if fitted and scale != fitted:
+        now, then = ("percent", "fractions") if scale > 1 else ("fractions", "percent")
+        warn(
+            f"The column 'soc' is in {now}, and is taken so, but fit had {then}. "
+            "Use one unit, since a few rows alone may not show it."
+        )
+    check_soc(soc, scale, log)
+    return scale
+
+
+def _check_gain(charge: Floats, soc: Floats, strict: bool) -> None:
+    """Check that the labels follow the charge; only named columns make it an error."""
     if np.ptp(charge) == 0 or np.ptp(soc) < 1e-9:
-        raise DataError(
+        fault = (
             "The capacity cannot be learned, since the charge or y never changes "
             "within a run. Add a run with a charge or discharge, or pass capacity=."
         )
-    if abs(correlation := np.corrcoef(charge, soc)[0, 1]) < 0.5:
-        warnings.warn(
+    elif (correlation := np.corrcoef(charge, soc)[0, 1]) >= 0.5:
+        return
+    elif correlation > -0.5:
+        strict = False
+        fault = (
             f"y hardly follows the counted charge (r = {correlation:.2f}), so the "
-            "capacity is unreliable. Pass time in s and current in A, with no scaler "
-            "before.",
-            DataWarning,
-            stacklevel=4,
+            "capacity is unreliable. Pass each run apart, with time in s and current "
+            "in A, and no scaler before."
         )
-    elif correlation < 0:
-        raise DataError(
+    else:
+        fault = (
             "current looks discharge-positive: y falls as charge is counted up (r = "
             f"{correlation:.2f}). skbattery counts charging as positive; negate the "
             'column, or pass current_sign="discharge" to read_log.'
         )
+    if strict:
+        raise DataError(fault)
+    warn(fault)

@@ -14,11 +14,27 @@ from sklearn.utils import Tags, check_scalar
 from sklearn.utils.validation import check_is_fitted
 
 from .._base import BatteryEstimator
-from .._contract import Floats, Ints, Log, soc_scale, validate_log
+from .._contract import (
+    Floats,
+    Ints,
+    Log,
+    as_pandas,
+    has_names,
+    own_data,
+    soc_scale,
+    validate_log,
+)
 from .._params import check_choice, check_durations, check_positive
 from .._recursions import accumulate
+from .._targets import is_nearer, refuse_wrong_truth
 from ..exceptions import DataError
-from ._charge import ChargeModel, fit_charge_model, soc_increments
+from ._charge import (
+    ChargeModel,
+    check_capacity,
+    find_soc_scale,
+    fit_charge_model,
+    soc_increments,
+)
 from ._lookup import (
     FIRST_BRANCH,
     OCV,
@@ -30,6 +46,7 @@ from ._lookup import (
     temperature_of,
 )
 from ._ocv import tabulate_ocv
+from ._sampling import check_thinning
 from ._terms import (
     circuit_terms,
     fit_circuit_tables,
@@ -124,6 +141,7 @@ class EquivalentCircuit(BatteryEstimator):
 
     _public_package = "physics"
     signal_ranges_: dict[str, tuple[float, float]]
+    soc_scale_: float | None
 
     @classmethod
     def from_parameters(
@@ -169,6 +187,7 @@ class EquivalentCircuit(BatteryEstimator):
         circuit.time_constants_ = np.array(taus, dtype=float)
         circuit._note_columns(["current"])
         circuit.constants_, circuit.is_given_ = dict(_CONSTANTS), True
+        circuit.soc_scale_, circuit.fitted_params_ = None, circuit._structure()
         return circuit
 
     def fit(self, X: Any, y: Any = None) -> Self:
@@ -196,14 +215,19 @@ class EquivalentCircuit(BatteryEstimator):
             )
         soc = log.target(y) if soc is None else _finite(soc, "soc")
         voltage = log.target(y) if voltage is None else _finite(voltage, "voltage")
-        return self._fit(log.assign("voltage", voltage), soc / soc_scale(soc, log))
+        scale = soc_scale(soc, log)
+        self._fit(log.assign("voltage", voltage), soc / scale)
+        check_thinning(log, self.capacity_)
+        self.soc_scale_ = scale
+        return self
 
     def _fit(self, log: Log, soc: Floats) -> Self:
         """Fit to an ordered log, in which voltage may be missing."""
         used = self._used_terms()
         self.constants_, self.is_given_ = dict(_CONSTANTS), False
+        self.soc_scale_, self.fitted_params_ = None, self._structure()
         if self.capacity is not None:
-            check_positive(self.capacity, "capacity")
+            check_capacity(log, soc, check_positive(self.capacity, "capacity"))
         self.capacity_, self.efficiency_, self.self_discharge_ = fit_charge_model(
             log, soc, capacity=self.capacity, self_discharge=self.model == "capacitance"
         )
@@ -225,8 +249,9 @@ class EquivalentCircuit(BatteryEstimator):
         Parameters
         ----------
         X : DataFrame or array-like of shape (n_rows, n_columns)
-            A log. SOC comes from its ``soc`` column. Without one, charge is counted
-            from the first voltage of each run; no later voltage is used.
+            A log. SOC comes from its ``soc`` column, in the unit of ``fit``. Without
+            one, charge is counted from the first voltage of each run; no later voltage
+            is used.
 
         Returns
         -------
@@ -235,13 +260,41 @@ class EquivalentCircuit(BatteryEstimator):
         """
         log = self._validate(X)
         if (soc := log.find("soc")) is not None:
-            soc = soc / soc_scale(_finite(soc, "soc"), log)
+            soc = _finite(soc, "soc")
+            soc = soc / find_soc_scale(log, soc, self.capacity_, self.soc_scale_)
         else:
+            check_thinning(log, self.capacity_)
             soc = self._count_soc(log)
         voltage = terminal_voltage(
             self.tables_, self.bounds_, log, soc, self._terms(log)
         )
-        return log.restore(voltage)
+        voltage = log.restore(voltage)
+        if (measured := log.find("voltage")) is not None and log.named:
+            truth = log.restore(measured)
+            refuse_wrong_truth(
+                self, "the voltage", lambda y: is_nearer(y, truth, 0 * y)
+            )
+        return voltage
+
+    def target(self, X: Any, y: Any = None) -> Floats:
+        """Return the measured voltage, to compare :meth:`predict` with.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like of shape (n_rows, n_columns)
+            A log, as in :meth:`fit`.
+        y : array-like of shape (n_rows,), optional
+            The voltage, if ``X`` lacks it.
+
+        Returns
+        -------
+        ndarray of shape (n_rows,)
+            In V.
+        """
+        with own_data():  # predict says whatever there is to say
+            log = self._validate(X)
+        voltage = log.find("voltage")
+        return log.restore(log.target(y) if voltage is None else voltage)
 
     def score(self, X: Any, y: Any = None) -> float:
         """Return the R² of the predicted voltage.
@@ -258,12 +311,37 @@ class EquivalentCircuit(BatteryEstimator):
         float
             1 at best.
         """
-        log = self._validate(X)
-        if (voltage := log.find("voltage")) is None:
-            return r2_score(y, self.predict(X))
-        if y is not None and log.named and "soc" not in X:
-            X = X.assign(soc=np.ravel(y))
-        return r2_score(log.restore(voltage), self.predict(X))
+        if y is not None and has_names(X := as_pandas(X)) and "soc" not in X:
+            X = X.assign(soc=np.ravel(y)) if "voltage" in X else X
+        return r2_score(self.target(X, y), self.predict(X))
+
+    def set_params(self, **params: Any) -> Self:
+        """Set parameters. A circuit from :meth:`from_parameters` heeds them at once.
+
+        Parameters
+        ----------
+        **params : dict
+            By name. Of a given circuit's, ``capacity`` and ``time_constants`` can be
+            changed; a change to any other calls for ``fit``.
+
+        Returns
+        -------
+        self : object
+            The estimator.
+        """
+        super().set_params(**params)
+        if getattr(self, "is_given_", False):
+            if self.capacity is not None:
+                self.capacity_ = check_positive(self.capacity, "capacity")
+                self.fitted_params_["capacity"] = self.capacity_
+            given = np.array(self.time_constants, dtype=float, ndmin=1)
+            if self.time_constants is not None and len(given) == len(
+                self.time_constants_
+            ):
+                taus = [check_positive(tau, "Each of time_constants") for tau in given]
+                self.time_constants_ = np.array(taus)
+                self.fitted_params_["time_constants"] = taus
+        return self
 
     def parameters(
         self, soc: ArrayLike | None = None, temperature: ArrayLike | None = None
@@ -323,6 +401,26 @@ class EquivalentCircuit(BatteryEstimator):
     def _validate(self, X: Any, *, reset: bool = False) -> Log:
         signals, optional = ["current"], ["temperature"]
         return validate_log(self, X, reset=reset, signals=signals, optional=optional)
+
+    def _structure(self) -> dict[str, Any]:
+        """Return the parameters that shape the fitted circuit, as plain data."""
+        names = "model", "n_branches", "time_constants", "hysteresis", "butler_volmer"
+        return {n: np.asarray(getattr(self, n)).tolist() for n in (*names, "capacity")}
+
+    def _is_ready(self) -> bool:
+        """Say whether it is fitted or given, with no parameter changed since."""
+        if not hasattr(self, "tables_"):
+            return False
+        changed = [
+            n for n, v in self._structure().items() if v != self.fitted_params_[n]
+        ]
+        if changed and self.is_given_:
+            raise ValueError(
+                f"The circuit's elements were given, so {changed[0]}="
+                f"{getattr(self, changed[0])!r} cannot change them. Make another with "
+                "from_parameters, or pass an unfitted EquivalentCircuit."
+            )
+        return not changed
 
     def _note_columns(self, columns: list[str]) -> None:
         """Make a circuit that did not go through ``fit`` ready to predict."""

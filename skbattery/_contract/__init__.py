@@ -4,6 +4,7 @@ Estimators call :func:`validate_log`; plain functions call :func:`as_log`.
 """
 
 from ._clock import TIME_TOLERANCE, advance_clock
+from ._frames import as_pandas
 from ._gaps import hold_last
 from ._log import (
     SIGNALS,
@@ -16,9 +17,12 @@ from ._log import (
     order_rows,
     signal_kind,
 )
-from ._ranges import warn_of_unfamiliar
+from ._ranges import check_ranges
+from ._scalers import bears_scaler_mark
 from ._sign import check_current_sign
-from ._validate import SOC_LIMITS, percent_scale, soc_scale, validate_log
+from ._unlabelled import guess_names
+from ._validate import SOC_LIMITS, check_soc, percent_scale, soc_scale, validate_log
+from ._warnings import own_data, warn
 
 __all__ = [
     "SIGNALS",
@@ -29,14 +33,20 @@ __all__ = [
     "Log",
     "advance_clock",
     "as_log",
+    "as_pandas",
+    "bears_scaler_mark",
     "check_current_sign",
+    "check_ranges",
+    "check_soc",
     "find_axis",
+    "guess_names",
     "has_names",
     "hold_last",
     "order_rows",
+    "own_data",
     "percent_scale",
     "signal_kind",
     "soc_scale",
     "validate_log",
-    "warn_of_unfamiliar",
+    "warn",
 ]

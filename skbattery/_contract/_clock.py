@@ -23,6 +23,10 @@ def to_seconds(clock: pd.Index, name: str) -> NDArray[np.float64]:
     """Convert numbers, datetimes or timedeltas to finite floats."""
     if clock.dtype == object:
         clock = clock.infer_objects()
+    if isinstance(clock.dtype, pd.ArrowDtype) and clock.dtype.kind in "mM":
+        clock = (pd.DatetimeIndex if clock.dtype.kind == "M" else pd.TimedeltaIndex)(
+            clock
+        )
     if isinstance(clock, pd.DatetimeIndex):
         clock = clock - clock.min()
     if isinstance(clock, pd.TimedeltaIndex):

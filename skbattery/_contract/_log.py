@@ -14,6 +14,7 @@ from sklearn.utils import check_array, column_or_1d
 
 from ..exceptions import DataError
 from ._clock import find_steps, to_seconds
+from ._frames import as_pandas, make_frame
 from ._recordings import check_one_recording_per_run
 
 Floats = NDArray[np.float64]
@@ -173,12 +174,36 @@ class Log:
             )
         return self.sort(y if multi_output else column_or_1d(y, warn=True))
 
-    def output(self, rows: NDArray[Any], columns: Sequence[str]) -> Any:
-        """Return a transformer's result: a DataFrame if the caller passed one."""
+    def weights(self, sample_weight: Any) -> Floats | None:
+        """Validate ``sample_weight`` and sort it."""
+        if sample_weight is None:
+            return None
+        weights = check_array(
+            sample_weight, ensure_2d=False, dtype=np.float64, input_name="sample_weight"
+        )
+        if weights.shape != (len(self),):
+            raise DataError(
+                f"sample_weight has the shape {weights.shape}, for {len(self)} rows. "
+                "Pass one weight for each row."
+            )
+        if weights.min() < 0 or not weights.any():
+            raise DataError(
+                "sample_weight must not be negative, nor all zero; it runs from "
+                f"{weights.min():g} to {weights.max():g}."
+            )
+        return self.sort(weights)
+
+    def output(
+        self, rows: NDArray[Any], columns: Sequence[str], transformer: Any = None
+    ) -> Any:
+        """Return a transformer's result: a table if the caller passed one."""
         rows = self.restore(rows)
         if self.source is None:
             return rows
-        return pd.DataFrame(rows, self.caller_index(), list(columns), copy=False)
+        if transformer is None:
+            return pd.DataFrame(rows, self.caller_index(), list(columns), copy=False)
+        keys = self.caller_index()
+        return make_frame(transformer, rows, columns, keys, self.source.index)
 
     def caller_index(self) -> pd.Index:
         """Return the run and time of each row, in the caller's order and types."""
@@ -241,6 +266,7 @@ def as_log(
     sample_period : float, optional
         Seconds between the rows of a table with no clock. By default, 1.
     """
+    X = as_pandas(X)
     frame = X if isinstance(X, pd.DataFrame) else None
     if has_names(X):
         names = feature_names(X) if columns is None else list(columns)
@@ -274,7 +300,7 @@ def as_log(
 
 def order_rows(X: Any, sample_period: float | None = None) -> Log:
     """Read the runs of a table, whatever its other columns hold."""
-    if not has_names(X):
+    if not has_names(X := as_pandas(X)):
         return as_log(X, sample_period=sample_period)
     # The signals help to tell two recordings from one.
     numeric = (

@@ -1,24 +1,27 @@
 """Remember the signals that a model was trained on, and notice others."""
 
-import warnings
+from collections.abc import Collection
 
 import numpy as np
-import pandas as pd
 
-from ..exceptions import DataWarning
 from ._log import SIGNALS, Floats, Log
+from ._warnings import warn
 
 UNITS = {"voltage": "V", "current": "A", "temperature": "°C"}
 Ranges = dict[str, tuple[float, float]]
 
+# One run always reaches a little further than the others. It is unfamiliar if this
+# share of its rows lies beyond the training range, by this share of that range.
+_UNFAMILIAR_SHARE = 0.02
+_MARGIN = 0.25
+_TEMPERATURE_MARGIN = 8.0  # °C; a hard load warms a cell by that much
+
 
 def measure_ranges(log: Log) -> Ranges:
-    """Return the lowest and highest of each signal, or of each feature of a cycle."""
-    if not log.named:
-        return {}
+    """Return the lowest and highest of each signal, or else of each column."""
     ranges = {}
     for name in log.columns:
-        watched = log.axis == "cycle" or name in SIGNALS
+        watched = log.axis == "cycle" or name in SIGNALS or not log.named
         if watched and len(finite := log[name][np.isfinite(log[name])]):
             ranges[name] = float(finite.min()), float(finite.max())
     if log.axis == "time" and len(log) > log.n_runs:
@@ -26,76 +29,94 @@ def measure_ranges(log: Log) -> Ranges:
     return ranges
 
 
-def check_units(log: Log, ranges: Ranges) -> None:
-    """Warn if a column is so far from its training range that its unit must differ."""
+def were_scaled(ranges: Ranges) -> bool:
+    """Say whether the training signals had been through a scaler."""
+    low, high = ranges.get("voltage", (1.0, 1.0))
+    return -50 < low < 0 or np.allclose([low, high], [0, 1])
+
+
+def check_ranges(log: Log, ranges: Ranges, learned: Collection[str]) -> None:
+    """Warn once, of a unit that must differ or else of signals not seen in training.
+
+    Only a ``learned`` column limits the model to its range.
+    """
+    if finding := _find_other_unit(log, ranges):
+        warn(finding)
+    elif log.axis != "cycle":
+        watched = [name for name in learned if name in ranges and name in log]
+        findings = (_find_unfamiliar(log, name, ranges) for name in watched)
+        if finding := "; ".join(list(filter(None, findings))[:3]):
+            warn(
+                f"{finding}. Estimates there are less reliable; fit on runs that cover "
+                "those conditions."
+            )
+
+
+def _find_unfamiliar(log: Log, name: str, ranges: Ranges) -> str | None:
+    (low, high), values = ranges[name], log[name]
+    # A column that never varied has been muted, and only a gross change matters.
+    margin = _MARGIN * (high - low or abs(high)) or np.inf
+    is_physical = name in UNITS and not were_scaled(ranges)
+    if is_physical and name == "temperature":
+        margin = max(_TEMPERATURE_MARGIN, _MARGIN * (high - low))
+    elif is_physical and name == "current":  # constant currents span no range
+        margin = _MARGIN * (max(high, 0) - min(low, 0)) or np.inf
+        low, high = min(low, 0), max(high, 0)
+    lowest, highest = np.fmin.reduce(values), np.fmax.reduce(values)
+    if not (lowest < low - margin or highest > high + margin):
+        return None
+    outside = (values < low - margin) | (values > high + margin)
+    counts = np.add.reduceat(outside, log.starts[:-1], dtype=np.int64)
+    if not np.any(counts > _UNFAMILIAR_SHARE * np.diff(log.starts)):
+        return None
+    low, high = ranges[name]
+    return (
+        f"{name} is outside the range seen in training ({low:.4g} to {high:.4g}"
+        f"{f' {UNITS[name]}' if is_physical else ''}) in {counts.sum():,} row(s): it "
+        f"runs from {lowest:.4g} to {highest:.4g}"
+    )
+
+
+def _find_other_unit(log: Log, ranges: Ranges) -> str | None:
+    """Describe a column so far from its training range that its unit must differ."""
     for name, (low, high) in ranges.items():
         if name == "time" and log.axis == "time" and len(log) > max(10, 2 * log.n_runs):
             if (step := _usual_step(log)) * low and not 1 / 800 < step / low < 800:
-                _warn(
+                return _advise(
                     f"The rows are {step:.3g} s apart, against {low:.3g} s in training",
                     "s",
                 )
         elif name in log and len(sample := _sample(log, name)):
             weak = name == "current" and _is_too_weak(log, sample, ranges)
             if weak or np.mean(_is_foreign(name, sample, low, high)) > 0.25:
-                _warn(
+                return _advise(
                     f"{name} runs from {sample.min():.4g} to {sample.max():.4g}, far "
                     f"from the {low:.4g} to {high:.4g} seen in training",
                     UNITS.get(name, "the same unit"),
                 )
-
-
-def warn_of_unfamiliar(table: pd.DataFrame, ranges: Ranges) -> None:
-    """Warn of each signal that leaves its training range."""
-    for name, (low, high) in ranges.items():
-        if name not in table or name not in UNITS:
-            continue
-        # A sensor's noise alone takes a few rows just past the old extremes.
-        margin = max(0.02 * (high - low), 1.0 * (name == "temperature"))
-        if n_outside := (
-            (table[name] < low - margin) | (table[name] > high + margin)
-        ).sum():
-            warnings.warn(
-                f"{name} is outside the range seen in training ({low:.4g} to "
-                f"{high:.4g} {UNITS[name]}) in {n_outside:,} row(s): it runs from "
-                f"{table[name].min():.4g} to {table[name].max():.4g}. Estimates there "
-                "are less reliable.",
-                DataWarning,
-                stacklevel=2,
-            )
+    return None
 
 
 def _is_foreign(name: str, sample: Floats, low: float, high: float) -> np.ndarray:
+    if name not in SIGNALS:  # a feature of one sign is out if it is ten times off
+        is_narrow = 0 < low < high < 10 * low
+        return is_narrow & ((sample < low / 10) | (sample > high * 10))
     size = max(abs(low), abs(high))
-    if (
-        name not in SIGNALS
-    ):  # a feature that kept one sign is out if it is ten times off
-        return (
-            (0 < low < high)
-            & ((sample < low / 10) | (sample > high * 10))
-            & (high < 10 * low)
-        )
-    margin = {"voltage": size / 2, "current": 10 * size or np.inf, "temperature": 35.0}[
-        name
-    ]
-    return (sample < low - margin) | (sample > high + margin)
+    margins = {"voltage": size / 2, "current": 10 * size or np.inf, "temperature": 35.0}
+    return (sample < low - margins[name]) | (sample > high + margins[name])
 
 
 def _is_too_weak(log: Log, current: Floats, ranges: Ranges) -> bool:
     """Say whether the voltage is doing far more than this current could cause."""
-    if (
-        "voltage" not in ranges
-        or np.abs(current).max() > np.abs(ranges["current"]).max() / 400
-    ):
+    largest = np.abs(ranges["current"]).max()
+    if "voltage" not in ranges or np.abs(current).max() > largest / 400:
         return False
-    voltage = _sample(log, "voltage")
-    return len(voltage) > 20 * log.n_runs and np.std(voltage) > 0.1 * np.ptp(
-        ranges["voltage"]
-    )
+    voltage, swing = _sample(log, "voltage"), np.ptp(ranges["voltage"])
+    return len(voltage) > 20 * log.n_runs and np.std(voltage) > 0.1 * swing
 
 
 def _sample(log: Log, name: str) -> Floats:
-    sample = log[name][:: len(log) // 1000 + 1]
+    sample = log.values[:: len(log) // 1000 + 1, log.columns.index(name)]
     return sample[np.isfinite(sample)]
 
 
@@ -105,6 +126,8 @@ def _usual_step(log: Log) -> float:
     return float(np.median(steps[steps > 0])) if (steps > 0).any() else 0.0
 
 
-def _warn(finding: str, unit: str) -> None:
-    advice = f"Check that it is in {unit}, and that this is the same kind of battery."
-    warnings.warn(f"{finding}. {advice}", DataWarning, stacklevel=5)
+def _advise(finding: str, unit: str) -> str:
+    return (
+        f"{finding}. Check that it is in {unit}, that any scaler is the one used in "
+        "training, and that this is the same kind of battery."
+    )

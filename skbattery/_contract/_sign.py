@@ -1,13 +1,13 @@
 """Check that positive current charges the cell."""
 
-import warnings
-
 import numpy as np
 
 from .._jit import jit
-from ..exceptions import DataError, DataWarning
+from ..exceptions import DataError
 from ._log import Floats, Ints, Log
+from ._warnings import warn
 
+_DRIFT = 2  # the column of the evidence, after the jumps that agree and disagree
 _REMEDY = (
     "skbattery counts charging as positive; negate the column, or pass "
     'current_sign="discharge" to read_log.'
@@ -15,14 +15,21 @@ _REMEDY = (
 
 
 def check_current_sign(
-    log: Log, voltage: Floats, current: Floats, *, strict: bool = False
+    log: Log,
+    voltage: Floats,
+    current: Floats,
+    *,
+    strict: bool = False,
+    scaled: bool = False,
 ) -> None:
     """Warn if a run's current looks discharge-positive; if strict and sure, raise.
 
     A cell has resistance, so its voltage jumps the way its current does. Without
-    enough jumps, the voltage's drift under a steady current is the evidence.
+    enough jumps, the voltage's drift under a steady current is the evidence, unless
+    the signals are ``scaled`` and have lost their zero.
     """
     evidence = _gather_evidence(voltage, current, log.starts)
+    evidence[:, _DRIFT] *= not scaled
     suspect, sure = _judge(evidence)
     where = f" in run {log.labels[sure.argmax() if sure.any() else suspect.argmax()]!r}"
     if not suspect.any():  # runs that are too short alone may still add up
@@ -39,7 +46,7 @@ def check_current_sign(
     message = f"current looks discharge-positive{where}: voltage falls {cause}. "
     if strict and sure.any():
         raise DataError(message + _REMEDY)
-    warnings.warn(message + _REMEDY, DataWarning, stacklevel=4)
+    warn(message + _REMEDY)
 
 
 def _judge(evidence: Floats) -> tuple[np.ndarray, np.ndarray]:

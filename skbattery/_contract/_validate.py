@@ -1,7 +1,7 @@
 """What every estimator does with its input, in place of ``validate_data``."""
 
-import warnings
-from collections.abc import Sequence
+import re
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from numbers import Real
 from typing import Any
@@ -11,10 +11,14 @@ import pandas as pd
 from sklearn.utils import check_scalar
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from ..exceptions import DataError, DataWarning
+from ..exceptions import DataError
+from ._frames import as_pandas
 from ._log import SIGNALS, Floats, Log, as_log, feature_names, has_names
-from ._ranges import check_units, measure_ranges
+from ._ranges import check_ranges, measure_ranges, were_scaled
+from ._scalers import check_clock_unscaled, check_signals_unscaled
 from ._sign import check_current_sign
+from ._unlabelled import find_column_fault, find_order_fault, guess_names
+from ._warnings import is_own_data, warn
 
 SOC_LIMITS = (-0.3, 1.3)  # a count against a rated capacity strays this far at most
 
@@ -28,6 +32,8 @@ def validate_log(
     optional: Sequence[str] = (),
     allow_nan: bool | Sequence[str] = False,
     clock: bool = True,
+    learns: bool = True,
+    mend: Callable[[Log], Log] | None = None,
 ) -> Log:
     """Check an estimator's input and order it by run and time.
 
@@ -51,6 +57,10 @@ def validate_log(
         The columns that may hold NaN. True allows NaN and infinity anywhere.
     clock : bool, default=True
         False if these parameters make no use of time after all.
+    learns : bool, default=True
+        False if the answers do not depend on what range of signals ``fit`` saw.
+    mend : callable, optional
+        Deals with impossible readings, so that they are not reported twice.
     """
     if not reset:
         check_is_fitted(estimator)
@@ -60,7 +70,7 @@ def validate_log(
             period, "sample_period", Real, min_val=0, include_boundaries="neither"
         )
 
-    if has_names(X):
+    if has_names(X := as_pandas(X)):
         names = feature_names(X)
         if signals is not None:
             names = _physical_columns(estimator, X, signals, optional, reset)
@@ -79,15 +89,53 @@ def validate_log(
 
     if allow_nan is not True:
         _check_finite(log, allow_nan or ())
-    if clock and hasattr(estimator, "sample_period"):
-        _check_clock(estimator, log, reset, physical=signals is not None)
+    name, physical = type(estimator).__name__, signals is not None
+    keeps_time = clock and hasattr(estimator, "sample_period")
+    if keeps_time:
+        _check_clock(estimator, log, reset, physical)
+    if reset and log.named:
+        _check_keys(log)
+        if physical:
+            check_signals_unscaled(name, log)
+
+    seen = log if log.named or physical else _with_likely_names(estimator, log, reset)
+    fault = None if log.named else find_column_fault(name, seen, fitting=reset)
+    if mend is not None and fault is None:
+        log = seen = mend(log)
     if reset:
-        estimator.signal_ranges_ = measure_ranges(log)
-    else:
-        check_units(log, estimator.signal_ranges_)
-    if log.named and log.axis != "cycle":
-        _check_sign(log, strict=reset)
+        estimator.signal_ranges_ = measure_ranges(seen)
+    if is_own_data():
+        return log
+    if keeps_time and log.axis is None:
+        fault = fault or find_order_fault(seen)
+    if fault is not None:  # whatever else looks wrong follows from this
+        warn(fault)
+        return log
+    if not reset:
+        check_ranges(seen, estimator.signal_ranges_, seen.columns if learns else ())
+    if log.axis != "cycle":
+        _check_sign(seen, reset and log.named, were_scaled(estimator.signal_ranges_))
     return log
+
+
+def _with_likely_names(estimator: Any, log: Log, reset: bool) -> Log:
+    """Name an array's columns as ``fit`` knew them, or as they behave."""
+    if reset:
+        return replace(log, columns=guess_names(log))
+    signals = [name for name in SIGNALS if name in estimator.signal_ranges_]
+    guessed = (*signals, *log.columns[len(signals) :])
+    return replace(log, columns=tuple(getattr(estimator, "feature_names_in_", guessed)))
+
+
+def _check_keys(log: Log) -> None:
+    for column in log.columns if log.source is None else log.source.columns:
+        if re.fullmatch(r".+__(run|time)", str(column)):
+            warn(
+                f"The column {column!r} is taken for an ordinary input, because of its "
+                "prefix. Give the ColumnTransformer or FeatureUnion before this step "
+                "verbose_feature_names_out=False."
+            )
+            return
 
 
 def percent_scale(y: Floats, log: Log) -> float:
@@ -111,13 +159,18 @@ def soc_scale(y: Floats, log: Log) -> float:
             f"y reaches about {np.quantile(y, 0.99):.3g}, too high for a fraction and "
             "too low for a percentage. If it is in Ah, divide it by the capacity."
         )
+    check_soc(y, scale, log)
+    return scale
+
+
+def check_soc(y: Floats, scale: float, log: Log) -> None:
+    """Refuse an SOC that lies far outside 0 to ``scale``."""
     low, high = SOC_LIMITS
     if (wild := log.restore((y < low * scale) | (y > high * scale))).any():
         raise DataError(
             f"{wild.sum()} SOC label(s) lie far outside 0 to {scale:g}, first "
             f"{log.restore(y)[wild][0]:g} at position {wild.argmax()}. Drop those rows."
         )
-    return scale
 
 
 def _physical_columns(
@@ -176,16 +229,17 @@ def _check_clock(estimator: Any, log: Log, reset: bool, physical: bool) -> None:
         )
     warned_in_fit = not reset and estimator.axis_ is None
     if log.axis is None and estimator.sample_period is None and not warned_in_fit:
-        warnings.warn(
+        warn(
             f"X has no 'time' column or index level, so {name} takes its rows as 1 s "
-            "apart. Add the time, or set sample_period=. In a Pipeline, keep run and "
-            'time in the index and call set_output(transform="pandas").',
-            DataWarning,
-            stacklevel=4,
+            "apart. Add the run and the time. In a Pipeline, keep them in the index "
+            'and call set_output(transform="pandas"). Only for one evenly sampled run, '
+            "set sample_period= instead."
         )
+    if reset and log.axis is not None:
+        check_clock_unscaled(name, log)
 
 
-def _check_sign(log: Log, strict: bool) -> None:
+def _check_sign(log: Log, strict: bool, scaled: bool) -> None:
     voltage, current = log.find("voltage"), log.find("current")
     if voltage is not None and current is not None:
-        check_current_sign(log, voltage, current, strict=strict)
+        check_current_sign(log, voltage, current, strict=strict, scaled=scaled)

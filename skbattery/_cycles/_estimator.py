@@ -8,7 +8,7 @@ from scipy.optimize import nnls
 from sklearn.base import RegressorMixin
 from sklearn.utils import Tags, check_scalar, gen_batches
 
-from .._base import BatteryEstimator
+from .._base import BatteryEstimator, ReturnsStd
 from .._contract import Floats, Log, validate_log
 from .._folds import assign_folds
 from .._params import check_fraction, check_random_state
@@ -25,7 +25,7 @@ _N_FOLDS = 5
 _LEVELS = np.linspace(0, 1, 1001)
 
 
-class CycleModel(RegressorMixin, BatteryEstimator):
+class CycleModel(ReturnsStd, RegressorMixin, BatteryEstimator):
     """Blend regressors of two views of a cell, weighted by their held-out errors.
 
     One view is the features as they are. The other adds their change since the cell

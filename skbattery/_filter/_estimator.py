@@ -1,9 +1,8 @@
 """What the estimators that run the Kalman filter have in common."""
 
-import warnings
 from collections.abc import Callable
 from copy import deepcopy
-from functools import cached_property
+from functools import cached_property, partial
 from math import nan
 from numbers import Real
 from typing import Any, Self
@@ -14,13 +13,28 @@ from sklearn.frozen import FrozenEstimator
 from sklearn.utils import Tags, check_scalar, gen_batches
 from sklearn.utils.validation import check_is_fitted
 
-from .._base import BatteryEstimator
-from .._circuit import EquivalentCircuit, soc_bounds
-from .._contract import Floats, Ints, Log, has_names, soc_scale, validate_log
+from .._base import BatteryEstimator, ReturnsStd
+from .._circuit import (
+    EquivalentCircuit,
+    check_capacity,
+    check_pace,
+    check_thinning,
+    soc_bounds,
+)
+from .._contract import (
+    Floats,
+    Ints,
+    Log,
+    as_pandas,
+    has_names,
+    soc_scale,
+    validate_log,
+    warn,
+)
 from .._folds import assign_folds
 from .._jit import bind
 from .._params import check_fraction
-from ..exceptions import DataError, DataWarning
+from ..exceptions import DataError
 from ._calibration import HeldOutEstimates, calibrate
 from ._defaults import build_model
 from ._model import Model
@@ -33,7 +47,7 @@ _N_FOLDS = 3
 _BLOCK_ROWS = 8192  # a regressor's features for this many stay in the cache
 
 
-class FilteredSOC(RegressorMixin, BatteryEstimator):
+class FilteredSOC(ReturnsStd, RegressorMixin, BatteryEstimator):
     """A self-fitting filter. A subclass may add a learned estimate of the SOC."""
 
     circuit: Any
@@ -69,6 +83,7 @@ class FilteredSOC(RegressorMixin, BatteryEstimator):
 
         self.circuit_, fold_tables = self._fit_circuits(log, soc, folds)
         self.capacity_ = self.circuit_.capacity_
+        check_thinning(log, self.capacity_)
         model = build_model(self.circuit_, fold_tables, log, soc, folds)
         learned = self._fit_learned(log, soc, folds)
         self.error_quantiles_ = calibrate(model, fold_tables, log, soc, folds, learned)
@@ -77,20 +92,30 @@ class FilteredSOC(RegressorMixin, BatteryEstimator):
         self.filter_ = model.save()
         return self
 
-    def predict(self, X: Any) -> Floats:
+    def predict(self, X: Any, return_std: bool = False) -> Any:
         """Estimate the SOC from each row and earlier rows of its run.
 
         Parameters
         ----------
         X : DataFrame or array-like of shape (n_rows, n_columns)
             A log. Voltage may be NaN.
+        return_std : bool, default=False
+            Also return each estimate's spread, which a Pipeline passes on.
 
         Returns
         -------
-        ndarray of shape (n_rows,)
+        soc : ndarray of shape (n_rows,)
             A fraction, or a percentage if ``y`` was one.
+        std : ndarray of shape (n_rows,)
+            If ``return_std``: the standard deviation of a normal error with the
+            same 90 % interval as :meth:`predict_interval`.
         """
-        return self._estimate(self._validate(X))["soc"] * self.soc_scale_
+        estimates = self._estimate(self._validate(X))
+        soc = estimates["soc"] * self.soc_scale_
+        if not return_std:
+            return soc
+        reach = self._reach(estimates, self._STD_CONFIDENCE) * self.soc_scale_
+        return soc, reach / self._STD_SIGMAS
 
     def predict_interval(self, X: Any, confidence: float = 0.9) -> Floats:
         """Bound the SOC.
@@ -113,9 +138,7 @@ class FilteredSOC(RegressorMixin, BatteryEstimator):
         """
         check_fraction(confidence, "confidence")
         estimates = self._estimate(self._validate(X))
-        levels = np.linspace(0, 1, len(self.error_quantiles_))
-        sigmas = np.interp(confidence, levels, self.error_quantiles_)
-        soc, reach = estimates["soc"], sigmas * estimates["soc_std"]
+        soc, reach = estimates["soc"], self._reach(estimates, confidence)
         bounds = np.column_stack([soc - reach, soc + reach])
         return bounds.clip(*soc_bounds(self.circuit_.bounds_)) * self.soc_scale_
 
@@ -129,6 +152,18 @@ class FilteredSOC(RegressorMixin, BatteryEstimator):
         """
         check_is_fitted(self)
         return SOCStream(self, None)
+
+    def _reach(self, estimates: Estimates, confidence: float) -> Floats:
+        """Return the half-width of each interval, as a fraction."""
+        levels = np.linspace(0, 1, len(self.error_quantiles_))
+        return (
+            np.interp(confidence, levels, self.error_quantiles_) * estimates["soc_std"]
+        )
+
+    def _default(self, name: str) -> Any:
+        if name != "circuit":
+            return None
+        return EquivalentCircuit(n_branches=4, hysteresis=True, butler_volmer=True)
 
     def _tracker(self, saved: dict[str, Any] | None = None) -> "FilterTracker":
         return FilterTracker(self, saved)
@@ -144,52 +179,54 @@ class FilteredSOC(RegressorMixin, BatteryEstimator):
         """Return the circuit, and its tables as fitted without each fold."""
         circuit = self.circuit
         circuit = circuit.estimator if isinstance(circuit, FrozenEstimator) else circuit
-        if circuit is None:
-            circuit = EquivalentCircuit(
-                n_branches=4, hysteresis=True, butler_volmer=True
-            )
+        circuit = self._default("circuit") if circuit is None else circuit
         if not isinstance(circuit, EquivalentCircuit):
             raise TypeError(f"circuit must be an EquivalentCircuit; got {circuit!r}.")
-        if hasattr(circuit, "tables_"):
+        if circuit._is_ready():
             if len(circuit.tables_) > 1 and "temperature" not in log:
                 raise DataError(
                     "The circuit depends on temperature, but the column 'temperature' "
                     "is missing. Add it, or pass an unfitted circuit."
                 )
+            check_capacity(log, soc, circuit.capacity_)
             return deepcopy(circuit), [circuit.tables_] * (folds.max() + 1)
         circuit = clone(circuit)._fit(log, soc)
         circuit._note_columns(list(log.columns[1:]))
         return circuit, circuit._refit_without_each(log, soc, folds)
 
     def _validate(self, X: Any, *, reset: bool = False) -> Log:
-        log = validate_log(
+        X = as_pandas(X)
+        if reset:
+            self.voltage_limits_ = (nan, nan)
+        return validate_log(
             self,
             X,
             reset=reset,
             signals=["voltage", "current"],
             optional=["temperature"],
             allow_nan=["voltage"] if has_names(X) else False,
+            mend=partial(self._drop_impossible_voltages, reset=reset),
         )
+
+    def _drop_impossible_voltages(self, log: Log, reset: bool) -> Log:
         voltage = log["voltage"]
-        if reset:
-            usual = (
-                np.median(voltage[voltage > 0])
-                if log.named and (voltage > 0).any()
-                else np.nan
-            )
-            self.voltage_limits_ = (float(usual / 3), float(usual * 1.7))
+        if reset and (voltage > 0).any():
+            usual = float(np.median(voltage[voltage > 0]))
+            # An array's first column is a voltage only if it is mostly about one size.
+            if log.named or np.mean(np.abs(voltage / usual - 1) < 0.5) > 0.9:
+                self.voltage_limits_ = (usual / 3, usual * 1.7)
         low, high = self.voltage_limits_
         if (unusable := np.isnan(voltage) | (voltage < low) | (voltage > high)).any():
-            warnings.warn(
+            warn(
                 f"voltage is NaN or impossible in {unusable.sum()} row(s), where only "
-                "charge is counted.",
-                DataWarning,
-                stacklevel=3,
+                "charge is counted."
             )
             return log.assign("voltage", np.where(unusable, np.nan, voltage))
         return log
 
     def _estimate(self, log: Log) -> Estimates:
+        check_thinning(log, self.capacity_)
+        check_pace(log, self.capacity_, self.circuit_.tables_, self.circuit_.bounds_)
         readings, tracker = make_readings(log), self._tracker()
         estimates = np.empty(len(log), ESTIMATE)
         for rows in gen_batches(len(log), _BLOCK_ROWS):

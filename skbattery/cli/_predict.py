@@ -6,7 +6,7 @@ from functools import lru_cache
 from pathlib import Path
 from typing import Any, Self
 
-from .._contract import warn_of_unfamiliar
+from .._contract import as_log, check_ranges
 from .._files import replacing
 from .._params import check_fraction
 from ..exceptions import DataError
@@ -49,8 +49,7 @@ class Predictor:
         with naming([source]):
             estimates = task_of(model, self.task).predict(model, table, self.confidence)
         if self.task != "soh":
-            ranges = getattr(steps_of(model)[0], "signal_ranges_", {})
-            warn_of_unfamiliar(table[estimates.notna().any(axis=1).to_numpy()], ranges)
+            _check_ranges(model, table)
         with replacing(output) as scratch:
             if output.suffix.lower() == ".parquet":
                 estimates.to_parquet(scratch)
@@ -74,3 +73,12 @@ def _load(path: Path, digest: str) -> Any:
     if not hasattr(model, "predict"):
         raise DataError(f"{path} holds a {type(model).__name__}, not a model. {remedy}")
     return model
+
+
+def _check_ranges(model: Any, table: Any) -> None:
+    """Warn of unfamiliar data on behalf of a regressor of scikit-learn's."""
+    steps = steps_of(model)
+    first, last = steps[0], steps[-1]
+    if hasattr(first, "signal_ranges_") and not hasattr(last, "signal_ranges_"):
+        names = [name for name in first.signal_ranges_ if name in table]
+        check_ranges(as_log(table, names), first.signal_ranges_, names)

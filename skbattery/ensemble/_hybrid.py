@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import expit
 from sklearn.base import clone
 
-from .._contract import Floats, Ints, Log
+from .._contract import Floats, Ints, Log, own_data
 from .._filter import FilteredSOC, FilterTracker, HeldOutEstimates, Readings
 from .._params import check_random_state, seed_estimator
 from ..neural import DNNRegressor
@@ -16,7 +16,6 @@ from ._examples import make_examples
 from ._features import Means
 from ._learned import LearnedMeasurement
 
-_BATCH_SIZE = 512
 _UPDATES, _FOLD_UPDATES = 30_000, 6_000
 
 
@@ -86,6 +85,13 @@ class HybridSOC(FilteredSOC):
         self.sample_period = sample_period
         self.random_state = random_state
 
+    def _default(self, name: str) -> Any:
+        if name != "regressor":
+            return super()._default(name)
+        return DNNRegressor(
+            (48, 48, 48), activation="silu", loss="huber", batch_size=512
+        )
+
     def _tracker(self, saved: dict[str, Any] | None = None) -> FilterTracker:
         return _HybridTracker(self, saved)
 
@@ -95,13 +101,15 @@ class HybridSOC(FilteredSOC):
         learned = LearnedMeasurement.of_examples(features, log.period)
         inputs, soc, folds = learned.inputs(features), soc[rows], folds[rows]
 
-        self.regressor_ = self._new_regressor(len(soc), _UPDATES, rng).fit(inputs, soc)
-        self.layers_ = _layers(self.regressor_) if self.regressor is None else None
+        self.regressor_ = self._fit_regressor(inputs, soc, _UPDATES, rng)
+        self.layers_ = _layers(self.regressor_)
         held_out, estimate = [], np.empty(len(soc))
         for fold in range(folds.max() + 1):
             train = folds != fold
-            regressor = self._new_regressor(train.sum(), _FOLD_UPDATES, rng)
-            held_out.append(partial(_ask, regressor.fit(inputs[train], soc[train])))
+            regressor = self._fit_regressor(
+                inputs[train], soc[train], _FOLD_UPDATES, rng
+            )
+            held_out.append(partial(_ask, regressor))
             estimate[~train] = held_out[fold](inputs[~train])
         learned = learned.with_errors(
             features, soc, estimate, self._regress, bounds, 0.08 * self.capacity_
@@ -114,29 +122,24 @@ class HybridSOC(FilteredSOC):
 
         return fill
 
-    def _new_regressor(
-        self, n_rows: int, n_updates: int, rng: np.random.RandomState
+    def _fit_regressor(
+        self, inputs: Floats, soc: Floats, n_updates: int, rng: np.random.RandomState
     ) -> Any:
-        if self.regressor is None:
-            n_epochs = min(
-                math.ceil(n_updates * _BATCH_SIZE / n_rows), n_updates // 200
-            )
-            regressor = DNNRegressor(
-                (48, 48, 48),
-                activation="silu",
-                loss="huber",
-                batch_size=_BATCH_SIZE,
-                max_epochs=n_epochs,
-            )
-        else:
-            regressor = clone(self.regressor)
+        regressor = (
+            self._default("regressor") if self.regressor is None else self.regressor
+        )
+        regressor = clone(regressor)
+        if isinstance(regressor, DNNRegressor) and regressor.max_epochs is None:
+            n_epochs = math.ceil(n_updates * regressor.batch_size / len(soc))
+            regressor.max_epochs = min(n_epochs, n_updates // 200)
         if any(name.endswith("sample_period") for name in regressor.get_params()):
             raise ValueError(
                 "regressor must read one row at a time, since HybridSOC makes the "
                 f"history features itself; got {regressor!r}. Pass, say, "
                 "DNNRegressor() alone."
             )
-        return seed_estimator(regressor, rng)
+        with own_data():
+            return seed_estimator(regressor, rng).fit(inputs, soc)
 
     def _regress(self, inputs: Floats) -> Floats:
         if self.layers_ is None:
@@ -169,14 +172,22 @@ class _HybridTracker(FilterTracker):
 
 
 def _ask(regressor: Any, inputs: Floats) -> Floats:
-    return np.ravel(regressor.predict(inputs)).astype(np.float64, copy=False)
+    with own_data():
+        return np.ravel(regressor.predict(inputs)).astype(np.float64, copy=False)
 
 
-def _layers(network: DNNRegressor) -> list[tuple[Floats, Floats]]:
-    """Return the default network's weights, with the target's scaling folded in."""
+def _layers(network: Any) -> list[tuple[Floats, Floats]] | None:
+    """Return the weights of a network like the default, with its scaling folded in."""
+    if type(network) is not DNNRegressor:
+        return None
+    if (network.activation, network.output_activation) != ("silu", "identity"):
+        return None
     arrays = [
         array.T.astype(np.float64, order="C") for array in network.weights_.values()
     ]
-    *hidden, (weight, bias) = zip(arrays[::2], arrays[1::2], strict=True)
+    (weight, bias), *others = zip(arrays[::2], arrays[1::2], strict=True)
+    weight = weight / network.input_scale_[:, None]
+    first = weight, bias - network.input_offset_ @ weight
+    *hidden, (weight, bias) = first, *others
     scale, offset = network.target_scale_, network.target_offset_
     return [*hidden, (weight * scale, bias * scale + offset)]

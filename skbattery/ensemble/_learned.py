@@ -37,7 +37,7 @@ class LearnedMeasurement(NamedTuple):
     high: Floats
     mean: Floats
     scale: Floats
-    # A chamber's steady temperature has no spread to measure a change by.
+    # A steady temperature has no spread to measure a change by.
     least_temperature_scale: float  # °C
     distrust: float  # the error's growth for each scale that a feature is out of range
     std_tables: Floats  # the error with full means, and what each empty one adds
@@ -47,11 +47,14 @@ class LearnedMeasurement(NamedTuple):
     def of_examples(cls, features: Floats, period: float) -> Self:
         """Learn the features' ranges. The tables wait for :meth:`with_errors`."""
         mean, scale = mean_and_scale(features)
+        low, high = features.min(axis=0), features.max(axis=0)
+        if scale[TEMPERATURE] < 0.25:  # a chamber's hundredths of a degree say nothing
+            low[TEMPERATURE] = high[TEMPERATURE] = mean[TEMPERATURE]
         return cls(
             period=period,
             time_constants=TIME_CONSTANTS.copy(),
-            low=features.min(axis=0),
-            high=features.max(axis=0),
+            low=low,
+            high=high,
             mean=mean,
             scale=scale,
             least_temperature_scale=10.0,

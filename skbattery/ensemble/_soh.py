@@ -83,21 +83,30 @@ class SOHRegressor(MultiOutputMixin, CycleModel):
         self._fit_blend(log, Y, np.ones(len(log), dtype=bool))
         return self
 
-    def predict(self, X: Any) -> Floats:
+    def predict(self, X: Any, return_std: bool = False) -> Any:
         """Estimate the SOH from each cycle and the cell's earlier ones.
 
         Parameters
         ----------
         X : DataFrame or array-like of shape (n_rows, n_columns)
             A cycle table, best with each cell's whole history.
+        return_std : bool, default=False
+            Also return each estimate's spread, which a Pipeline passes on.
 
         Returns
         -------
-        ndarray of shape (n_rows,) or (n_rows, n_horizons)
+        soh : ndarray of shape (n_rows,) or (n_rows, n_horizons)
             In the unit of ``y``.
+        std : ndarray of the same shape
+            If ``return_std``: the standard deviation of a normal error with the
+            same 90 % interval as :meth:`predict_interval`.
         """
         log = self._validate(X)
-        return log.restore(self._blend(log)[0]).reshape(len(log), *self.output_shape_)
+        soh, reach = (
+            log.restore(part).reshape(len(log), *self.output_shape_)
+            for part in self._blend(log, self._STD_CONFIDENCE)
+        )
+        return (soh, reach / self._STD_SIGMAS) if return_std else soh
 
     def predict_interval(self, X: Any, confidence: float = 0.9) -> Floats:
         """Bound the SOH by the errors made on held-out training cells.

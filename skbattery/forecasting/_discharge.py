@@ -4,16 +4,22 @@ from typing import Any
 
 import numpy as np
 
-from .._contract import Floats, Log, has_names, validate_log
+from .._contract import Floats, Log, as_pandas, has_names, validate_log
 
 # Runs that start closer together than this, in °C, are at one temperature.
 _SAME_TEMPERATURE = 8.0
 
 
 def validate_discharges(
-    estimator: Any, X: Any, signals: list[str], reset: bool, ignores_temperature: bool
+    estimator: Any,
+    X: Any,
+    signals: list[str],
+    reset: bool,
+    ignores_temperature: bool,
+    learns: bool,
 ) -> Log:
     """Validate a log whose temperature may be NaN, or absent if it is not used."""
+    X = as_pandas(X)
     if ignores_temperature and not reset and has_names(X) and "temperature" not in X:
         X = X.assign(temperature=np.nan)
     return validate_log(
@@ -23,6 +29,7 @@ def validate_discharges(
         signals=signals,
         optional=["temperature"],
         allow_nan=["temperature"] if has_names(X) else False,
+        learns=learns,
     )
 
 

@@ -91,8 +91,7 @@ class DischargeCurveRegressor(RegressorMixin, BatteryEstimator):
         log = self._validate(X, reset=True)
         voltage = log.target(y)
         self.depths_, self.constants_ = _DEPTHS.copy(), dict(_CONSTANTS)
-        if log.named:
-            check_current_sign(log, voltage, log["current"], strict=True)
+        check_current_sign(log, voltage, log["current"], strict=log.named)
         drawn, load = self._progress(log)
         ends = np.array([rows.start + np.argmax(drawn[rows]) for rows in log.runs()])
         curves = np.array(
@@ -131,7 +130,7 @@ class DischargeCurveRegressor(RegressorMixin, BatteryEstimator):
         log = self._validate(X)
         drawn, load = self._progress(log)
         temperature, ends = starting_temperatures(log), log.starts[1:] - 1
-        if log.named:
+        if log.named or np.all(log["current"] < 0.02 * load.max()):
             self._check_range(load[ends], temperature)
             _check_steady(log)
             late = (
@@ -201,7 +200,8 @@ class DischargeCurveRegressor(RegressorMixin, BatteryEstimator):
 
     def _validate(self, X: Any, *, reset: bool = False) -> Log:
         unused = not getattr(self, "uses_temperature_", True)
-        return validate_discharges(self, X, ["current"], reset, unused)
+        # _check_range knows better than the general check where it extrapolates.
+        return validate_discharges(self, X, ["current"], reset, unused, learns=False)
 
     def _progress(self, log: Log) -> tuple[Floats, Floats]:
         """Return the Ah drawn so far, and the mean load that drew it."""

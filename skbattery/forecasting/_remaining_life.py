@@ -1,6 +1,7 @@
 """Cycles until a cell's end of life."""
 
 import warnings
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -14,6 +15,7 @@ from .._contract import Floats, Log, order_rows, percent_scale
 from .._cycles import CycleModel
 from .._params import check_fraction
 from .._scaling import mean_and_scale
+from .._targets import refuse_wrong_truth
 from ..exceptions import DataError, DataWarning
 
 # A test that stopped within this share of its length of the threshold is complete.
@@ -121,21 +123,32 @@ class RemainingLifeRegressor(CycleModel):
         )
         return self
 
-    def predict(self, X: Any) -> Floats:
+    def predict(self, X: Any, return_std: bool = False) -> Any:
         """Predict the cycles left, from each cycle and the cell's earlier ones.
 
         Parameters
         ----------
         X : DataFrame or array-like of shape (n_rows, n_columns)
             A cycle table, best with each cell's whole history.
+        return_std : bool, default=False
+            Also return each estimate's spread, which a Pipeline passes on.
 
         Returns
         -------
-        ndarray of shape (n_rows,)
+        left : ndarray of shape (n_rows,)
             Cycles; 0 from the end of life on.
+        std : ndarray of shape (n_rows,)
+            If ``return_std``: the standard deviation of a normal error whose 90 %
+            interval is as wide as that of :meth:`predict_interval`.
         """
         log = self._validate(X)
-        return log.restore(self._decode(self._blend(log)[0][:, 0]))
+        refuse_wrong_truth(self, "the cycles left", partial(_counts_down, log))
+        estimate, reach = self._blend(log, self._STD_CONFIDENCE)
+        left = log.restore(self._decode(estimate[:, 0]))
+        if not return_std:
+            return left
+        width = self._decode(estimate + reach) - self._decode(estimate - reach)
+        return left, log.restore(width[:, 0]) / (2 * self._STD_SIGMAS)
 
     def predict_interval(self, X: Any, confidence: float = 0.9) -> Floats:
         """Bound the cycles left by the errors made on held-out training cells.
@@ -184,8 +197,8 @@ class RemainingLifeRegressor(CycleModel):
         X : DataFrame or array-like of shape (n_rows, n_columns)
             A cycle table.
         y : array-like of shape (n_rows,)
-            SOH, as in :meth:`fit`. scikit-learn's named scorers would compare it with
-            cycles, so leave ``scoring`` unset.
+            SOH, as in :meth:`fit`. For another measure, use
+            :func:`~skbattery.metrics.target_scorer`.
         sample_weight : array-like of shape (n_rows,), optional
             Weights of the rows.
 
@@ -245,6 +258,16 @@ class RemainingLifeRegressor(CycleModel):
         tags = super().__sklearn_tags__()
         tags.regressor_tags.poor_score = True  # it predicts cycles, and y is SOH
         return tags
+
+
+def _counts_down(log: Log, y: Floats) -> bool:
+    """Say whether ``y`` loses one with each cycle, as the cycles left do."""
+    if len(y) != len(log):
+        return False
+    y = log.sort(y)
+    pairs = (np.diff(log.run) == 0) & (np.diff(log.time) > 0) & (y[1:] > 0)
+    slopes = np.diff(y)[pairs] / np.diff(log.time)[pairs]
+    return not pairs.any() or bool(abs(np.median(slopes) + 1) < 0.1)
 
 
 def _end_of_life(cycles: Floats, soh: Floats, threshold: float) -> float:

@@ -10,8 +10,9 @@ from sklearn.base import clone
 from sklearn.metrics import r2_score
 
 from .._base import BatteryEstimator
-from .._contract import Floats, Log, as_log, has_names
+from .._contract import Floats, Log, as_log, as_pandas, has_names, own_data
 from .._params import check_choice, check_positive, check_random_state, seed_estimator
+from .._targets import is_nearer, refuse_wrong_truth
 from ..exceptions import DataError, DataWarning
 from ._discharge import validate_discharges
 from ._voltage_features import (
@@ -130,7 +131,8 @@ class VoltageForecaster(BatteryEstimator):
             self.estimator_ = self.estimator
             return self
         table, target = make_examples(log, Scales(**self.scales_), self.horizon_)
-        self.estimator_ = self._new_estimator().fit(table, target)
+        with own_data():
+            self.estimator_ = self._new_estimator().fit(table, target)
         return self
 
     def predict(self, X: Any) -> Floats:
@@ -148,6 +150,12 @@ class VoltageForecaster(BatteryEstimator):
         """
         log = self._validate(X)
         self._check_starts(log)
+
+        def is_truth(y: Floats) -> bool:
+            later = log.restore(voltage_at(log, log.time + self.horizon_))
+            return is_nearer(y, later, log.restore(log["voltage"]))
+
+        refuse_wrong_truth(self, f"the voltage {self.horizon_:g} s ahead", is_truth)
         return log.restore(self._ahead(log, self.horizon_))
 
     def target(self, X: Any, y: Any = None) -> Floats:
@@ -165,7 +173,7 @@ class VoltageForecaster(BatteryEstimator):
         ndarray of shape (n_rows,)
             In V, interpolated; NaN where that is past the run's end or across a hole.
         """
-        columns = ["voltage"] if has_names(X) else None
+        columns = ["voltage"] if has_names(X := as_pandas(X)) else None
         log = as_log(X, columns, sample_period=self.sample_period)
         log = log.assign("voltage", log.values[:, 0])
         later = log.time + check_positive(self.horizon, "horizon")
@@ -185,7 +193,8 @@ class VoltageForecaster(BatteryEstimator):
         -------
         float
             1 at best; NaN if no run lasts the horizon. Repeating the last voltage
-            scores close to 1 too, so compare with ``estimator="persistence"``.
+            scores close to 1 too, so compare with ``estimator="persistence"``. For
+            another measure, use :func:`~skbattery.metrics.target_scorer`.
         """
         prediction, truth = self.predict(X), self.target(X)
         known = ~np.isnan(truth)
@@ -231,7 +240,10 @@ class VoltageForecaster(BatteryEstimator):
 
     def _validate(self, X: Any, *, reset: bool = False) -> Log:
         unused = hasattr(self, "scales_") and np.isnan(self.scales_["temperature"])
-        return validate_discharges(self, X, ["voltage", "current"], reset, unused)
+        learns = not isinstance(self.estimator, str)
+        return validate_discharges(
+            self, X, ["voltage", "current"], reset, unused, learns
+        )
 
     def _check_starts(self, log: Log) -> None:
         first = log["voltage"][log.starts[:-1]]
@@ -246,15 +258,16 @@ class VoltageForecaster(BatteryEstimator):
                 stacklevel=3,
             )
 
-    def _new_estimator(self) -> Any:
-        if self.estimator is None:
-            from ..neural import RecurrentRegressor  # torch is slow to load
+    def _default(self, name: str) -> Any:
+        if name != "estimator":
+            return None
+        from ..neural import RecurrentRegressor  # torch is slow to load
 
-            estimator = RecurrentRegressor(
-                "gru", hidden_layer_sizes=(48,), max_epochs=100
-            )
-        else:
-            estimator = clone(self.estimator)
+        return RecurrentRegressor("gru", hidden_layer_sizes=(48,), max_epochs=100)
+
+    def _new_estimator(self) -> Any:
+        is_default = self.estimator is None
+        estimator = self._default("estimator") if is_default else clone(self.estimator)
         if estimator.get_params().get("window", 0) is None:
             estimator.set_params(window=_WINDOW_TICKS)
         return seed_estimator(estimator, check_random_state(self.random_state))
@@ -263,7 +276,8 @@ class VoltageForecaster(BatteryEstimator):
         voltage, scales = log["voltage"], Scales(**self.scales_)
         if not isinstance(self.estimator_, str):
             table = describe(log, scales, seconds)
-            learned = np.ravel(self.estimator_.predict(table))
+            with own_data():
+                learned = np.ravel(self.estimator_.predict(table))
             ahead = voltage + to_change(learned, table["span"].to_numpy(), scales)
             # No run goes on past its cut-off, so nothing is known of the fall there.
             floor = scales.low - scales.undershoot * scales.swing

@@ -127,8 +127,10 @@ def _column_number(letters: bytes) -> int:
 
 
 def _text(cell: Any) -> str:
-    if isinstance(cell, dt.datetime) and cell.year <= 1900:  # a duration of days
-        cell = cell - dt.datetime(1899, 12, 31)
+    if isinstance(cell, dt.date) and cell.year <= 1900:  # a duration of days
+        # A whole number of them comes as a date. Excel counts a 29 February 1900.
+        moment = pd.Timestamp(cell)
+        cell = moment - pd.Timestamp(1899, 12, 30 if moment.month > 2 else 31)
     if isinstance(cell, dt.timedelta):
         minutes, seconds = divmod(cell.total_seconds(), 60)
         return f"{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:09.6f}"

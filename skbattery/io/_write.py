@@ -7,9 +7,11 @@ from typing import Any
 
 import pandas as pd
 
+from .._contract import as_pandas
 from .._files import replacing
 from ..exceptions import DataError
 from ._cells import NUMBER
+from ._names import meanings
 
 _LABELS = {
     "time": "Test Time / s",
@@ -17,22 +19,26 @@ _LABELS = {
     "current": "Current / A",
     "temperature": "Surface Temperature / degC",
     "cycle": "Cycle Count / 1",
-    "step": "Step Index / 1",
+    "step": "Step ID",
     "soc": "State of Charge / 1",
 }
 _CHANNEL_LABELS = {
     "voltage": "Cell Voltage {} / V",
-    "temperature": "Surface Temperature T{} / degC",
+    "temperature": "Temperature T{} / degC",
 }
+_AMBIENT = "Ambient Temperature / degC"
 _FORMULA = re.compile(r"\s*[-=+@＝＋－＠]|[\t\r]")
 
 
 def write_bdf(log: pd.DataFrame, path: str | os.PathLike[str]) -> None:
-    """Write a log in the Battery Data Format, under its preferred labels.
+    """Write a log in the Battery Data Format, under the labels of version 1.3.0.
 
     The format has one cell to a file and no name for a run, so a log with several
     runs gets an extra ``run`` column. The log's other columns follow too. Text that a
     spreadsheet would run as a formula gets an apostrophe in front.
+
+    The ambient temperature is written as such, also where :func:`read_log` let it stand
+    in for the cell's.
 
     Parameters
     ----------
@@ -60,6 +66,7 @@ def write_bdf(log: pd.DataFrame, path: str | os.PathLike[str]) -> None:
     0,3.7,0
     10,3.6,-2
     """
+    log = as_pandas(log)
     levels = [name for name in log.index.names if name and name not in log.columns]
     table = log.reset_index(levels) if levels else log
     required = ["time", "voltage", "current"]
@@ -70,6 +77,7 @@ def write_bdf(log: pd.DataFrame, path: str | os.PathLike[str]) -> None:
         )
     table = table.reset_index(drop=True)
     table.attrs = {}
+    table = _name_ambient(table, log.attrs.get("files", []))
     if table["time"].dtype.kind == "M":
         epoch = pd.Timestamp(0, tz=table["time"].dt.tz)
         table["Unix Time / s"] = (table["time"] - epoch).dt.total_seconds()
@@ -85,6 +93,25 @@ def write_bdf(log: pd.DataFrame, path: str | os.PathLike[str]) -> None:
             table.to_parquet(scratch, index=False)
         else:
             defuse_formulas(table).to_csv(scratch, index=False)
+
+
+def _name_ambient(table: pd.DataFrame, files: list[dict[str, Any]]) -> pd.DataFrame:
+    """Give the format's label to the column that holds the ambient temperature."""
+
+    def ambient(label: Any) -> list[Any]:
+        return [each for each in meanings(str(label)) if each.role == "ambient"]
+
+    if _AMBIENT in table:
+        return table
+    sources = [file["columns"].get("temperature") for file in files]
+    if any(sources) and all(ambient(each["source"]) for each in filter(None, sources)):
+        return table.rename(columns={"temperature": _AMBIENT})
+    for label in table.select_dtypes("number"):
+        for meaning in ambient(label):
+            factor, offset = (u.factor, u.offset) if (u := meaning.unit) else (1, 0)
+            table[label] = table[label] * factor + offset
+            return table.rename(columns={label: _AMBIENT})
+    return table
 
 
 def _label(name: Any) -> str:

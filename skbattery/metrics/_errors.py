@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from sklearn import metrics
 from sklearn.utils import check_array
 
-from .._contract import Floats, as_log, has_names
+from .._contract import Floats, as_log, as_pandas, has_names
 from .._params import check_positive
 from ..exceptions import DataError
 
@@ -121,6 +121,7 @@ def settling_time(
     10.0
     """
     within = np.all(_within(y_true, y_pred, tolerance), axis=1)
+    X = as_pandas(X)
     if X is None and isinstance(y_true, pd.Series):
         X = pd.DataFrame(index=y_true.index)
     if (

@@ -17,7 +17,8 @@ from sklearn.utils import Bunch, _safe_indexing, indexable
 from sklearn.utils.parallel import Parallel, delayed
 from tqdm import tqdm
 
-from .._contract import Ints, order_rows
+from .._contract import Ints, as_pandas, order_rows, warn
+from .._targets import find_target
 from ..metrics import errors_by
 from ._run_kfold import RunKFold
 
@@ -57,7 +58,8 @@ def compare(
         A log or a cycle table.
     y : array-like of shape (n_rows,) or (n_rows, n_outputs)
         The reference. A row with NaN is passed to ``fit``, but is not scored. A
-        forecaster is scored against what its own ``target`` method makes of it.
+        forecaster is scored against what its own ``target`` method makes of it, also
+        inside a Pipeline or a search.
     cv : int, splitter or iterable, optional
         A number means :class:`RunKFold`. By default 5 folds, or as many as there are
         runs if that is fewer.
@@ -93,7 +95,7 @@ def compare(
     'ocv'
     """
     named = name_estimators(estimators)
-    X, y, groups = indexable(X, y, groups)
+    X, y, groups = indexable(as_pandas(X), y, groups)
     if cv is None:
         n_runs = order_rows(X).n_runs if groups is None else len(np.unique(groups))
         cv = min(n_runs, 5) if n_runs > 1 else 5
@@ -101,7 +103,7 @@ def compare(
     splits = list(splitter.split(X, y, groups))
 
     jobs = list(product(named, splits))
-    outcomes = Parallel(n_jobs=n_jobs, return_as="generator")(
+    outcomes = _parallel(n_jobs)(
         delayed(_run_fold)(named[name], X, y, *split, return_folds)
         for name, split in jobs
     )
@@ -119,10 +121,32 @@ def compare(
         except Exception as error:
             failures[name], rows[name] = error, {"error": describe_failure(error)}
     report_failures(failures, len(named))
+    _warn_of_unlike_truths(folds)
     table = pd.DataFrame(
         list(rows.values()), pd.Index(list(rows), name="estimator"), _COLUMNS
     )
     return (table, folds) if return_folds else table
+
+
+def _parallel(n_jobs: int | None) -> Parallel:
+    try:  # results as they come move the progress bar
+        return Parallel(n_jobs=n_jobs, return_as="generator")
+    except ValueError:  # not every backend can give them so
+        return Parallel(n_jobs=n_jobs)
+
+
+def _warn_of_unlike_truths(folds: dict[str, list[Any]]) -> None:
+    truths = {
+        name: np.concatenate([f.truth for f in each]) for name, each in folds.items()
+    }
+    (first, truth), *others = truths.items()
+    for name, other in others:
+        if other.shape != truth.shape or not np.allclose(other, truth, equal_nan=True):
+            warn(
+                f"{first} and {name} predict different things, so their errors do not "
+                "rank them. Compare models of one horizon or threshold."
+            )
+            return
 
 
 def _run_fold(
@@ -130,25 +154,26 @@ def _run_fold(
 ) -> Bunch | Exception:
     try:
         start = time.perf_counter()
-        fitted = clone(estimator).fit(
-            _safe_indexing(X, train), _safe_indexing(y, train)
-        )
+        fitted = clone(estimator).fit(_safe_indexing(X, train), _take(y, train))
         middle = time.perf_counter()
-        X_test, truth = _safe_indexing(X, test), _safe_indexing(y, test)
+        X_test, truth = _safe_indexing(X, test), _take(y, test)
         prediction = np.asarray(fitted.predict(X_test))
         end = time.perf_counter()
-        if hasattr(fitted, "target"):
-            truth = fitted.target(X_test, truth)
+        truth = find_target(fitted, X_test, truth)
     except Exception as error:
         return error
     return Bunch(
         estimator=fitted if keep else None,
         test=test,
         prediction=prediction,
-        truth=np.asarray(truth, dtype=float),
+        truth=truth,
         fit_time=middle - start,
         predict_time=end - middle,
     )
+
+
+def _take(y: Any, rows: Ints) -> Any:
+    return None if y is None else _safe_indexing(y, rows)
 
 
 def _summarize(folds: list[Any]) -> dict[str, Any]:

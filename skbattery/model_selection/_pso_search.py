@@ -3,23 +3,32 @@
 import warnings
 from collections.abc import Iterator, Mapping
 from copy import deepcopy
+from dataclasses import dataclass
 from functools import partial
 from numbers import Integral
 from typing import Any, Self
 
 import numpy as np
+from sklearn import get_config
 from sklearn.base import MetaEstimatorMixin, clone, is_classifier
 from sklearn.exceptions import FitFailedWarning
 from sklearn.linear_model import Ridge
-from sklearn.metrics import check_scoring
-from sklearn.model_selection import check_cv, cross_val_score
-from sklearn.utils import Tags, get_tags, indexable
+from sklearn.metrics import check_scoring, get_scorer
+from sklearn.model_selection import check_cv
+from sklearn.utils import Tags, _safe_indexing, get_tags, indexable
+from sklearn.utils.metadata_routing import (
+    MetadataRouter,
+    MethodMapping,
+    process_routing,
+)
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
 from .._base import BatteryEstimator
-from .._contract import has_names, order_rows
+from .._contract import Ints, as_pandas, has_names, order_rows
 from .._swarm import NoScoreError, decode_position, run_swarm
+from .._targets import has_own_target
+from ..metrics import target_scorer
 from ._run_kfold import RunKFold
 
 
@@ -67,10 +76,11 @@ class PSOSearchCV(MetaEstimatorMixin, BatteryEstimator):
     tol : float, default=1e-3
         Relative to the best score.
     scoring : str or callable, optional
-        By default, the estimator's ``score``.
+        By default, the estimator's ``score``. A forecaster is scored as by
+        :func:`~skbattery.metrics.target_scorer`.
     cv : int, splitter or iterable, default=5
-        A number means :class:`RunKFold` if ``X`` has several runs (with fewer folds if
-        they are too few), and otherwise what it means to scikit-learn.
+        A number means :class:`RunKFold` if there are several runs or ``groups`` (with
+        fewer folds if they are too few), and otherwise what it means to scikit-learn.
     refit : bool, default=True
         Fit the best parameters on all rows.
     n_jobs : int, optional
@@ -156,7 +166,8 @@ class PSOSearchCV(MetaEstimatorMixin, BatteryEstimator):
         groups : array-like of shape (n_rows,), optional
             Passed to the splitter.
         **params : dict
-            Passed to the estimator's ``fit``.
+            Passed to the estimator's ``fit``. With metadata routing, these and
+            ``groups`` go to whatever requests them.
 
         Returns
         -------
@@ -174,13 +185,18 @@ class PSOSearchCV(MetaEstimatorMixin, BatteryEstimator):
         decode = partial(decode_position, space)
         X, y, groups = indexable(X, y, groups)
         central = clone(estimator).set_params(**decode(np.full(len(space), 0.5)))
-        folds = list(self._splitter(X, y).split(X, y, groups))
-        fold_scores = _FoldScores(estimator, X, y, folds, self.scoring, params)
+        check_scoring(estimator, self.scoring)
+        for_split, params, for_score = self._route(groups, params)
+        splitter = self._splitter(X, y, for_split.get("groups"))
+        folds = list(splitter.split(X, y, **for_split))
+        fold_scores = _FoldScores(
+            estimator, X, y, folds, self.scoring, params, for_score
+        )
         try:
             run_swarm(self, decode, len(space), fold_scores, len(folds))
         except NoScoreError:
-            # Let bad data, which fails every particle, show its own error.
-            central.fit(X, y, **params)
+            # Let bad data or a bad scorer, which fail every particle, show their error.
+            fold_scores.score(central, *folds[0])
             raise
         if n_failed := np.isnan(self.cv_results_["mean_test_score"]).sum():
             message = f"{n_failed} particle(s) failed to fit or score; see cv_results_."
@@ -196,7 +212,7 @@ class PSOSearchCV(MetaEstimatorMixin, BatteryEstimator):
     decision_function = _delegate("decision_function")
     transform = _delegate("transform")
 
-    def score(self, X: Any, y: Any = None) -> float:
+    def score(self, X: Any, y: Any = None, **params: Any) -> float:
         """Score the best estimator with ``scoring``.
 
         Parameters
@@ -205,6 +221,8 @@ class PSOSearchCV(MetaEstimatorMixin, BatteryEstimator):
             Passed to the estimator as it is.
         y : array-like, optional
             The target.
+        **params : dict
+            Passed to the scorer.
 
         Returns
         -------
@@ -213,7 +231,30 @@ class PSOSearchCV(MetaEstimatorMixin, BatteryEstimator):
         """
         check_is_fitted(self, "best_estimator_")
         best = self.best_estimator_
-        return check_scoring(best, self.scoring)(best, X, y)
+        return _scorer(best, self.scoring)(best, X, y, **params)
+
+    def get_metadata_routing(self) -> MetadataRouter:
+        """Say where the metadata of ``fit`` and ``score`` goes.
+
+        Returns
+        -------
+        MetadataRouter
+            To the estimator, the scorer and the splitter.
+        """
+        estimator, router = self._estimator(), MetadataRouter(type(self).__name__)
+        consumers = {
+            "fit": {"estimator": estimator},
+            "score": {"scorer": check_scoring(estimator, self.scoring)},
+            "split": {
+                "splitter": RunKFold() if isinstance(self.cv, Integral) else self.cv
+            },
+        }
+        for method, consumer in consumers.items():
+            mapping = MethodMapping().add(caller="fit", callee=method)
+            if method == "score":
+                mapping.add(caller="score", callee="score")
+            router.add(method_mapping=mapping, **consumer)
+        return router
 
     @property
     def n_features_in_(self) -> int:
@@ -230,13 +271,27 @@ class PSOSearchCV(MetaEstimatorMixin, BatteryEstimator):
         """The best estimator's classes, if it is a classifier."""
         return self.best_estimator_.classes_
 
+    def _default(self, name: str) -> Any:
+        return Ridge() if name == "estimator" else None
+
+    def _route(self, groups: Any, params: dict[str, Any]) -> tuple[dict[str, Any], ...]:
+        """Return the arguments of the splitter, of ``fit``, and of the scorer."""
+        if not get_config()["enable_metadata_routing"]:
+            return {"groups": groups}, params, {}
+        params = params if groups is None else params | {"groups": groups}
+        routed = process_routing(self, "fit", **params)
+        return routed.splitter.split, routed.estimator.fit, routed.scorer.score
+
     def _estimator(self) -> Any:
         return Ridge() if self.estimator is None else self.estimator
 
-    def _splitter(self, X: Any, y: Any) -> Any:
-        counted = isinstance(self.cv, Integral) and has_names(X)
-        if counted and (n_runs := order_rows(X).n_runs) > 1:
-            return RunKFold(min(self.cv, n_runs))
+    def _splitter(self, X: Any, y: Any, groups: Any) -> Any:
+        if isinstance(self.cv, Integral):
+            n_units = 1 if groups is None else len(np.unique(groups))
+            if groups is None and has_names(X := as_pandas(X)):
+                n_units = order_rows(X).n_runs
+            if n_units > 1:
+                return RunKFold(min(int(self.cv), n_units))
         return check_cv(self.cv, y, classifier=is_classifier(self._estimator()))
 
     def __sklearn_tags__(self) -> Tags:
@@ -245,18 +300,46 @@ class PSOSearchCV(MetaEstimatorMixin, BatteryEstimator):
         return tags
 
 
+def _scorer(fitted: Any, scoring: Any) -> Any:
+    # A function of the user's own may well find the target itself.
+    is_standard = isinstance(scoring, str | type(get_scorer("r2")))
+    if is_standard and has_own_target(fitted):
+        return target_scorer(scoring)
+    return check_scoring(fitted, scoring)
+
+
+@dataclass
 class _FoldScores:
-    def __init__(
-        self, estimator: Any, X: Any, y: Any, folds: Any, scoring: Any, fit_params: Any
-    ) -> None:
-        self.estimator = estimator
-        self.score = partial(
-            cross_val_score, X=X, y=y, cv=folds, scoring=scoring, params=fit_params
-        )
+    estimator: Any
+    X: Any
+    y: Any
+    folds: list[tuple[Ints, Ints]]
+    scoring: Any
+    for_fit: dict[str, Any]
+    for_score: dict[str, Any]
 
     def __call__(self, params: dict[str, Any]) -> Iterator[float]:
-        candidate = clone(self.estimator).set_params(**params)
+        candidate = clone(self.estimator).set_params(**clone(params, safe=False))
         try:
-            yield from self.score(candidate, error_score="raise")
+            yield from [self.score(candidate, *fold) for fold in self.folds]
         except Exception:  # one bad corner of the box must not end the search
             return
+
+    def score(self, candidate: Any, train: Ints, test: Ints) -> float:
+        """Fit a copy on some rows, and score it on others."""
+        X, y, arguments = self._take(train, train, self.for_fit)
+        fitted = clone(candidate).fit(X, y, **arguments)
+        X, y, arguments = self._take(test, train, self.for_score)
+        return _scorer(fitted, self.scoring)(fitted, X, y, **arguments)
+
+    def _take(
+        self, rows: Ints, train: Ints, arguments: dict[str, Any]
+    ) -> tuple[Any, ...]:
+        def part(value: Any) -> Any:
+            is_by_row = np.shape(value)[:1] == np.shape(self.X)[:1]
+            return _safe_indexing(value, rows) if is_by_row else value
+
+        X = _safe_indexing(self.X, rows)
+        if get_tags(self.estimator).input_tags.pairwise:  # a kernel against the rows
+            X = _safe_indexing(X, train, axis=1)
+        return X, part(self.y), {name: part(value) for name, value in arguments.items()}

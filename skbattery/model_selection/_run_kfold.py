@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -45,6 +45,8 @@ class RunKFold(Saveable, BaseCrossValidator):
     >>> [test.tolist() for _, test in RunKFold(2).split(X)]
     [[0, 1], [2, 3]]
     """
+
+    __metadata_request__split: ClassVar = {"groups": True}
 
     def __init__(
         self,

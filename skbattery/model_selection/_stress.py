@@ -1,13 +1,14 @@
 """Score fitted estimators under the faults that they meet in the field."""
 
 from collections.abc import Iterator, Sequence
+from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from sklearn.metrics import root_mean_squared_error
 
-from .._contract import Floats, as_log, has_names
+from .._contract import Floats, as_log, as_pandas, has_names, own_data
 from .._params import check_positive, check_random_state
 from ..exceptions import DataError
 from ._compare import name_estimators, report_failures
@@ -68,14 +69,15 @@ def stress_test(
     scores: dict[str, dict[str, float]] = {}
     failures = {}
     for scenario, log, soc in make_scenarios(
-        X, y, restart, offsets, noise, random_state
+        as_pandas(X), y, restart, offsets, noise, random_state
     ):
         scores[scenario] = dict.fromkeys(named, np.nan)
         for name, estimator in named.items():
             try:
-                scores[scenario][name] = root_mean_squared_error(
-                    soc, estimator.predict(log)
-                )
+                # The damage is meant, and needs no warning.
+                with nullcontext() if scenario == "clean" else own_data():
+                    estimate = estimator.predict(log)
+                scores[scenario][name] = root_mean_squared_error(soc, estimate)
             except Exception as error:
                 failures[f"{name} ({scenario})"] = error
     report_failures(failures, len(named) * len(scores))

@@ -7,17 +7,16 @@ from typing import Any
 import torch
 from sklearn.utils import check_scalar
 
-from .._contract import Floats, Log, find_axis, has_names, validate_log
+from .._contract import Floats, Log, as_pandas, find_axis, has_names, validate_log
 from .._cycles import clean, fit_cleaning, warn_of_gaps
-from .._scaling import middle_and_reach
+from .._params import check_positive
+from .._scaling import middle_and_reach, mute_idle
 from ._modules import AttentionModule
 from ._sequence import _SequenceRegressor
 from ._torch_state import one_thread
 
 # The training targets fill this much of the tanh's range, since a cell ages past them.
 _OUTPUT_SHARE = 0.3
-# Without a gain, weight decay would flatten every attention weight to one half.
-_GAIN = 10.0
 
 
 @dataclass(kw_only=True, repr=False, eq=False)
@@ -38,6 +37,9 @@ class CNNBiLSTMAttentionRegressor(_SequenceRegressor):
     convolution, bidirectional, attention : bool, default=True
         Turn off from the last to get the paper's ablations: CNN-BiLSTM, CNN-LSTM and
         LSTM.
+    attention_gain : float, default=10
+        The attention is ``sigmoid(attention_gain * (W h + b))``. The paper's form is 1,
+        with no weight decay; under ours, that flattens every weight to one half.
     n_filters : int, default=128
         Filters in the convolution.
     pool_size : int, default=3
@@ -60,7 +62,7 @@ class CNNBiLSTMAttentionRegressor(_SequenceRegressor):
     Notes
     -----
     The paper's recipe is ``optimizer="adam", schedule="constant", weight_decay=0,
-    max_epochs=300``, with the rate and batch size from a grid search.
+    max_epochs=300, attention_gain=1``, with the rate and batch size from a grid search.
 
     References
     ----------
@@ -87,6 +89,7 @@ class CNNBiLSTMAttentionRegressor(_SequenceRegressor):
     convolution: bool = True
     bidirectional: bool = True
     attention: bool = True
+    attention_gain: float = 10.0
     n_filters: int = 128
     pool_size: int = 3
     pool_stride: int = 1
@@ -124,7 +127,7 @@ class CNNBiLSTMAttentionRegressor(_SequenceRegressor):
         return log.output(weights[grid.node_of_row], names)
 
     def _validate(self, X: Any, *, reset: bool = False) -> Log:
-        is_table = has_names(X) and find_axis(X) == "cycle"
+        is_table = has_names(X := as_pandas(X)) and find_axis(X) == "cycle"
         log = validate_log(self, X, reset=reset, allow_nan=is_table)
         if reset:
             self.cleaning_ = fit_cleaning(log) if is_table else None
@@ -138,7 +141,8 @@ class CNNBiLSTMAttentionRegressor(_SequenceRegressor):
         return replace(log, values=clean(log, self.cleaning_)).assign("cycle", log.time)
 
     def _input_scaling(self, log: Log) -> tuple[Floats, Floats]:
-        return middle_and_reach(log.values)
+        middle, reach = middle_and_reach(log.values)
+        return middle, mute_idle(log, reach)
 
     def _target_scaling(self, y: Floats) -> tuple[Floats, Floats]:
         middle, reach = middle_and_reach(y)
@@ -157,7 +161,7 @@ class CNNBiLSTMAttentionRegressor(_SequenceRegressor):
             "n_steps": self.n_steps_,
             "bidirectional": bool(self.bidirectional),
             "attention": bool(self.attention),
-            "gain": _GAIN,
+            "gain": check_positive(self.attention_gain, "attention_gain"),
             "dropout": self.dropout,
             **sizes,
         }

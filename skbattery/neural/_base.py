@@ -25,7 +25,7 @@ from .._folds import hold_out
 from .._params import check_random_state
 from .._scaling import input_scaling, mean_and_scale
 from ._torch_state import build_module, one_thread
-from ._training import Examples, TrainingParameters, train
+from ._training import Examples, Target, TrainingParameters, train
 
 _PARAMETERS_DOC = """\
 optimizer : {{"adamw", "adam", "sgd", "rmsprop"}}, default={optimizer!r}
@@ -58,7 +58,9 @@ optimizer : {{"adamw", "adam", "sgd", "rmsprop"}}, default={optimizer!r}
     device : str, default="cpu"
         The torch device. A saved model holds no trace of it but this parameter.
     callbacks : list of skorch callbacks, optional
-        Added to the library's own. Only an ``EarlyStopping`` may end training.
+        An ``LRScheduler`` takes the place of ``schedule``. Scores are in the unit of
+        ``y``. One that watches held-out data needs ``early_stopping=True``, and only
+        an ``EarlyStopping`` may end training.
     verbose : int, default=0
         Show a progress bar on stderr.
     random_state : int or RandomState, optional
@@ -127,25 +129,28 @@ class _Network(TrainingParameters, BatteryEstimator, metaclass=ABCMeta):
     def _resumes(self) -> bool:
         return self.warm_start and hasattr(self, "weights_")
 
-    def _train(self, log: Log, y: Floats, *, resume: bool) -> NDArray[np.bool_]:
+    def _train(
+        self, log: Log, y: Floats, target: Target, *, resume: bool
+    ) -> NDArray[np.bool_]:
         """Fit the weights to a scaled target, and return the rows held out."""
         self._check_training_parameters()
         rng = check_random_state(self.random_state)
+        counts = y[:, -1] > 0 if target.weighted else np.ones(len(log), dtype=bool)
         held = np.zeros(len(log), dtype=bool)
         if self.early_stopping or self._always_holds_out:
-            held = hold_out(log, self.validation_fraction, rng)
+            held[counts] = hold_out(log.subset(counts), self.validation_fraction, rng)
 
         with one_thread():
-            target = torch.from_numpy(y.astype(np.float32))
-            examples = self._examples(log, target, ~held)
+            labels = torch.from_numpy(y.astype(np.float32))
+            examples = self._examples(log, labels, counts & ~held)
             held_out = (
-                self._examples(log, target, held) if self.early_stopping else None
+                self._examples(log, labels, held) if self.early_stopping else None
             )
             n_epochs = self.max_epochs or self._default_epochs(len(examples))
             starts = []
             for seed in rng.randint(2**31 - 1, size=self.n_starts).tolist():
                 module = self._build(seed, self.weights_ if resume else None)
-                curves = train(self, module, examples, held_out, n_epochs, seed)
+                curves = train(self, module, examples, held_out, target, n_epochs, seed)
                 starts.append((min(curves[1] or curves[0][-1:]), curves, module))
         _, curves, module = min(starts, key=lambda start: start[0])
         self.loss_curve_, self.validation_loss_curve_ = curves
@@ -189,7 +194,7 @@ class _NetworkRegressor(RegressorMixin, _Network):
     def _target_scaling(self, y: Floats) -> tuple[Floats, Floats]:
         return mean_and_scale(y)
 
-    def fit(self, X: Any, y: Any) -> Self:
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Train the network.
 
         Parameters
@@ -198,6 +203,8 @@ class _NetworkRegressor(RegressorMixin, _Network):
             A log or a cycle table. Every column but run and time is an input.
         y : array-like of shape (n_rows,) or (n_rows, n_outputs)
             The target, in any unit.
+        sample_weight : array-like of shape (n_rows,), optional
+            Each row's share of the loss. A row of weight 0 still serves as history.
 
         Returns
         -------
@@ -208,17 +215,23 @@ class _NetworkRegressor(RegressorMixin, _Network):
         log = self._validate(X, reset=not resume)
         y = log.target(y, multi_output=True)
         shape, y = y.shape[1:], y.reshape(len(y), -1)
+        weights = log.weights(sample_weight)
+        counted = y if weights is None else y[weights > 0]
         if not resume:
             self.__dict__.pop("weights_", None)
             self.output_shape_ = shape
-            self.target_offset_, self.target_scale_ = self._target_scaling(y)
-            self._set_up(log, y)
+            self.target_offset_, self.target_scale_ = self._target_scaling(counted)
+            self._set_up(log, counted)
         elif y.shape[1] != len(self.target_scale_):
             raise ValueError(
                 f"y has {y.shape[1]} output(s), and the network "
                 f"{len(self.target_scale_)}. Set warm_start=False to train a new one."
             )
-        self._train(log, (y - self.target_offset_) / self.target_scale_, resume=resume)
+        target = Target(self.target_offset_, self.target_scale_, weights is not None)
+        y = (y - target.offset) / target.scale
+        if weights is not None:
+            y = np.column_stack([y, weights / weights[weights > 0].mean()])
+        self._train(log, y, target, resume=resume)
         return self
 
     def predict(self, X: Any) -> Floats:

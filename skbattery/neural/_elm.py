@@ -62,7 +62,7 @@ class ELMRegressor(MultiOutputMixin, RegressorMixin, BatteryEstimator):
         self.alpha = alpha
         self.random_state = random_state
 
-    def fit(self, X: Any, y: Any) -> Self:
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Draw the hidden layer, and solve for the output layer.
 
         Parameters
@@ -71,6 +71,8 @@ class ELMRegressor(MultiOutputMixin, RegressorMixin, BatteryEstimator):
             A log or a cycle table. Every column but run and time is an input.
         y : array-like of shape (n_rows,) or (n_rows, n_outputs)
             The target, in any unit.
+        sample_weight : array-like of shape (n_rows,), optional
+            A weight of 2 is as if the row were there twice.
 
         Returns
         -------
@@ -81,22 +83,25 @@ class ELMRegressor(MultiOutputMixin, RegressorMixin, BatteryEstimator):
         check_positive(self.alpha, "alpha")
         log = validate_log(self, X, reset=True)
         y = log.target(y, multi_output=True)
+        weights = log.weights(sample_weight)
         rng, width = check_random_state(self.random_state), len(log.columns)
-        self.input_offset_, self.input_scale_ = input_scaling(log)
+        self.input_offset_, self.input_scale_ = input_scaling(log, weights)
         self.hidden_weights_ = rng.normal(0, width**-0.5, (width, size))
         self.hidden_bias_ = rng.normal(0, 1, size)
 
         # Accumulating the normal equations keeps memory independent of the rows.
         gram, moment, total = self.alpha * np.eye(size), 0.0, np.zeros(size)
-        y_mean = y.mean(axis=0)
+        weights = np.ones(len(log)) if weights is None else weights
+        y_mean = np.average(y, axis=0, weights=weights)
         for rows in gen_batches(len(log), _BLOCK_ROWS):
             hidden = self._hidden(log.values[rows])
-            gram += hidden.T @ hidden
-            moment += hidden.T @ (y[rows] - y_mean)
-            total += hidden.sum(axis=0)
-        gram -= np.outer(total, total) / len(log)
+            weighted = hidden.T * weights[rows]
+            gram += weighted @ hidden
+            moment += weighted @ (y[rows] - y_mean)
+            total += weighted.sum(axis=1)
+        gram -= np.outer(total, total) / weights.sum()
         self.coef_ = linalg.solve(gram, moment, assume_a="sym")
-        self.intercept_ = y_mean - total @ self.coef_ / len(log)
+        self.intercept_ = y_mean - total @ self.coef_ / weights.sum()
         return self
 
     def predict(self, X: Any) -> Floats:

@@ -19,7 +19,7 @@ from .._scaling import middle_and_reach, mute_idle
 from ._grid import Grid
 from ._sequence import Blocks, _WindowNetwork
 from ._torch_state import one_thread
-from ._training import Batch, Examples
+from ._training import Batch, Examples, Target
 from ._tree import TreeAutoencoder
 
 # Windows overlap almost wholly, so an epoch need not visit every one.
@@ -103,7 +103,7 @@ class RecursiveEmbedding(TransformerMixin, _WindowNetwork):
         no_target = np.empty((len(log), 0))
         if not resume:
             self._set_up(log, no_target)
-        held = self._train(log, no_target, resume=resume)
+        held = self._train(log, no_target, Target(), resume=resume)
         with one_thread(), torch.no_grad():
             module = self.module_
             batches = self._examples(log, torch.empty(0), held).batches(256, None)
@@ -136,7 +136,7 @@ class RecursiveEmbedding(TransformerMixin, _WindowNetwork):
         with one_thread():
             grid = self._embed(log)
         vectors = grid.nodes.numpy()[grid.node_of_row]
-        return log.output(vectors, list(self.get_feature_names_out()))
+        return log.output(vectors, list(self.get_feature_names_out()), self)
 
     def get_feature_names_out(self, input_features: Any = None) -> NDArray[np.object_]:
         """Name the output columns.

@@ -1,6 +1,5 @@
 """The recursive embedding and multi-channel CNN of Zhao et al., as one estimator."""
 
-import warnings
 from dataclasses import KW_ONLY, dataclass, replace
 from numbers import Integral
 from typing import Any
@@ -11,10 +10,10 @@ from sklearn.base import clone
 from sklearn.utils import check_scalar
 from torch import Tensor
 
-from .._contract import Floats, Log
+from .._contract import Floats, Log, own_data
 from .._params import check_choice
 from .._scaling import mean_and_scale
-from ..exceptions import DataError, DataWarning
+from ..exceptions import DataError
 from ._embedding import RecursiveEmbedding
 from ._grid import Grid
 from ._sequence import Blocks, _SequenceRegressor
@@ -108,8 +107,7 @@ class RecursiveCNNRegressor(_SequenceRegressor):
         length = self.n_steps_
         if self.embedding_ is not None:
             signals = self._signals(log)
-            # The sign of the current has been checked, and would only be said twice.
-            with warnings.catch_warnings(action="ignore", category=DataWarning):
+            with own_data():  # it has been checked
                 self.embedding_.fit(signals.table(signals.values, signals.columns))
             with one_thread():
                 vectors = self.embedding_._embed(signals)
@@ -125,6 +123,14 @@ class RecursiveCNNRegressor(_SequenceRegressor):
             "dropout": self.dropout,
         }
 
+    def _default(self, name: str) -> Any:
+        if name != "embedding":
+            return None
+        embedding = RecursiveEmbedding(device=self.device, verbose=self.verbose)
+        if self.max_epochs is not None:
+            embedding.max_epochs = min(self.max_epochs, 16)
+        return embedding
+
     def _new_embedding(self) -> RecursiveEmbedding | None:
         if isinstance(self.embedding, RecursiveEmbedding):
             embedding = clone(self.embedding)
@@ -132,9 +138,7 @@ class RecursiveCNNRegressor(_SequenceRegressor):
             check_choice(self.embedding, "embedding", (True, False))
             if not self.embedding:
                 return None
-            embedding = RecursiveEmbedding(device=self.device, verbose=self.verbose)
-            if self.max_epochs is not None:
-                embedding.max_epochs = min(self.max_epochs, 16)
+            embedding = self._default("embedding")
         if embedding.random_state is None:
             embedding.random_state = self.random_state
         return embedding.set_params(window=self.step_ * self.n_steps_, step=self.step_)

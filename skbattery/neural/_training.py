@@ -13,12 +13,14 @@ import numpy as np
 import torch
 from sklearn.utils import check_scalar
 from skorch import NeuralNet
-from skorch.callbacks import Callback, EarlyStopping
+from skorch.callbacks import EarlyStopping
 from torch import Tensor, nn
 from torch.nn import functional
 from tqdm import tqdm
 
+from .._contract import Floats
 from .._params import check_choice, check_fraction, check_positive
+from ._callbacks import SCHEDULES, Monitor, Schedule, adapt, needs_schedule
 from ._torch_state import Dropout
 
 Batch = tuple[Tensor | dict[str, Tensor], Tensor]
@@ -29,14 +31,12 @@ OPTIMIZERS: dict[str, Callable[..., torch.optim.Optimizer]] = {
     "sgd": partial(torch.optim.SGD, momentum=0.9),
     "rmsprop": torch.optim.RMSprop,
 }
-LOSSES: dict[str, Callable[[Tensor, Tensor], Tensor]] = {
+LOSSES: dict[str, Callable[..., Tensor]] = {
     "mse": functional.mse_loss,
-    # The root has no slope at zero.
-    "rmse": lambda output, y: (functional.mse_loss(output, y) + 1e-12).sqrt(),
+    "rmse": functional.mse_loss,
     "mae": functional.l1_loss,
     "huber": partial(functional.smooth_l1_loss, beta=0.1),
 }
-SCHEDULES = ("one_cycle", "cosine", "step", "constant")
 
 
 @dataclass(kw_only=True, repr=False, eq=False)
@@ -101,63 +101,41 @@ class _Loader:
         return math.ceil(len(self.examples) / self.batch_size)
 
 
+@dataclass(frozen=True)
+class Target:
+    """How the user's ``y`` was scaled. If weighted, its last column is the weight."""
+
+    offset: Any = 0.0
+    scale: Any = 1.0
+    weighted: bool = False
+
+    def split(self, y: Any, output: Any) -> tuple[Any, Any, Any]:
+        """Return the labelled targets, their outputs, and their weights or None."""
+        if y.ndim == 3:  # a sequence, with NaN at the steps that have no label
+            labelled = y[..., 0] == y[..., 0]
+            y, output = y[labelled], output[labelled]
+        return (y[:, :-1], output, y[:, -1:]) if self.weighted else (y, output, None)
+
+    def unscale(self, y: Any, output: Any) -> tuple[Floats, Floats]:
+        """Return the labelled targets and their outputs, in the user's unit."""
+        y, output, _ = self.split(y, output)
+        y, output = (part * self.scale + self.offset for part in (y, output))
+        return (y[:, 0], output[:, 0]) if y.shape[1] == 1 else (y, output)
+
+
 class _Loss(nn.Module):
-    def __init__(self, kind: str) -> None:
+    def __init__(self, kind: str, target: Target) -> None:
         super().__init__()
-        self.measure = LOSSES[kind]
+        self.kind, self.target = kind, target
 
     def forward(self, output: Tensor, y: Tensor) -> Tensor:
-        if y.ndim == 3:  # a sequence, with NaN at the steps that have no label
-            labelled = ~y[..., 0].isnan()
-            output, y = output[labelled], y[labelled]
-        return self.measure(output, y)
-
-
-class _Schedule(Callback):
-    """Set the learning rate before each batch."""
-
-    def __init__(self, kind: str, n_batches: int, decay_epochs: int) -> None:
-        self.kind = kind
-        self.n_batches = n_batches
-        self.decay_epochs = decay_epochs
-
-    def on_epoch_begin(self, net: NeuralNet, **_: Any) -> None:
-        self.epoch_, self.batch_ = len(net.history) - 1, 0
-
-    def on_batch_begin(self, net: NeuralNet, training: bool = False, **_: Any) -> None:
-        if training:
-            part = min((self.batch_ + 0.5) / self.n_batches, 1)
-            factor = self._factor((self.epoch_ + part) / net.max_epochs)
-            net.optimizer_.param_groups[0]["lr"] = net.lr * factor
-            self.batch_ += 1
-
-    def _factor(self, progress: float) -> float:
-        if self.kind == "constant":
-            return 1.0
-        if self.kind == "step":
-            return 0.1 ** (self.epoch_ // self.decay_epochs)
-        warm_up = 0.15 if self.kind == "one_cycle" else 0.0
-        if progress < warm_up:
-            return progress / warm_up
-        return math.cos(math.pi / 2 * (progress - warm_up) / (1 - warm_up)) ** 2
-
-
-class _Monitor(Callback):
-    """Show progress, and refuse to go on from a loss that is not a number."""
-
-    def __init__(self, bar: tqdm | None) -> None:
-        self.bar = bar
-
-    def on_epoch_end(self, net: NeuralNet, **_: Any) -> None:
-        loss = net.history[-1]["train_loss"]
-        if not math.isfinite(loss):
-            raise ValueError(
-                f"Training diverged in epoch {len(net.history)}: the loss is {loss}. "
-                f"Lower learning_rate from {net.lr}."
-            )
-        if self.bar is not None:
-            self.bar.set_postfix(loss=f"{loss:.3g}", refresh=False)
-            self.bar.update()
+        y, output, weights = self.target.split(y, output)
+        if weights is None:
+            loss = LOSSES[self.kind](output, y)
+        else:
+            loss = (weights * LOSSES[self.kind](output, y, reduction="none")).mean()
+        # The root has no slope at zero.
+        return (loss + 1e-12).sqrt() if self.kind == "rmse" else loss
 
 
 def train(
@@ -165,6 +143,7 @@ def train(
     module: nn.Module,
     examples: Examples,
     held_out: Examples | None,
+    target: Target,
     n_epochs: int,
     seed: int,
 ) -> tuple[list[float], list[float]]:
@@ -175,22 +154,24 @@ def train(
         if isinstance(layer, Dropout):
             layer.generator = generator
 
+    given = settings.callbacks or ()
+    callbacks = [adapt(each, held_out is not None, target.unscale) for each in given]
+    if needs_schedule(settings.schedule, given):
+        n_batches = len(_Loader(examples, settings.batch_size))
+        callbacks.insert(
+            0, Schedule(settings.schedule, n_batches, settings.decay_epochs)
+        )
     # Even a disabled bar starts a thread.
     title = type(settings).__name__
     bar = tqdm(desc=title, total=n_epochs, unit="epoch") if settings.verbose else None
-    n_batches = len(_Loader(examples, settings.batch_size))
-    callbacks = [
-        _Schedule(settings.schedule, n_batches, settings.decay_epochs),
-        _Monitor(bar),
-        *(settings.callbacks or ()),
-    ]
+    callbacks.insert(0, Monitor(bar))
     if held_out is not None:
         patience = settings.n_iter_no_change
         stopper = EarlyStopping(patience=patience, threshold=0, load_best=True)
         callbacks.append(("early_stopping", stopper))
     net = NeuralNet(
         module,
-        criterion=_Loss(settings.loss),
+        criterion=_Loss(settings.loss, target),
         optimizer=OPTIMIZERS[settings.optimizer],
         optimizer__weight_decay=settings.weight_decay,
         lr=settings.learning_rate,
@@ -198,7 +179,7 @@ def train(
         batch_size=settings.batch_size,
         iterator_train=partial(_Loader, rng=rng),
         iterator_valid=_Loader,
-        train_split=lambda data: (data, held_out),
+        train_split=partial(_split, held_out),
         callbacks=callbacks,
         callbacks__print_log=None,
         device=settings.device,
@@ -212,6 +193,10 @@ def train(
             bar.close()
     valid = [] if held_out is None else net.history[:, "valid_loss"]
     return net.history[:, "train_loss"], valid
+
+
+def _split(held_out: Examples | None, examples: Examples) -> tuple[Any, Any]:
+    return examples, held_out
 
 
 def _fit(net: NeuralNet, examples: Examples) -> None:

@@ -72,9 +72,8 @@ class _Baseline(RegressorMixin, TransformerMixin, BatteryEstimator, metaclass=AB
             A DataFrame, with run and time in its index, if ``X`` is one.
         """
         log = self._validate(X)
-        return log.output(
-            self._soc(log)[:, None] * self.soc_scale_, [self._output_name]
-        )
+        soc = self._soc(log) * self.soc_scale_
+        return log.output(soc[:, None], [self._output_name], self)
 
     def get_feature_names_out(self, input_features: Any = None) -> NDArray[np.object_]:
         """Name the output column.

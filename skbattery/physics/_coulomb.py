@@ -11,6 +11,9 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._circuit import (
     ChargeModel,
+    check_capacity,
+    check_pace,
+    check_thinning,
     fit_charge_model,
     invert,
     invert_rows,
@@ -116,6 +119,10 @@ class CoulombCounter(_Baseline):
         if soc is not None and self.capacity is None:
             model = fit_charge_model(log, soc, efficiency=self.efficiency)
             self.capacity_, self.efficiency_, _ = model
+        elif soc is not None:
+            check_capacity(log, soc, self.capacity_)
+        if soc is not None:
+            check_thinning(log, self.capacity_)
         if soc is not None and self.initial_soc is None:
             self.tables_, self.bounds_ = learn_ocv(log, soc, time_constants=(30, 500))
         return self
@@ -136,14 +143,17 @@ class CoulombCounter(_Baseline):
 
     def _validate(self, X: Any, *, reset: bool = False) -> Log:
         if self.initial_soc is not None:
-            return validate_log(self, X, reset=reset, signals=["current"])
+            return validate_log(self, X, reset=reset, signals=["current"], learns=False)
         signals, optional = ["voltage", "current"], ["temperature"]
         return validate_log(self, X, reset=reset, signals=signals, optional=optional)
 
     def _soc(self, log: Log) -> Floats:
+        period, _ = self.signal_ranges_.get("time", (None, None))
+        check_thinning(log, self.capacity_, period)
         model = ChargeModel(self.capacity_, self.efficiency_, 0.0)
         increments = soc_increments(log["current"], log.steps, model)
         if self.initial_soc is None:
+            check_pace(log, self.capacity_, self.tables_, self.bounds_)
             readings = log["voltage"], log["current"], temperature_of(log)
             first = (reading[log.segments[:-1]] for reading in readings)
             initial = invert_rows(self.tables_, self.bounds_, *first)

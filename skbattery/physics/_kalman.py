@@ -21,8 +21,9 @@ class KalmanSOC(FilteredSOC):
     ----------
     circuit : EquivalentCircuit, optional
         By default four RC branches, with hysteresis and a Butler-Volmer term. A fitted
-        circuit is used as it is. Cloning unfits one that came from ``fit``, so for
-        cross-validation wrap that in :class:`~sklearn.frozen.FrozenEstimator`.
+        circuit is used as it is, unless its parameters have been set since. Cloning
+        unfits one that came from ``fit``, so for cross-validation wrap that in
+        :class:`~sklearn.frozen.FrozenEstimator`.
     initial_soc : float, optional
         The SOC at the start of every run that is predicted, as a fraction. It is given
         up if the first voltage rules it out.

@@ -142,6 +142,7 @@ class OCVLookup(_Baseline):
             signals=signals,
             optional=["temperature"],
             clock=self.rest_time is not None,
+            learns=self.ocv is None,
         )
 
     def _soc(self, log: Log) -> Floats:

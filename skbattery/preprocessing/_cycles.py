@@ -9,7 +9,7 @@ from statistics import median
 import numpy as np
 import pandas as pd
 
-from .._contract import Floats, Log, as_log, check_current_sign, has_names
+from .._contract import Floats, Log, as_log, as_pandas, check_current_sign, has_names
 from .._params import check_positive
 from ..exceptions import DataError, DataWarning
 from ._charge_features import (
@@ -131,7 +131,7 @@ def summarize_cycles(
 
 
 def _read(log: pd.DataFrame) -> Log:
-    if not has_names(log):
+    if not has_names(log := as_pandas(log)):
         raise DataError(
             "summarize_cycles needs a DataFrame with time, voltage and current."
         )

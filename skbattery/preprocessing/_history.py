@@ -65,14 +65,14 @@ class _HistoryFeatures(TransformerMixin, BatteryEstimator, metaclass=ABCMeta):
         DataFrame or ndarray of shape (n_rows, n_features_out)
             A DataFrame, with run and time in its index, if ``X`` is one.
         """
-        log = validate_log(self, X)
+        log = validate_log(self, X, learns=False)
         names, kept = self.get_feature_names_out(), len(log.columns)
         result = np.empty((len(log), len(names)), order="F")
         result[:, :kept] = log.values
         for offset, position in enumerate(self.positions_):
             features = result[:, kept + offset :: len(self.positions_)]
             self._fill(log, result[:, position], features)
-        return log.output(result, list(names))
+        return log.output(result, list(names), self)
 
     def get_feature_names_out(self, input_features: Any = None) -> NDArray[np.object_]:
         """Name the output columns.

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from sklearn.utils import check_scalar
 
-from .._contract import TIME_TOLERANCE, order_rows
+from .._contract import TIME_TOLERANCE, as_pandas, order_rows
 from ..exceptions import DataError
 
 
@@ -49,6 +49,7 @@ def make_horizons(
     horizons = np.atleast_1d(horizons).tolist()
     for horizon in horizons or [None]:
         check_scalar(horizon, "Each of horizons", Real, min_val=0)
+    X = as_pandas(X)
     log, y = order_rows(X), np.asarray(y, dtype=float)
     if y.shape != (len(log),):
         raise DataError(

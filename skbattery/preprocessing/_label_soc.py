@@ -8,7 +8,15 @@ import numpy as np
 import pandas as pd
 from scipy.ndimage import median_filter
 
-from .._contract import Floats, Ints, Log, as_log, check_current_sign, signal_kind
+from .._contract import (
+    Floats,
+    Ints,
+    Log,
+    as_log,
+    as_pandas,
+    check_current_sign,
+    signal_kind,
+)
 from ..exceptions import DataError, DataWarning
 from ._tidy import counted_steps, despike
 
@@ -102,6 +110,7 @@ def label_soc(log: pd.DataFrame, capacity: float | None = None) -> pd.Series:
     """
     if capacity is not None and not 0 < capacity < np.inf:
         raise DataError(f"capacity= is {capacity!r}; expected a positive number of Ah.")
+    log = as_pandas(log)
     extra = [
         name
         for name in getattr(log, "columns", ())

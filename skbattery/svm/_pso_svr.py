@@ -129,7 +129,7 @@ class PSOSVR(RegressorMixin, BatteryEstimator):
         self.verbose = verbose
         self.random_state = random_state
 
-    def fit(self, X: Any, y: Any) -> Self:
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Search the parameters, and fit the best.
 
         Parameters
@@ -138,6 +138,8 @@ class PSOSVR(RegressorMixin, BatteryEstimator):
             A log or a cycle table. Every column but run and time is an input.
         y : array-like of shape (n_rows,)
             The target, in any unit.
+        sample_weight : array-like of shape (n_rows,), optional
+            Relative. It scales each row's penalty, and its share of the folds' error.
 
         Returns
         -------
@@ -147,19 +149,28 @@ class PSOSVR(RegressorMixin, BatteryEstimator):
         log = validate_log(self, X, reset=True)
         y = log.target(y)
         space, fixed = self._search_space()
-        rows = self._sample(len(log))
-        log, y = log.subset(rows), y[rows]
-        self.input_offset_, self.input_scale_ = input_scaling(log)
+        weights = log.weights(sample_weight)
+        self.input_offset_, self.input_scale_ = input_scaling(log, weights)
+        weights = np.ones(len(log)) if weights is None else weights
+        rows = weights > 0
+        rows[rows] = self._sample(rows.sum())
+        log, y, weights = (
+            log.subset(rows),
+            y[rows],
+            weights[rows] / weights[rows].mean(),
+        )
         self.target_offset_, self.target_scale_ = map(float, mean_and_scale(y))
         inputs = (log.values - self.input_offset_) / self.input_scale_
         y = (y - self.target_offset_) / self.target_scale_
 
         folds = self._folds(log, y)
-        scores = partial(_fold_scores, inputs, y, self.target_scale_, folds, fixed)
+        scores = partial(
+            _fold_scores, inputs, y, weights, self.target_scale_, folds, fixed
+        )
         decode = partial(decode_position, space)
         run_swarm(self, decode, len(space), scores, len(folds), race=True)
 
-        svr = _new_svr(**fixed, **self.best_params_).fit(inputs, y)
+        svr = _new_svr(**fixed, **self.best_params_).fit(inputs, y, weights)
         self.support_vectors_, self.dual_coef_ = svr.support_vectors_, svr.dual_coef_[0]
         self.intercept_, self.gamma_ = float(svr.intercept_[0]), float(svr.gamma)
         return self
@@ -235,6 +246,7 @@ def _new_svr(**params: float) -> SVR:
 def _fold_scores(
     X: Floats,
     y: Floats,
+    weights: Floats,
     scale: float,
     folds: list[tuple[Ints, Ints]],
     fixed: dict[str, float],
@@ -244,6 +256,9 @@ def _fold_scores(
     # libsvm spends most of its time on digits that are far too fine to rank by.
     svr.set_params(tol=max(svr.epsilon, 1e-3))
     for train, test in folds:
-        svr.fit(X[train], y[train])
+        svr.fit(X[train], y[train], weights[train])
         guess = rbf_sum(X[test], svr.support_vectors_, svr.dual_coef_[0], svr.gamma)
-        yield -scale * root_mean_squared_error(y[test], guess + svr.intercept_)
+        error = root_mean_squared_error(
+            y[test], guess + svr.intercept_, sample_weight=weights[test]
+        )
+        yield -scale * error

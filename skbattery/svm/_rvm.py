@@ -9,7 +9,7 @@ from sklearn.base import MultiOutputMixin, RegressorMixin
 from sklearn.metrics.pairwise import rbf_kernel
 from sklearn.utils import check_scalar, gen_batches
 
-from .._base import BatteryEstimator
+from .._base import BatteryEstimator, ReturnsStd
 from .._contract import Floats, validate_log
 from .._params import check_positive
 from .._scaling import input_scaling, mean_and_scale
@@ -18,7 +18,7 @@ _PRUNE = 1e6  # a weight with this precision is taken as zero
 _MOST_CANDIDATES = 500
 
 
-class RVMRegressor(MultiOutputMixin, RegressorMixin, BatteryEstimator):
+class RVMRegressor(ReturnsStd, MultiOutputMixin, RegressorMixin, BatteryEstimator):
     """Relevance vector machine: sparse Bayesian regression on an RBF kernel.
 
     Tipping's method, and a rival in Sun et al. (2022). Inputs and target are
@@ -73,7 +73,7 @@ class RVMRegressor(MultiOutputMixin, RegressorMixin, BatteryEstimator):
         self.max_iter = max_iter
         self.tol = tol
 
-    def fit(self, X: Any, y: Any) -> Self:
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Maximise the evidence, which prunes most of the kernels.
 
         Parameters
@@ -82,6 +82,8 @@ class RVMRegressor(MultiOutputMixin, RegressorMixin, BatteryEstimator):
             A log or a cycle table. Every column but run and time is an input.
         y : array-like of shape (n_rows,) or (n_rows, n_outputs)
             The target, in any unit.
+        sample_weight : array-like of shape (n_rows,), optional
+            Relative; a row's noise variance is inversely proportional to its weight.
 
         Returns
         -------
@@ -94,16 +96,19 @@ class RVMRegressor(MultiOutputMixin, RegressorMixin, BatteryEstimator):
         y = log.target(y, multi_output=True)
         gamma = 0.5 / len(log.columns) if self.gamma is None else self.gamma
         self.gamma_ = check_positive(gamma, "gamma")
-        self.input_offset_, self.input_scale_ = input_scaling(log)
-        self.target_offset_, self.target_scale_ = mean_and_scale(y)
+        weights = log.weights(sample_weight)
+        self.input_offset_, self.input_scale_ = input_scaling(log, weights)
+        self.target_offset_, self.target_scale_ = mean_and_scale(y, weights)
 
-        rows = _spread(len(log), self.max_samples)
+        weights = np.ones(len(log)) if weights is None else weights
+        rows = np.flatnonzero(weights)
+        rows = rows[_spread(len(rows), self.max_samples)]
+        root = np.sqrt(weights[rows, None] / weights[rows].mean())
         inputs = (log.values[rows] - self.input_offset_) / self.input_scale_
-        y = ((y[rows] - self.target_offset_) / self.target_scale_).reshape(
-            len(rows), -1
-        )
+        y = (y[rows] - self.target_offset_) / self.target_scale_
+        y = y.reshape(len(rows), -1)
         self.relevance_vectors_ = inputs[_spread(len(rows), _MOST_CANDIDATES)]
-        kept = self._maximise_evidence(self._design(inputs), y)
+        kept = self._maximise_evidence(root * self._design(inputs), root * y)
         self.relevance_vectors_ = self.relevance_vectors_[kept[:-1]]
         return self
 
@@ -127,10 +132,8 @@ class RVMRegressor(MultiOutputMixin, RegressorMixin, BatteryEstimator):
         """
         log = validate_log(self, X)
         inputs = (log.values - self.input_offset_) / self.input_scale_
-        mean, variance = (
-            np.empty((len(log), self.dual_coef_.shape[1])),
-            np.empty(len(log)),
-        )
+        mean = np.empty((len(log), self.dual_coef_.shape[1]))
+        variance = np.empty(len(log))
         for rows in gen_batches(len(log), 4096):
             design = self._design(inputs[rows])
             mean[rows] = design @ self.dual_coef_

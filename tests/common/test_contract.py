@@ -92,7 +92,8 @@ def test_time_may_be_datetimes_or_timedeltas(name, origin):
     X, _ = data(name)
     dated = X.reset_index()
     dated["time"] = origin + pd.to_timedelta(dated["time"], unit="s")
-    assert_same(answer(fitted(name), dated), answer(fitted(name), X))
+    for table in dated, dated.convert_dtypes(dtype_backend="pyarrow"):
+        assert_same(answer(fitted(name), table), answer(fitted(name), X))
 
 
 @on_logs

@@ -4,6 +4,7 @@ import contextlib
 import csv
 import gzip
 import io
+import warnings
 import zipfile
 
 import numpy as np
@@ -164,3 +165,34 @@ def test_column_limits(export, tmp_path):
     book.save(path := tmp_path / "sparse.xlsx")
     with pytest.raises(DataError, match="limit is 100,000,000 cells"):
         read_log(path)
+
+
+def test_steps_sensors_and_the_ambient_have_the_labels_of_version_1_3(export, tmp_path):
+    def written(header, row):
+        text = f"Test Time / s,Voltage / V,Current / A,{header}\n0,3.7,0,{row}\n"
+        write_bdf(read_log(export(text)), path := tmp_path / "out.csv")
+        return pd.read_csv(path).iloc[0, 3:].to_dict()
+
+    before = "Step Index / 1,Surface Temperature / degC,Surface Temperature T1 / degC"
+    assert written(before, "2,21,22") == {
+        "Step ID": 2,
+        "Surface Temperature / degC": 21,
+        "Temperature T1 / degC": 22,
+    }
+    assert written("Chamber Temp (C)", "23") == {"Ambient Temperature / degC": 23}
+    assert written("Cell Temp (C),Chamber Temp (F)", "30,68") == {
+        "Surface Temperature / degC": 30,
+        "Ambient Temperature / degC": pytest.approx(20),
+    }
+
+
+def test_a_spreadsheets_durations_may_be_whole_days(tmp_path):
+    book, days = openpyxl.Workbook(), [0, 0.5, 1, 1.5, 2, 59, 62, 62.5]
+    book.active.append(["Test Time", "Voltage(V)", "Current(A)"])
+    for row, day in enumerate(days, start=2):
+        book.active.append([day, 4 - day / 1000, -1.0])
+        book.active.cell(row, 1).number_format = "h:mm:ss"
+    book.save(path := tmp_path / "log.xlsx")
+    with warnings.catch_warnings(action="ignore"):
+        time = read_log(path).index.get_level_values("time")
+    assert list(time / 86_400) == days

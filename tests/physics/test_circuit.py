@@ -1,12 +1,13 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from sklearn.base import clone
 from sklearn.model_selection import cross_val_score
 
 from skbattery.datasets import make_drive_cycles
-from skbattery.exceptions import DataError
+from skbattery.exceptions import DataError, DataWarning
 from skbattery.model_selection import RunKFold
-from skbattery.physics import EquivalentCircuit
+from skbattery.physics import EquivalentCircuit, KalmanSOC
 from tests.support import make_log, rmse
 
 SOC = np.array([0.3, 0.5, 0.7])
@@ -78,3 +79,31 @@ def test_a_circuit_from_known_values_gives_the_step_response():
     time = np.array([0, 1, 5, 20, 100])
     expected = 3.5 - 0.1 - 0.04 * (1 - np.exp(-time / 20))
     assert_allclose(circuit.predict(make_log(time, current=-2.0, soc=0.5)), expected)
+
+
+def test_a_rows_voltage_does_not_depend_on_how_full_the_others_are(thevenin):
+    X, soc = thevenin()
+    circuit = EquivalentCircuit("linear").fit(X, 100 * soc)
+    X = X.assign(soc=100 * soc - 4.5)
+    expected = circuit.predict(X)
+    for low in X["soc"] < 10, X["soc"] < 1, X.index == X["soc"].idxmin():
+        assert_allclose(circuit.predict(X[low]), expected[low])
+    with pytest.warns(DataWarning, match="in fractions, and is taken so"):
+        assert_allclose(circuit.predict(X.assign(soc=X["soc"] / 100)), expected)
+
+
+def test_a_circuits_parameters_are_heeded_after_it_was_given_or_fitted(thevenin):
+    X, soc = thevenin()
+    X, soc = X[::5], soc[::5]
+    given = EquivalentCircuit.from_parameters(
+        capacity=3.0, ocv=([0, 1], [3.2, 4.1]), r0=0.1
+    )
+    with pytest.warns(DataWarning, match="capacity is 3 Ah, but y"):
+        KalmanSOC(given).fit(X, soc)
+    model = clone(KalmanSOC(given).set_params(circuit__capacity=2.0))
+    assert model.fit(X, soc).capacity_ == 2.0
+    with pytest.raises(ValueError, match="hysteresis=True cannot change them"):
+        model.set_params(circuit__hysteresis=True).fit(X, soc)
+    model = KalmanSOC(EquivalentCircuit(time_constants=[10]).fit(X, soc))
+    model.set_params(circuit__time_constants=[20]).fit(X, soc)
+    assert model.circuit_.time_constants_ == [20]

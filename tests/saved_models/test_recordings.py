@@ -13,7 +13,6 @@ from skbattery._circuit import _estimator as circuit
 from skbattery._cycles import _cleaning
 from skbattery._cycles import _estimator as cycle_model
 from skbattery.forecasting import _discharge_curve
-from skbattery.neural import _attention
 from tests.saved_models.recordings import ask, calls, feed, readings, unpack
 
 FOLDER = Path(__file__).parent
@@ -70,7 +69,6 @@ def test_a_saved_model_gives_its_recorded_answers(path):
         ("SOHRegressor", _cleaning, "_MEMORY", 9),
         ("CNNBiLSTMAttentionRegressor", _cleaning, "_MEMORY", 9),
         ("SOHRegressor", cycle_model, "_CONSTANTS", {}),
-        ("CNNBiLSTMAttentionRegressor", _attention, "_GAIN", 1),
         ("circuit-full", circuit, "_CONSTANTS", {}),
         ("curve-heat", _discharge_curve, "_CONSTANTS", {}),
     ],

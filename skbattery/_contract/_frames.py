@@ -1,0 +1,84 @@
+"""Take any library's table as pandas', and hand a transformer's result back."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import pandas as pd
+from numpy.typing import NDArray
+from sklearn import get_config
+from sklearn.compose import ColumnTransformer
+from sklearn.pipeline import FeatureUnion, Pipeline
+
+from .._callers import sklearn_calls
+from ..exceptions import DataError
+
+# polars has no index. As columns, run and time would become features of whatever
+# regressor comes next, so they ride on the frame under this name, for our own steps.
+_INDEX = "_skbattery_index"
+
+
+def as_pandas(X: Any) -> Any:
+    """Convert a polars or Arrow table to a DataFrame; return anything else as it is."""
+    if isinstance(X, pd.DataFrame | pd.Series):
+        return X
+    if hasattr(X, "collect_schema") and not hasattr(X, "__arrow_c_stream__"):
+        raise DataError("X is a lazy table. Call its collect() first.")
+    if not (hasattr(X, "__arrow_c_stream__") and hasattr(X, "columns")):
+        return X
+    import pyarrow as pa
+
+    table = pa.table(X)
+    for position, field in enumerate(table.schema):
+        if pa.types.is_dictionary(field.type):  # polars' codes are unsigned
+            column = table[position].combine_chunks()
+            labels = column.dictionary.cast(pa.large_string()).take(column.indices)
+            table = table.set_column(position, field.name, labels)
+    frame, index = table.to_pandas(date_as_object=False), getattr(X, _INDEX, None)
+    return frame if index is None or len(index) != len(frame) else frame.set_axis(index)
+
+
+def make_frame(
+    transformer: Any,
+    rows: NDArray[Any],
+    columns: Sequence[str],
+    keys: pd.Index,
+    own_index: pd.Index,
+) -> Any:
+    """Label a transformer's rows with ``keys``, their run and time, where it can."""
+    configured = getattr(transformer, "_sklearn_output_config", {})
+    if configured.get("transform", get_config()["transform_output"]) == "polars":
+        import polars as pl
+
+        frame = pl.DataFrame(rows, schema=list(columns), orient="row")
+        setattr(frame, _INDEX, keys)
+        return frame
+    index = own_index if keys is not own_index and _joins_others() else keys
+    return pd.DataFrame(rows, index, list(columns), copy=False)
+
+
+def _joins_others() -> bool:
+    """Say whether the result will be joined to tables that keep the caller's index."""
+    for _, variables in sklearn_calls():
+        union = variables.get("self")
+        if isinstance(union, FeatureUnion):
+            return not all(_moves_keys(step) for _, step in union.transformer_list)
+        if isinstance(union, ColumnTransformer):
+            parts = [(step, chosen) for _, step, chosen in union.transformers]
+            return union.remainder != "drop" or not all(
+                _moves_keys(step) and _same(chosen, parts[0][1])
+                for step, chosen in parts
+            )
+    return False
+
+
+def _moves_keys(step: Any) -> bool:
+    if isinstance(step, Pipeline):
+        return any(_moves_keys(inner) for _, inner in step.steps)
+    return step == "drop" or type(step).__module__.startswith("skbattery.")
+
+
+def _same(first: Any, second: Any) -> bool:
+    """Say whether two choices of columns take the same of run, time and cycle."""
+    if not (isinstance(first, list) and isinstance(second, list)):
+        return first is second
+    return not (set(first) ^ set(second)) & {"run", "time", "cycle"}

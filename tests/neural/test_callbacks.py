@@ -1,0 +1,90 @@
+import pickle
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from skorch.callbacks import (
+    Callback,
+    Checkpoint,
+    EarlyStopping,
+    EpochScoring,
+    LRScheduler,
+)
+
+from tests.support import data, rmse, small
+
+
+class Watcher(Callback):
+    def on_epoch_begin(self, net, **_):
+        self.rates = [*getattr(self, "rates", []), net.optimizer_.param_groups[0]["lr"]]
+
+    def on_train_end(self, net, **_):
+        self.history = net.history
+
+
+def fit(*callbacks, name="DNNRegressor", **params):
+    X, y = data(name)
+    return small(name).set_params(callbacks=callbacks, **params).fit(X, 100 * y)
+
+
+def test_a_scheduler_sets_the_rate():
+    fit(LRScheduler("StepLR", step_size=1, gamma=0.5), watcher := Watcher())
+    assert_allclose(watcher.rates, 0.03 * 0.5 ** np.arange(4))
+
+
+def test_two_that_would_set_the_rate_are_refused():
+    class Halver(Callback):
+        def on_epoch_end(self, net, **_):
+            net.optimizer_.param_groups[0]["lr"] /= 2
+
+    with pytest.raises(ValueError, match="Leave schedule out"):
+        fit(LRScheduler("StepLR", step_size=1), schedule="cosine")
+    with pytest.raises(ValueError, match='schedule="constant"'):
+        fit(Halver())
+    fit(Halver(), watcher := Watcher(), schedule="constant")
+    assert watcher.rates[-1] == 0.03 / 8
+
+
+@pytest.mark.parametrize(
+    "callback", [EarlyStopping(), Checkpoint(), EpochScoring("r2")]
+)
+def test_watching_held_out_data_needs_some(callback):
+    with pytest.raises(ValueError, match="early_stopping=True"):
+        fit(callback)
+
+
+@pytest.mark.parametrize("name", ["DNNRegressor", "CNNRegressor"])
+def test_scores_are_in_the_targets_unit(name):
+    scoring = EpochScoring("neg_root_mean_squared_error", on_train=True, name="score")
+    frozen = {"learning_rate": 1e-12, "max_epochs": 1}
+    model = fit(scoring, watcher := Watcher(), name=name, **frozen)
+    X, y = data(name)
+    expected = rmse(model.predict(X), 100 * y)
+    assert -watcher.history[-1, "score"] == pytest.approx(expected, rel=0.02)
+
+
+def test_a_score_can_stop_training():
+    scoring = EpochScoring(
+        lambda net, X, y: np.abs(net.predict(X) - y).mean(), name="mae"
+    )
+    stopper = EarlyStopping("mae", patience=1, threshold=0.99)
+    assert fit(scoring, stopper, early_stopping=True).n_iter_ == 2
+
+
+def test_a_checkpoint_pickles_the_net(tmp_path):
+    saver = Checkpoint(f_pickle="net.pkl", dirname=tmp_path, load_best=True)
+    model = fit(saver, early_stopping=True, verbose=1)
+    saved = pickle.loads((tmp_path / "net.pkl").read_bytes()).module_.state_dict()
+    for name, weights in model.weights_.items():
+        assert_allclose(saved[name], weights)
+
+
+def test_the_attention_gain_is_the_sigmoids():
+    name = "CNNBiLSTMAttentionRegressor"
+    frozen = {"learning_rate": 1e-12, "max_epochs": 1, "hidden_size": 1}
+    logits = []
+    for gain in 1, 10:
+        model = fit(name=name, attention_gain=gain, bidirectional=False, **frozen)
+        weights = model.attention_weights(data(name)[0]).to_numpy()
+        logits.append(np.log(weights / (1 - weights)))
+    assert_allclose(logits[1], 10 * logits[0], rtol=0.01, atol=1e-3)
