@@ -23,9 +23,11 @@ def check_thinning(log: Log, capacity: float, period: float | None = None) -> No
     if log.axis is None or not (both := (steps > 0) & (following > 0)).any():
         return
     # A cycler changes its rate in blocks. Dropped rows change it from row to row.
-    ratios = following[both] / steps[both]
-    if np.mean((ratios > 1.4) | (ratios < 1 / 1.4)) > 0.15:
-        period = min(period or np.inf, np.quantile(steps[both], 0.05))
+    ratios, tick = following[both] / steps[both], np.quantile(steps[both], 0.05)
+    is_scattered = np.mean((ratios > 1.4) | (ratios < 1 / 1.4)) > 0.15
+    ticks = steps[both] / tick
+    if is_scattered and np.mean(np.abs(ticks - ticks.round()) < 0.15) > 0.8:
+        period = min(period or np.inf, tick)
     if period is None or np.mean(steps > 1.5 * period) < 0.05:
         return
     jumps = np.diff(log["current"], prepend=0) / (3600 * capacity)

@@ -22,7 +22,7 @@ from ._scalers import bears_scaler_mark
 from ._sign import check_current_sign
 from ._unlabelled import guess_names
 from ._validate import SOC_LIMITS, check_soc, percent_scale, soc_scale, validate_log
-from ._warnings import own_data, warn
+from ._warnings import held_out, own_data, warn
 
 __all__ = [
     "SIGNALS",
@@ -41,6 +41,7 @@ __all__ = [
     "find_axis",
     "guess_names",
     "has_names",
+    "held_out",
     "hold_last",
     "order_rows",
     "own_data",

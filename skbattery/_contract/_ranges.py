@@ -5,7 +5,8 @@ from collections.abc import Collection
 import numpy as np
 
 from ._log import SIGNALS, Floats, Log
-from ._warnings import warn
+from ._unlabelled import is_recording
+from ._warnings import is_held_out, warn
 
 UNITS = {"voltage": "V", "current": "A", "temperature": "°C"}
 Ranges = dict[str, tuple[float, float]]
@@ -20,8 +21,10 @@ _TEMPERATURE_MARGIN = 8.0  # °C; a hard load warms a cell by that much
 def measure_ranges(log: Log) -> Ranges:
     """Return the lowest and highest of each signal, or else of each column."""
     ranges = {}
+    # Of an array of anything else, such as random rows, nothing is expected.
+    watches_all = log.axis == "cycle" if log.named else is_recording(log)
     for name in log.columns:
-        watched = log.axis == "cycle" or name in SIGNALS or not log.named
+        watched = watches_all or name in SIGNALS
         if watched and len(finite := log[name][np.isfinite(log[name])]):
             ranges[name] = float(finite.min()), float(finite.max())
     if log.axis == "time" and len(log) > log.n_runs:
@@ -42,7 +45,7 @@ def check_ranges(log: Log, ranges: Ranges, learned: Collection[str]) -> None:
     """
     if finding := _find_other_unit(log, ranges):
         warn(finding)
-    elif log.axis != "cycle":
+    elif log.axis != "cycle" and not is_held_out():
         watched = [name for name in learned if name in ranges and name in log]
         findings = (_find_unfamiliar(log, name, ranges) for name in watched)
         if finding := "; ".join(list(filter(None, findings))[:3]):

@@ -30,6 +30,11 @@ def guess_names(log: Log) -> tuple[str, ...]:
     return (*SIGNALS[:n_signals], *log.columns[n_signals:])
 
 
+def is_recording(log: Log) -> bool:
+    """Say whether rows follow from each other, as a log's do."""
+    return len(log) >= _FEWEST_ROWS and not _sample(log.values).is_shuffled()
+
+
 def find_column_fault(name: str, log: Log, *, fitting: bool) -> str | None:
     """Say how an array's columns are not voltage, current and temperature."""
     if len(log) < _FEWEST_ROWS or log.columns[0] != "voltage":
@@ -62,7 +67,7 @@ def find_order_fault(log: Log) -> str | None:
     """Say how rows that have no clock are not one recording after another."""
     if len(log) < _FEWEST_ROWS:
         return None
-    if _sample(log.values).is_shuffled():
+    if not is_recording(log):
         return (
             f"The rows seem to be shuffled, and have no time to sort by. {_KEEP_KEYS}"
         )

@@ -3,23 +3,38 @@
 import inspect
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 
 from ..exceptions import DataWarning
 
 _LIBRARIES = ("skbattery.", "sklearn.", "joblib.")
 _IS_OUR_OWN = ContextVar("is_our_own", default=False)
+_IS_HELD_OUT = ContextVar("is_held_out", default=False)
 
 
 @contextmanager
-def own_data() -> Iterator[None]:
-    """Skip the checks for suspect input, on data that the library made itself."""
-    token = _IS_OUR_OWN.set(True)
+def _setting(flag: ContextVar[bool]) -> Iterator[None]:
+    token = flag.set(True)
     try:
         yield
     finally:
-        _IS_OUR_OWN.reset(token)
+        flag.reset(token)
+
+
+def own_data() -> AbstractContextManager[None]:
+    """Skip the checks for suspect input, on data that the library made itself."""
+    return _setting(_IS_OUR_OWN)
+
+
+def held_out() -> AbstractContextManager[None]:
+    """Let a fold go beyond the training range. Its score says what that costs."""
+    return _setting(_IS_HELD_OUT)
+
+
+def is_held_out() -> bool:
+    """Say whether this is inside :func:`held_out`."""
+    return _IS_HELD_OUT.get()
 
 
 def is_own_data() -> bool:

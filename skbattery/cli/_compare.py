@@ -11,6 +11,7 @@ from rich.console import Console
 from rich.table import Table
 
 from .. import model_selection, plot
+from .._contract import held_out
 from .._readable import readable
 from ..exceptions import DataError
 from ._messages import naming, print_json, say
@@ -104,7 +105,8 @@ class Comparison:
             )
             plot.plot_comparison(ranking.shown(), unit=problem.unit, ax=bars.subplots())
             caption = f"{problem.title}: {best}, on data that it was not fitted on"
-            self.task.draw(problem, ranking.folds[best][0], figure(caption, 4.5))
+            with held_out():
+                self.task.draw(problem, ranking.folds[best][0], figure(caption, 4.5))
             if ranking.stress is not None:
                 axes = figure("Under restarts and sensor faults").subplots()
                 plot.plot_stress(
@@ -224,10 +226,9 @@ def _rank(problem: Problem, cv: Any, stress: bool, jobs: int) -> Ranking:
             name: fold.estimator for name, fold in zip(folds, fitted, strict=True)
         }
         test = fitted[0].test
-        squares.append(
-            len(test)
-            * model_selection.stress_test(models, X.iloc[test], y.iloc[test]) ** 2
-        )
+        with held_out():
+            errors = model_selection.stress_test(models, X.iloc[test], y.iloc[test])
+        squares.append(len(test) * errors**2)
         sizes.append(len(test))
     pooled: Any = (sum(squares) / sum(sizes)) ** 0.5
     return Ranking(
@@ -238,7 +239,9 @@ def _rank(problem: Problem, cv: Any, stress: bool, jobs: int) -> Ranking:
 def _rich_table(cells: pd.DataFrame) -> Table:
     table = Table("model", box=None, pad_edge=False)
     for name in cells:
-        table.add_column(name.replace("offset ", ""), justify="right")
+        table.add_column(
+            name.replace("offset ", "").replace(" %", "%"), justify="right"
+        )
     for name, *row in cells.itertuples():
         table.add_row(name, *row)
     return table

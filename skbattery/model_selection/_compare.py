@@ -17,7 +17,7 @@ from sklearn.utils import Bunch, _safe_indexing, indexable
 from sklearn.utils.parallel import Parallel, delayed
 from tqdm import tqdm
 
-from .._contract import Ints, as_pandas, order_rows, warn
+from .._contract import Ints, as_pandas, held_out, order_rows, warn
 from .._targets import find_target
 from ..metrics import errors_by
 from ._run_kfold import RunKFold
@@ -157,7 +157,8 @@ def _run_fold(
         fitted = clone(estimator).fit(_safe_indexing(X, train), _take(y, train))
         middle = time.perf_counter()
         X_test, truth = _safe_indexing(X, test), _take(y, test)
-        prediction = np.asarray(fitted.predict(X_test))
+        with held_out():
+            prediction = np.asarray(fitted.predict(X_test))
         end = time.perf_counter()
         truth = find_target(fitted, X_test, truth)
     except Exception as error:

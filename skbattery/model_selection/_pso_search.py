@@ -25,7 +25,7 @@ from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
 from .._base import BatteryEstimator
-from .._contract import Ints, as_pandas, has_names, order_rows
+from .._contract import Ints, as_pandas, has_names, held_out, order_rows
 from .._swarm import NoScoreError, decode_position, run_swarm
 from .._targets import has_own_target
 from ..metrics import target_scorer
@@ -208,6 +208,7 @@ class PSOSearchCV(MetaEstimatorMixin, BatteryEstimator):
 
     predict = _delegate("predict")
     predict_interval = _delegate("predict_interval")
+    predict_states = _delegate("predict_states")
     predict_proba = _delegate("predict_proba")
     decision_function = _delegate("decision_function")
     transform = _delegate("transform")
@@ -330,7 +331,8 @@ class _FoldScores:
         X, y, arguments = self._take(train, train, self.for_fit)
         fitted = clone(candidate).fit(X, y, **arguments)
         X, y, arguments = self._take(test, train, self.for_score)
-        return _scorer(fitted, self.scoring)(fitted, X, y, **arguments)
+        with held_out():
+            return _scorer(fitted, self.scoring)(fitted, X, y, **arguments)
 
     def _take(
         self, rows: Ints, train: Ints, arguments: dict[str, Any]

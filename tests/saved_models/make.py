@@ -34,6 +34,8 @@ def models():
         model = small(name)
         if name == "HybridSOC":
             model = HybridSOC(circuit=model.circuit, random_state=0)
+        if name == "RecursiveCNNRegressor":
+            model.set_params(embedding=True)
         if name == "VoltageForecaster":
             model = VoltageForecaster(small("RecurrentRegressor"), random_state=0)
         yield name, clone(model)

@@ -47,7 +47,11 @@ def outline(value):
     if isinstance(value, _base.Saveable):
         value = value.__getstate__()
     if isinstance(value, dict):
-        return {key: outline(entry) for key, entry in value.items()}
+        return {
+            key: outline(entry)
+            for key, entry in value.items()
+            if key != "signal_ranges_"
+        }
     return None
 
 
