@@ -1,8 +1,9 @@
 """KalmanSOC's model on filterpy's extended filter, with dense matrices.
 
 It is the peer in the speed benchmark, and the independent truth in the tests. It
-borrows the library's search for the first state, and has no recovery from holes or
-outliers.
+follows the manual's equations for a young cell under a familiar load. It borrows the
+library's search for the first state, and has none of its rules for rests, holes,
+outliers or signs of a fault.
 """
 
 from typing import Any
@@ -16,16 +17,24 @@ Array = np.ndarray
 
 
 class FilterpySOC:
-    """The state is SOC, offset, three errors, the branch currents and hysteresis."""
+    """The state is the filter's scalars, the branch currents and the hysteresis."""
 
     def __init__(self, model: KalmanSOC) -> None:
         saved = model.filter_
-        self.c, self.processes = saved["settings"], saved["processes"]
+        self.c, processes = saved["settings"], saved["processes"]
         self.tables, self.noise = saved["tables"], saved["noise"]
         self.bounds, self.taus = saved["bounds"], saved["time_constants"]
-        self.filter = ExtendedKalmanFilter(dim_x=6 + len(self.taus), dim_z=1)
+        self.at = {name: position for position, name in enumerate(processes)}
+        self.spread, self.times, self.drift, self.wear = (
+            np.array([process[field] for process in processes.values()])
+            for field in ("spread", "time_constant", "drift", "wear")
+        )
+        self.branches = slice(len(processes), -1)
+        size = len(processes) + len(self.taus) + 1
+        self.filter = ExtendedKalmanFilter(dim_x=size, dim_z=1)
         self.model = model
         self.time: float | None = None
+        self.current = 0.0
 
     def update(
         self, time: float, voltage: float, current: float, temperature: float
@@ -52,49 +61,52 @@ class FilterpySOC:
         )
         memory = stream._tracker.save()["filter"]
         self.filter.P, self.filter.x = memory["P"], memory["x"]
-        self.time, self.current, self.load = time, current, abs(current)
+        self.time, self.current, self.load = time, current, memory["history"]["load"]
         return self.filter.x[0]
 
     def transition(
         self, x: Array, step: float, current: float
-    ) -> tuple[Array, Array, float]:
-        """Return the next state, each state's decay, and the change in SOC."""
-        c, flowing = self.c, current - x[1]
-        hours = step / 3600 / c["capacity"]
-        change = hours * (
-            (c["efficiency"] if flowing > 0 else 1) * flowing - c["self_discharge"]
-        )
-        times = [*(p["time_constant"] for p in self.processes.values()), *self.taus]
-        decay = np.exp(np.append(-step / np.array(times), -abs(flowing) * hours / 0.05))
-        drive = np.array([0, 0, 0, 0, 0, *[flowing] * len(self.taus), np.sign(flowing)])
+    ) -> tuple[Array, Array, float, float]:
+        """Return the next state, each decay, the SOC per ampere, and its change."""
+        c, flowing = self.c, current - x[self.at["offset"]]
+        per_ampere = step / 3600 / (c["capacity"] * np.exp(-x[self.at["fade"]]))
+        counted = flowing - c["overlap"] * (current - self.current)
+        stored = (c["efficiency"] if counted > 0 else 1) * counted - c["self_discharge"]
+        change, moves = per_ampere * stored, abs(flowing) * per_ampere
+        times = np.concatenate([self.times, self.taus])
+        decay = np.exp(np.append(-step / times, -moves / c["hysteresis_span"]))
+        decay[self.at["curve_error"]] = 1 / (1 + abs(change) / c["curve_span"])
+        drive = np.zeros(len(x))
+        drive[self.branches], drive[-1] = flowing, np.sign(flowing)
         moved = decay * x + (1 - decay) * drive
         moved[0] += change
-        return moved, decay, change
+        return moved, decay, per_ampere, change
 
     def _predict(self, step: float, current: float) -> None:
         c, kalman = self.c, self.filter
-        moved, decay, change = self.transition(kalman.x, step, current)
-        by_offset = np.array(
-            [-step / 3600 / c["capacity"], 0, 0, 0, 0, *(decay[5:-1] - 1), 0]
-        )
+        moved, decay, per_ampere, change = self.transition(kalman.x, step, current)
+        by_offset = np.zeros(len(moved))
+        by_offset[0], by_offset[self.branches] = -per_ampere, decay[self.branches] - 1
         kalman.F = np.diag(decay)
-        kalman.F[:, 1] += by_offset
-        soc, offset = self.processes["soc"], self.processes["offset"]
+        kalman.F[:, self.at["offset"]] += by_offset
+        kalman.F[0, self.at["fade"]] = change
         variances = [
-            soc["drift"] ** 2 * step + soc["wear"] ** 2 * abs(change),
-            offset["drift"] ** 2 * step,
-            *(1 - decay[2:5] ** 2),
-            *(1e-3 * c["capacity"]) ** 2 * (1 - decay[5:-1]),
-            1e-4 * (1 - decay[-1]),
+            *self.spread**2 * (1 - decay[: len(self.at)] ** 2)
+            + self.drift**2 * step
+            + self.wear**2 * abs(change),
+            *c["branch_noise"] ** 2 * (1 - decay[self.branches]),
+            c["hysteresis_noise"] ** 2 * (1 - decay[-1]),
         ]
-        doubt = c["sampling_error"] + 0.3 * max(1 - c["period"] / step, 0)
-        miscount = doubt * (current - self.current) ** 2
+        sparseness = max(1 - c["period"] / step, 0)
+        share = c["sampling_error"] + c["sparse_sampling_error"] * sparseness
+        miscount = share * (current - self.current) ** 2
         kalman.Q = np.diag(variances) + miscount * np.outer(by_offset, by_offset)
         kalman.predict()
         kalman.x = moved
-        self.load += (1 - np.exp(-step / 100)) * (abs(current - moved[1]) - self.load)
+        gain = 1 - np.exp(-step / c["load_time"])
+        self.load += gain * (abs(current - moved[self.at["offset"]]) - self.load)
 
-    def _at(self, tables: Array, soc: float, temperature: float) -> Any:
+    def _look_up(self, tables: Array, soc: float, temperature: float) -> Any:
         for value, (low, high) in (
             (temperature, self.bounds[2:]),
             (soc, self.bounds[:2]),
@@ -108,42 +120,46 @@ class FilterpySOC:
 
     def voltage(
         self, x: Array, soc: float, current: float, temperature: float
-    ) -> tuple[float, Array]:
-        """Return the circuit's voltage, and its elements."""
-        elements, exchange = (
-            self._at(self.tables, soc, temperature),
-            self.c["exchange_current"],
+    ) -> tuple[float, float, Array]:
+        """Return the circuit's voltage, its OCV, and its slopes but for the SOC's."""
+        c, at, flowing = self.c, self.at, current - x[self.at["offset"]]
+        ocv, ohmic, kinetic, *others = self._look_up(self.tables, soc, temperature)
+        branches, hysteresis = np.array(others[:-1]), others[-1]
+        slow, ratio = (
+            branches * (self.taus > c["slow_time"]),
+            flowing / c["exchange_current"],
         )
-        flowing, scale = current - x[1], 1 + self.c["resistance_std"] * x[2]
-        drop = elements[1:-1] @ [
-            flowing,
-            exchange * np.arcsinh(flowing / exchange),
-            *x[5:-1],
-        ]
-        return elements[0] + scale * drop + elements[-1] * x[-1], elements
+        drop = ohmic * flowing + kinetic * c["exchange_current"] * np.arcsinh(ratio)
+        drop += branches @ x[self.branches]
+        scale = 1 + x[at["growth"]] + c["resistance_std"] * x[at["resistance_error"]]
+        H = np.zeros(len(x))
+        H[at["offset"]] = -scale * (ohmic + kinetic / np.hypot(1, ratio))
+        H[at["resistance_error"]], H[at["growth"]] = c["resistance_std"] * drop, drop
+        H[at["slow_growth"]] = slow @ x[self.branches]
+        H[at["bend"]] = 27 / 4 * soc**2 * (1 - soc)
+        H[self.branches] = scale * branches + x[at["slow_growth"]] * slow
+        H[-1] = hysteresis
+        linear = [at["slow_growth"], at["bend"], -1]
+        return ocv + scale * drop + H[linear] @ x[linear], ocv, H
 
     def _linearize(
         self, step: float, current: float, temperature: float
     ) -> tuple[Array, Array, float]:
         c, x = self.c, self.filter.x
-        reach = max(1.7 * np.sqrt(self.filter.P[0, 0]), 0.01)
+        reach = max(
+            c["secant_sigmas"] * np.sqrt(self.filter.P[0, 0]), c["least_secant"]
+        )
         low, high = max(x[0] - reach, self.bounds[0]), min(x[0] + reach, self.bounds[1])
-        (v_low, e_low), (v_high, e_high), (voltage, e) = (
+        (v_low, ocv_low, _), (v_high, ocv_high, _), (voltage, _, H) = (
             self.voltage(x, soc, current, temperature) for soc in (low, high, x[0])
         )
-        flowing, scale = current - x[1], 1 + c["resistance_std"] * x[2]
-        typical = self._at(self.noise, x[0], temperature) @ [1, self.load, abs(flowing)]
-        error = c["error_scale"] * typical + c["white_floor"]
-        slopes = [
-            max(v_high - v_low, (e_high[0] - e_low[0]) / 8) / (high - low),
-            -scale * (e[1] + e[2] / np.hypot(1, flowing / c["exchange_current"])),
-            c["resistance_std"] * (voltage - e[0] - e[-1] * x[-1]) / scale,
-            error,
-            0,
-            *scale * e[3:-1],
-            e[-1],
-        ]
-        white = (c["white_scale"] * typical) ** 2 / min(step, 60) + c[
-            "white_floor"
-        ] ** 2
-        return np.array([voltage + error * x[3]]), np.array([slopes]), white
+        loads = [1, self.load, abs(current - x[self.at["offset"]])]
+        typical = self._look_up(self.noise, x[0], temperature) @ loads
+        H[0] = max(v_high - v_low, c["least_slope"] * (ocv_high - ocv_low)) / (
+            high - low
+        )
+        errors = [self.at["voltage_error"], self.at["curve_error"]]
+        H[errors] = c["error_scale"] * typical + c["white_floor"], c["curve_std"]
+        white = (c["white_scale"] * typical) ** 2 / min(step, c["white_seconds"])
+        expected = voltage + H[errors] @ x[errors]
+        return np.array([expected]), H[None], white + c["white_floor"] ** 2

@@ -1,4 +1,4 @@
-"""State of charge: the defaults, the filters, and Premkumar's and Li's experiments."""
+"""State of charge: the defaults, and Premkumar's and Li's experiments."""
 
 from typing import Any
 
@@ -12,16 +12,15 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.svm import SVR
 
 from skbattery.datasets import make_drive_cycles
-from skbattery.ensemble import HybridSOC
 from skbattery.metrics import errors_by
-from skbattery.model_selection import RunKFold, compare, stress_test
+from skbattery.model_selection import RunKFold, compare
 from skbattery.neural import (
     CNNRegressor,
     DNNRegressor,
     RecurrentRegressor,
     RecursiveCNNRegressor,
 )
-from skbattery.physics import CoulombCounter, KalmanSOC, OCVLookup
+from skbattery.physics import CoulombCounter, OCVLookup
 from skbattery.preprocessing import RollingFeatures
 from skbattery.svm import PSOSVR
 
@@ -165,59 +164,6 @@ def faults() -> None:
     show("Simulated, MAE in % SOC", pd.DataFrame(rows).T.rename_axis("fault"))
 
 
-def _coverage(model: Any, X: pd.DataFrame, y: pd.Series) -> tuple[float, float]:
-    low, high = model.predict_interval(X).T
-    return 100 * y.between(low, high).mean(), 100 * np.mean(high - low)
-
-
-def filters() -> None:
-    """The filters under every scenario, and their 90 % intervals."""
-    lfp: dict[str, Any] = {"chemistry": "lfp", "temperatures": (25, -20, 0)}
-    cells = {
-        "lg_hg2": load_split("lg_hg2"),
-        "calce_20r": load_split("calce_20r"),
-        "simulated LFP": [make_drive_cycles(random_state=s, **lfp) for s in (0, 1)],
-    }
-    for cell, ((X, y), (X_test, y_test)) in cells.items():
-        models = {
-            "CoulombCounter": CoulombCounter(),
-            "DNNRegressor": _five(DNNRegressor(random_state=0)),
-            "KalmanSOC": KalmanSOC(),
-            "HybridSOC": HybridSOC(random_state=0),
-        }
-        seconds = {name: timed(model.fit, X, y)[1] for name, model in models.items()}
-        table = 100 * stress_test(models, X_test, y_test)
-        table["max, clean"] = [
-            _errors(y_test, m.predict(X_test))["max"] for m in models.values()
-        ]
-        show(f"{cell}: RMSE, % SOC", table.rename_axis(columns=None))
-
-        cut = X_test.reset_index()
-        cut["run"] = cut["run"].astype(str) + "/" + (cut["time"] // 1800).astype(str)
-        if cell == "lg_hg2":
-            by_run = errors_by(y_test, models["HybridSOC"].predict(cut))["rmse"]
-            print("\nHybridSOC on restart:", (100 * by_run).round(2).to_dict())
-        rows = {
-            name: [
-                *_coverage(models[name], X_test, y_test),
-                *_coverage(models[name], cut, y_test),
-                seconds[name],
-            ]
-            for name in ("KalmanSOC", "HybridSOC")
-        }
-        names = [
-            "% covered, clean",
-            "width, clean",
-            "% covered, restart",
-            "width, restart",
-            "fit, s",
-        ]
-        show(
-            f"{cell}: 90 % intervals",
-            pd.DataFrame(rows, names).T.rename_axis("estimator"),
-        )
-
-
 def leakage() -> None:
     """How a shuffled split flatters a model, on every tenth row of the LG cell."""
     (X, y), (X_test, y_test) = load_split("lg_hg2")
@@ -248,5 +194,5 @@ def leakage() -> None:
 
 PARTS = {
     part.__name__: part
-    for part in (filters, defaults, temperatures, depth, inertia, faults, leakage)
+    for part in (defaults, temperatures, depth, inertia, faults, leakage)
 }

@@ -21,20 +21,74 @@ _SCALAR_STATES_1 = (
     "voltage_error",
     "learned_error",
 )
+_STATES_SINCE_1 = ("curve_error", "fade", "growth", "slow_growth", "bend", "drift")
 _HISTORY_1 = ("usual_step", "last_current", "load", "alarm", "lost", "age")
+_HISTORY_SINCE_1 = {
+    "last_voltage": 0.0,
+    "quiet": 0.0,
+    "overload": 0.0,
+    "surprise": 0.0,
+    "start_odds": 0.01,
+    "pull": 0.0,
+    "pull_variance": 0.0,
+    "ageing": 0.0,
+    "most_ageing": 0.0,
+}
+# These values turn off all that the filter has learned to do since.
+_SETTINGS_SINCE_1 = {
+    **dict.fromkeys(
+        (
+            *(
+                "overlap",
+                "curve_std",
+                "growth_per_fade",
+                "slow_share",
+                "fade_per_growth",
+            ),
+            *("aged_fade_spread", "aged_growth_spread", "aged_drift_spread"),
+            *("aged_error", "aged_curve_std", "aged_learned_std", "aged_capacity_std"),
+            *("rebound", "rest_current", "largest_offset", "opening_rest_share"),
+            *("pull_drift", "most_pull", "overload_error", "overload_learned_std"),
+            *("surprise_power", "idle_current", "longest_hole"),
+        ),
+        0.0,
+    ),
+    **dict.fromkeys(
+        (
+            *(
+                "curve_span",
+                "slow_time",
+                "least_ageing",
+                "rebound_span",
+                "rest_seconds",
+            ),
+            *("pull_time", "highest_current", "highest_load", "temperature_margin"),
+            *("overload_time", "highest_soc", "runaway_sigmas", "surprise_time"),
+            *("usual_surprise", "least_surprise", "sleep_seconds", "spike_resistance"),
+        ),
+        inf,
+    ),
+    **dict.fromkeys(("lowest_current", "lowest_soc"), -inf),
+}
 
 
 def _circuit_from_1(state: State) -> None:
     if "tables_" in state:
         state["constants_"] = {"exchange_c_rate": 0.5, "hysteresis_span": 0.05}
-        state["soc_scale_"] = None
+        state["soc_scale_"], state["overlap_"] = None, 0.0
         names = "model", "n_branches", "time_constants", "hysteresis", "butler_volmer"
         state["fitted_params_"] = {
             name: np.asarray(state[name]).tolist() for name in (*names, "capacity")
         }
 
 
+def _counter_from_1(state: State) -> None:
+    if "capacity_" in state:
+        state["overlap_"] = 0.0
+
+
 def _filter_from_1(state: State) -> None:
+    state["track_ageing"] = False
     if "filter_" not in state:
         return
     record, tables, noise, bounds, time_constants, prior = state["filter_"]
@@ -52,6 +106,7 @@ def _filter_from_1(state: State) -> None:
         "resistance_error": process(1.0, old.pop("resistance_time")),
         "voltage_error": process(1.0, old.pop("error_time")),
         "learned_error": process(1.0, old.pop("hint_time")),
+        **{name: process(0.0, inf) for name in _STATES_SINCE_1},
     }
     old["learned_scale"] = old.pop("hint_scale")
     old["learned_white"] = old.pop("hint_white")
@@ -80,10 +135,11 @@ def _filter_from_1(state: State) -> None:
         "late_disagreement": 1.5,
     }
     state["filter_"] = {
-        "settings": old | built_in,
+        "settings": old | built_in | _SETTINGS_SINCE_1,
         "processes": processes,
         "tables": tables,
         "noise": noise,
+        "drift": np.zeros((1, 2, 1)),
         "bounds": bounds,
         "time_constants": time_constants,
         "start_currents": prior[:, 0, 0].copy(),
@@ -115,7 +171,11 @@ def _hybrid_from_1(state: State) -> None:
 def _stream_from_1(state: State) -> None:
     first, *others = state["_state"]
     if first.ndim == 1:
-        state["_state"] = {"soc": float(first[0]), "usual_step": float(first[1])}
+        state["_state"] = {
+            "soc": float(first[0]),
+            "usual_step": float(first[1]),
+            "last_current": 0.0,
+        }
         return
     covariance, mean, history = first[:-2], first[-2], first[-1]
     branches = (f"branch_{k}" for k in range(1, len(mean) - len(_SCALAR_STATES_1)))
@@ -124,7 +184,8 @@ def _stream_from_1(state: State) -> None:
             "states": [*_SCALAR_STATES_1, *branches, "hysteresis"],
             "x": mean,
             "P": covariance,
-            "history": dict(zip(_HISTORY_1, history.tolist(), strict=False)),
+            "history": dict(zip(_HISTORY_1, history.tolist(), strict=False))
+            | _HISTORY_SINCE_1,
         }
     }
     for weights, voltage_sums, current_sums, clock in others:
@@ -188,6 +249,7 @@ def _forecaster_from_1(state: State) -> None:
 MIGRATIONS: dict[int, dict[str, Callable[[State], None]]] = {
     1: {
         "CNNBiLSTMAttentionRegressor": _attention_from_1,
+        "CoulombCounter": _counter_from_1,
         "CycleModel": _cycle_model_from_1,
         "DischargeCurveRegressor": _discharge_curve_from_1,
         "EquivalentCircuit": _circuit_from_1,

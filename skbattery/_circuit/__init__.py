@@ -1,6 +1,12 @@
 """The cell's physical model: its charge, its tables and its equivalent circuit."""
 
-from ._charge import ChargeModel, check_capacity, fit_charge_model, soc_increments
+from ._charge import (
+    ChargeModel,
+    check_capacity,
+    fit_charge_model,
+    measure_fade,
+    soc_increments,
+)
 from ._estimator import EquivalentCircuit
 from ._lookup import (
     CHARGE_TRANSFER,
@@ -19,7 +25,7 @@ from ._lookup import (
     temperature_bounds,
     temperature_of,
 )
-from ._ocv import learn_ocv, tabulate_ocv
+from ._ocv import learn_ocv, ohmic_resistance, tabulate_ocv
 from ._sampling import check_pace, check_thinning
 from ._tables import fit_error_tables, fit_tables
 from ._terms import terminal_voltage
@@ -46,6 +52,8 @@ __all__ = [
     "locate_soc",
     "locate_temperature",
     "look_up",
+    "measure_fade",
+    "ohmic_resistance",
     "soc_bounds",
     "soc_increments",
     "tabulate_ocv",

@@ -1,28 +1,82 @@
 """Count charge, and learn from labels how much of it a cell holds."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import lsq_linear
 
-from .._contract import SOC_LIMITS, Floats, Log, check_soc, own_data, warn
-from .._recursions import accumulate
+from .._contract import SOC_LIMITS, Floats, Ints, Log, check_soc, warn
+from .._jit import jit
 from ..exceptions import DataError
+
+# Labels are compared with the count over stretches of this much SOC. That is long
+# against a label's rounding, and too short for a miscount to build up.
+_STRETCH = 0.1
+# A long run ages. It is cut into epochs that pass about this many times the capacity.
+_EPOCH = 12.0
+_POOR_FIT = 0.2  # of a stretch's change in SOC
 
 
 class ChargeModel(NamedTuple):
     """How SOC follows the current."""
 
     capacity: float  # Ah
-    efficiency: float  # share of the charging current that is stored
-    self_discharge: float  # A
+    efficiency: float = 1.0  # share of the charging current that is stored
+    self_discharge: float = 0.0  # A
+    # The share of a step for which the previous reading stands: 0 for a mean over the
+    # step, as cyclers log it, and a half for samples of a changing current.
+    overlap: float = 0.0
 
 
-def soc_increments(current: Floats, steps: Floats, model: ChargeModel) -> Floats:
+def soc_increments(log: Log, model: ChargeModel) -> Floats:
     """Return each row's change in SOC."""
+    current = log["current"]
+    if model.overlap:
+        current = current - model.overlap * np.diff(current, prepend=current[0])
     stored = np.where(current > 0, model.efficiency * current, current)
-    return (stored - model.self_discharge) * steps / (3600 * model.capacity)
+    return (stored - model.self_discharge) * log.steps / (3600 * model.capacity)
+
+
+class _Stretches(NamedTuple):
+    """What happened over each stretch of a log. Charges are in Ah."""
+
+    first: Ints  # its first row
+    soc_change: Floats
+    net: Floats
+    charged: Floats
+    passed: Floats
+    lagging: Floats  # what counting by the previous readings would add
+    hours: Floats
+
+    @classmethod
+    def of(cls, log: Log, soc: Floats) -> "_Stretches":
+        span = min(_STRETCH, np.ptp(soc) / 10)
+        first = np.flatnonzero(_opens_stretch(soc, log.openings, span))
+        current, hours = log["current"], log.steps / 3600
+        by_row = (
+            np.diff(soc, prepend=0) * ~log.openings,
+            current * hours,
+            current.clip(min=0) * hours,
+            np.abs(current) * hours,
+            -np.diff(current, prepend=0) * hours,
+            hours,
+        )
+        return cls(first, *(np.add.reduceat(values, first) for values in by_row))
+
+    def stored(self, model: ChargeModel) -> Floats:
+        lost = (1 - model.efficiency) * self.charged + model.self_discharge * self.hours
+        return self.net + model.overlap * self.lagging - lost
+
+    def weights(self, misfit: Floats | None = None) -> Floats:
+        """Weigh down a stretch that passed much charge, or whose labels jump."""
+        weights = 1 / np.sqrt(np.maximum(self.passed, np.median(self.passed)) + 1e-300)
+        weights /= weights.max()
+        if misfit is None:
+            return weights
+        misfit = np.abs(misfit) * weights
+        # Without a floor, the rounding of exact labels would pass for outliers.
+        usual = max(2 * np.median(misfit) + 1e-12, 1e-5)
+        return weights * usual / np.maximum(misfit, usual)
 
 
 def fit_charge_model(
@@ -33,46 +87,90 @@ def fit_charge_model(
     efficiency: float | None = None,
     self_discharge: bool = False,
 ) -> ChargeModel:
-    """Regress SOC on the charge counted since each segment's start."""
-    lengths = np.diff(log.segments)
+    """Regress the changes in SOC on the charge, and say if they do not agree."""
+    stretches = _Stretches.of(log, soc)
+    if capacity is None:
+        _check_gain(stretches, strict=log.named)
+    model = _regress(stretches, capacity, efficiency, self_discharge)
+    misfit = stretches.soc_change - stretches.stored(model) / model.capacity
+    share = np.abs(misfit).sum() / (np.abs(stretches.soc_change).sum() + 1e-300)
+    if capacity is None and share > _POOR_FIT and _correlation(stretches) >= 0.5:
+        warn(
+            f"No one capacity explains y: with {model.capacity:.3g} Ah, the counted "
+            f"charge misses its changes by {share:.0%}. Check the labels, and that "
+            "every run is of one kind of battery and has all its rows."
+        )
+    return model
 
-    def centre(values: Floats) -> Floats:
-        means = np.add.reduceat(values, log.segments[:-1]) / lengths
-        return values - np.repeat(means, lengths)
 
-    def count(current: Floats) -> Floats:
-        hours = log.steps / 3600
-        return centre(accumulate(current * hours, log.segments, np.zeros(len(lengths))))
-
-    current, soc = log["current"], centre(soc)
-    charged, elapsed = count(current.clip(min=0)), count(np.ones(len(log)))
-    net = count(current) - (1 - (efficiency or 1)) * charged
-    # Charge lost and charge leaked are not negative; a slight ridge settles them at
-    # zero where the data cannot tell them from a change in capacity.
-    losses = np.column_stack(
-        [-charged * (efficiency is None), -elapsed * self_discharge]
+def _regress(
+    stretches: _Stretches,
+    capacity: float | None = None,
+    efficiency: float | None = None,
+    self_discharge: bool = False,
+) -> ChargeModel:
+    net = stretches.stored(ChargeModel(1.0, efficiency or 1.0))
+    design = np.column_stack(
+        [
+            net * (capacity is None),
+            -stretches.charged * (efficiency is None),
+            -stretches.hours * self_discharge,
+            stretches.lagging,
+        ]
     )
-    design = np.column_stack([net * (capacity is None), losses])
+    target = stretches.soc_change - (net / capacity if capacity else 0)
+    # Losses and overlap are not negative. A slight ridge settles them at zero where the
+    # data cannot tell them from a change in capacity.
     size = np.linalg.norm(design, axis=0)
     size[size == 0] = 1.0
-    system = np.vstack([design / size, np.diag([1e-9, 1e-3, 1e-3])])
-    target = np.append(soc - (net / capacity if capacity else 0), np.zeros(3))
-    lower = [-np.inf, 0, 0]
-    gain, lost, leaked = lsq_linear(system, target, (lower, np.inf), "bvls").x / size
+    ridge = np.diag([1e-9, 1e-3, 1e-3, 1e-3 * np.linalg.norm(net) / size[-1] + 1e-9])
+    bounds, misfit = ([-np.inf, 0, 0, 0], np.inf), None
+    for _ in range(6):
+        weights = stretches.weights(misfit)
+        system = np.vstack([weights[:, None] * design / size, ridge])
+        wanted = np.append(weights * target, np.zeros(len(ridge)))
+        found = lsq_linear(system, wanted, bounds, "bvls").x / size
+        misfit = target - design @ found
+    gain, lost, leaked, lagged = found
+    capacity = capacity or 1 / max(abs(gain), 1e-12)
+    return ChargeModel(
+        capacity=float(capacity),
+        efficiency=float(efficiency or max(1 - lost * capacity, 0.5)),
+        self_discharge=float(leaked * capacity),
+        overlap=float(min(lagged * capacity, 1.0)),
+    )
 
-    if capacity is None:
-        _check_gain(net, soc, strict=log.named)
-        capacity = 1 / max(abs(gain), 1e-12)
-    efficiency = efficiency or max(1 - lost * capacity, 0.5)
-    return ChargeModel(float(capacity), float(efficiency), float(leaked * capacity))
+
+def measure_fade(log: Log, soc: Floats, model: ChargeModel) -> Floats:
+    """Return the log of the model's capacity over that in each row's part of its run.
+
+    It is NaN where the SOC moved too little to tell.
+    """
+    stretches = _Stretches.of(log, soc)
+    run, travel = log.run[stretches.first], np.abs(stretches.soc_change)
+    # Equal epochs, so that no run ends in a short one.
+    total = np.bincount(run, travel)
+    so_far = np.cumsum(travel) - (np.cumsum(total) - total)[run] - travel / 2
+    n_epochs = np.maximum(np.round(total / _EPOCH), 1)
+    within = (so_far / (total[run] + 1e-9) * n_epochs[run]).astype(int)
+    epoch = np.unique((np.cumsum(n_epochs) - n_epochs)[run] + within, False, True)[1]
+
+    counted = stretches.stored(model) / model.capacity
+    gain = np.ones(epoch.max() + 1)
+    for _ in range(4):
+        weights = stretches.weights(stretches.soc_change - gain[epoch] * counted) ** 2
+        size = np.bincount(epoch, weights * counted**2) + 1e-300
+        gain = np.bincount(epoch, weights * counted * stretches.soc_change) / size
+    is_known = (np.bincount(epoch, travel) > 0.3) & (gain > 0.5) & (gain < 2)
+    fade = np.log(np.where(is_known, gain, np.nan))
+    return np.repeat(fade[epoch], np.diff(stretches.first, append=len(log)))
 
 
 def check_capacity(log: Log, soc: Floats, capacity: float) -> None:
     """Warn if a capacity that was given does not fit the labels."""
     if np.ptp(soc) < 0.1 or not np.any(log["current"] * log.steps):
         return
-    with own_data():  # here a poor fit is no error
-        implied = fit_charge_model(replace(log, source=None), soc).capacity
+    implied = _regress(_Stretches.of(log, soc)).capacity
     if not 0.7 < implied / capacity < 1 / 0.7:
         warn(
             f"capacity is {capacity:.3g} Ah, but y and the counted charge imply "
@@ -95,7 +193,7 @@ def find_soc_scale(
         evident = 1.0 if in_fractions else 100.0
     elif fitted != 1:
         moved = np.diff(soc, prepend=0) * (log.steps > 0)
-        counted = soc_increments(log["current"], log.steps, ChargeModel(capacity, 1, 0))
+        counted = soc_increments(log, ChargeModel(capacity))
         ratio = moved @ counted / (counted @ counted or np.inf)
         evident = 1.0 if 0.3 < ratio < 3 else 100.0 if 30 < ratio < 300 else None
     scale = evident or fitted or 1.0
@@ -109,14 +207,14 @@ def find_soc_scale(
     return scale
 
 
-def _check_gain(charge: Floats, soc: Floats, strict: bool) -> None:
+def _check_gain(stretches: _Stretches, strict: bool) -> None:
     """Check that the labels follow the charge; only named columns make it an error."""
-    if np.ptp(charge) == 0 or np.ptp(soc) < 1e-9:
+    if not stretches.net.any() or np.abs(stretches.soc_change).max() < 1e-9:
         fault = (
             "The capacity cannot be learned, since the charge or y never changes "
             "within a run. Add a run with a charge or discharge, or pass capacity=."
         )
-    elif (correlation := np.corrcoef(charge, soc)[0, 1]) >= 0.5:
+    elif (correlation := _correlation(stretches)) >= 0.5:
         return
     elif correlation > -0.5:
         strict = False
@@ -134,3 +232,19 @@ def _check_gain(charge: Floats, soc: Floats, strict: bool) -> None:
     if strict:
         raise DataError(fault)
     warn(fault)
+
+
+def _correlation(stretches: _Stretches) -> float:
+    net, change = stretches.net, stretches.soc_change
+    return net @ change / (np.linalg.norm(net) * np.linalg.norm(change) + 1e-300)
+
+
+@jit
+def _opens_stretch(soc: Floats, openings: np.ndarray, span: float) -> np.ndarray:
+    opens, anchor = openings.copy(), 0.0
+    for row in range(len(soc)):
+        if openings[row]:
+            anchor = soc[row]
+        elif abs(soc[row - 1] - anchor) > span:
+            opens[row], anchor = True, soc[row - 1]
+    return opens

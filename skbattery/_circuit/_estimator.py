@@ -183,7 +183,7 @@ class EquivalentCircuit(BatteryEstimator):
         others = [0, *(resistance for resistance, _ in branches), 0]
         circuit.tables_ = np.dstack([curve, np.tile(others, (*curve.shape[:2], 1))])
         circuit.capacity_, circuit.efficiency_ = float(capacity), 1.0
-        circuit.self_discharge_ = 0.0
+        circuit.self_discharge_ = circuit.overlap_ = 0.0
         circuit.time_constants_ = np.array(taus, dtype=float)
         circuit._note_columns(["current"])
         circuit.constants_, circuit.is_given_ = dict(_CONSTANTS), True
@@ -228,9 +228,10 @@ class EquivalentCircuit(BatteryEstimator):
         self.soc_scale_, self.fitted_params_ = None, self._structure()
         if self.capacity is not None:
             check_capacity(log, soc, check_positive(self.capacity, "capacity"))
-        self.capacity_, self.efficiency_, self.self_discharge_ = fit_charge_model(
+        charge = fit_charge_model(
             log, soc, capacity=self.capacity, self_discharge=self.model == "capacitance"
         )
+        self.capacity_, self.efficiency_, self.self_discharge_, self.overlap_ = charge
         self.bounds_ = choose_bounds(soc, temperature_of(log))
         rows = ~np.isnan(log["voltage"])
         if self.time_constants is None or len(used) == FIRST_BRANCH + 1:
@@ -463,9 +464,12 @@ class EquivalentCircuit(BatteryEstimator):
             log["current"][first],
             temperature_of(log)[first],
         )
-        model = ChargeModel(self.capacity_, self.efficiency_, self.self_discharge_)
-        increments = soc_increments(log["current"], log.steps, model)
-        return accumulate(increments, log.segments, initial)
+        return accumulate(soc_increments(log, self._charge()), log.segments, initial)
+
+    def _charge(self) -> ChargeModel:
+        return ChargeModel(
+            self.capacity_, self.efficiency_, self.self_discharge_, self.overlap_
+        )
 
     def __sklearn_clone__(self) -> Self:
         # Given values are settings, and not something learned.

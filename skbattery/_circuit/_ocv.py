@@ -67,3 +67,13 @@ def tabulate_ocv(ocv: Any, resistance: float) -> tuple[Floats, Floats]:
     voltage = np.column_stack([np.interp(even, measured, knot) for knot in by_knot])
     tables = np.stack([voltage, np.full_like(voltage, resistance)], axis=-1)
     return tables, np.array([knots[0], knots[-1], even[0], even[-1]])
+
+
+def ohmic_resistance(log: Log) -> float:
+    """Return the usual jump in voltage per jump in current, in Ω; 0 if none is seen."""
+    rises, jumps = np.diff(log["voltage"]), np.diff(log["current"])
+    large = np.abs(jumps) > 0.1 * np.nanmax(np.abs(log["current"]))
+    large &= ~log.openings[1:] & np.isfinite(rises)
+    return (
+        max(float(np.median(rises[large] / jumps[large])), 0.0) if large.any() else 0.0
+    )

@@ -5,9 +5,10 @@ steps allocate nothing, and take one reading at a time.
 """
 
 from ._calibration import HeldOutEstimates
-from ._estimator import FilteredSOC, FilterTracker
+from ._estimator import FilteredSOC
 from ._readings import Readings, make_readings
 from ._stream import SOCStream
+from ._tracker import FilterTracker
 
 __all__ = [
     "FilterTracker",

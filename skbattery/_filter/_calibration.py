@@ -6,11 +6,11 @@ from itertools import product
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
+from scipy import stats
 
 from .._contract import Floats, Ints, Log
 from ._model import Model
-from ._readings import Readings, make_readings
+from ._readings import Estimates, Readings, make_readings
 from ._run import run_filter
 
 _CONFIDENCE_LEVELS = np.linspace(0, 1, 1001)
@@ -18,6 +18,9 @@ _MOST_TUNING_ROWS = 200_000
 # Sensor offsets are rare, and restarts less so, next to ordinary use.
 _SCENARIO_WEIGHTS = {"clean": 3, "restart": 2, "capacity": 1, "more": 1, "less": 1}
 _INTERVAL_SCENARIOS = ("clean", "restart", "capacity")
+_RUNS_LIKE_NORMAL = 10
+_LEAST_USUAL_SURPRISE = 0.5  # a misfit well inside its expected size is no evidence
+_MARGIN = 1.1  # a run from elsewhere differs more than one that was held out
 _CAPACITY_ERROR = 0.03
 _FILTER_MOVES = list(
     product(("error_scale", "white_scale", "prior_scale", "resistance_std"), (2.0, 0.5))
@@ -37,7 +40,6 @@ class _Trial(NamedTuple):
     readings: Readings
     scored: np.ndarray
     soc: Floats
-    run: Ints
 
 
 def calibrate(
@@ -56,27 +58,27 @@ def calibrate(
     """
     scenarios = _make_trials(model, fold_tables, log, soc, folds, learned)
     _tune(model, scenarios, _FILTER_MOVES if learned is None else _HYBRID_MOVES)
-    quantiles = []
-    for trials in map(scenarios.__getitem__, _INTERVAL_SCENARIOS):
-        sigmas = pd.Series(np.divide(*_errors(model, trials)))
-        runs = sigmas.groupby(np.concatenate([trial.run for trial in trials]))
-        # Errors go by run. Covering most rows is not enough if it fails whole runs.
-        by_run = [np.quantile(run, _CONFIDENCE_LEVELS) for _, run in runs]
-        quantiles += [
-            np.quantile(by_run, 0.9, axis=0),
-            np.quantile(sigmas, _CONFIDENCE_LEVELS),
+    held_out = [trial for name in _INTERVAL_SCENARIOS for trial in scenarios[name]]
+    surprises = _run(model, scenarios["clean"])[1]["surprise"]
+    model.settings["usual_surprise"] = max(np.median(surprises), _LEAST_USUAL_SURPRISE)
+    errors, estimates = _run(model, held_out)
+    measured = np.quantile(errors / estimates["soc_std"], _CONFIDENCE_LEVELS)
+    # Errors go by run, so a few runs are a small sample however many rows they have.
+    # What they lack is made up by the filter's own word, that of a normal error.
+    normal = stats.halfnorm.ppf(_CONFIDENCE_LEVELS.clip(max=0.9999))
+    share = log.n_runs / (log.n_runs + _RUNS_LIKE_NORMAL)
+    return _MARGIN * (share * measured + (1 - share) * normal)
+
+
+def _run(model: Model, trials: list[_Trial]) -> tuple[Floats, Estimates]:
+    """Return the size of each scored row's error, and the filter's estimates there."""
+    estimates = np.concatenate(
+        [
+            run_filter(model._replace(tables=t.tables), t.readings)[t.scored]
+            for t in trials
         ]
-    return np.max(quantiles, axis=0)
-
-
-def _errors(model: Model, trials: list[_Trial]) -> tuple[Floats, Floats]:
-    """Return the size of each scored row's error, and the filter's own idea of it."""
-    errors, stds = [], []
-    for trial in trials:
-        estimates = run_filter(model._replace(tables=trial.tables), trial.readings)
-        errors.append(np.abs(estimates["soc"][trial.scored] - trial.soc))
-        stds.append(estimates["soc_std"][trial.scored])
-    return np.concatenate(errors), np.concatenate(stds)
+    )
+    return np.abs(estimates["soc"] - np.concatenate([t.soc for t in trials])), estimates
 
 
 def _tune(
@@ -85,9 +87,7 @@ def _tune(
     """Multiply settings by their factors, up to twice each, where that helps."""
 
     def cost() -> float:
-        squares = [
-            np.mean(_errors(model, t)[0] ** 2) + 1e-8 for t in scenarios.values()
-        ]
+        squares = [np.mean(_run(model, t)[0] ** 2) + 1e-8 for t in scenarios.values()]
         return np.average(np.log(squares), weights=list(_SCENARIO_WEIGHTS.values())) / 2
 
     best = cost()
@@ -124,10 +124,9 @@ def _make_trials(
             "more": part.assign("current", part["current"] + offset),
             "less": part.assign("current", part["current"] - offset),
         }
-        truth = soc[rows][scored], log.run[rows][scored]
         for name, variant in variants.items():
             readings = make_readings(variant)
             if learned is not None:
                 learned(fold, readings)
-            scenarios[name].append(_Trial(tables, readings, scored, *truth))
+            scenarios[name].append(_Trial(tables, readings, scored, soc[rows][scored]))
     return scenarios

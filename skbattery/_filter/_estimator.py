@@ -1,13 +1,13 @@
 """What the estimators that run the Kalman filter have in common."""
 
-from collections.abc import Callable
 from copy import deepcopy
-from functools import cached_property, partial
+from functools import partial
 from math import nan
 from numbers import Real
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 from sklearn.base import RegressorMixin, clone
 from sklearn.frozen import FrozenEstimator
 from sklearn.utils import Tags, check_scalar, gen_batches
@@ -32,16 +32,13 @@ from .._contract import (
     warn,
 )
 from .._folds import assign_folds
-from .._jit import bind
-from .._params import check_fraction
+from .._params import check_choice, check_fraction
 from ..exceptions import DataError
 from ._calibration import HeldOutEstimates, calibrate
 from ._defaults import build_model
-from ._model import Model
-from ._readings import ESTIMATE, READING, Estimates, Readings, make_readings
-from ._run import fill_estimates
-from ._state import SOC, Memory
+from ._readings import ESTIMATE, Estimates, make_readings
 from ._stream import SOCStream
+from ._tracker import FilterTracker
 
 _N_FOLDS = 3
 _BLOCK_ROWS = 8192  # a regressor's features for this many stay in the cache
@@ -52,6 +49,7 @@ class FilteredSOC(ReturnsStd, RegressorMixin, BatteryEstimator):
 
     circuit: Any
     initial_soc: float | None
+    track_ageing: bool = True
 
     def fit(self, X: Any, y: Any) -> Self:
         """Learn the circuit, the noise levels and the intervals.
@@ -71,6 +69,7 @@ class FilteredSOC(ReturnsStd, RegressorMixin, BatteryEstimator):
         """
         if self.initial_soc is not None:
             check_scalar(self.initial_soc, "initial_soc", Real, min_val=0, max_val=1)
+        check_choice(self.track_ageing, "track_ageing", (True, False))
         log = self._validate(X, reset=True)
         soc = log.target(y)
         self.soc_scale_ = soc_scale(soc, log)
@@ -84,7 +83,9 @@ class FilteredSOC(ReturnsStd, RegressorMixin, BatteryEstimator):
         self.circuit_, fold_tables = self._fit_circuits(log, soc, folds)
         self.capacity_ = self.circuit_.capacity_
         check_thinning(log, self.capacity_)
-        model = build_model(self.circuit_, fold_tables, log, soc, folds)
+        model = build_model(
+            self.circuit_, fold_tables, log, soc, folds, self.track_ageing
+        )
         learned = self._fit_learned(log, soc, folds)
         self.error_quantiles_ = calibrate(model, fold_tables, log, soc, folds, learned)
         if self.initial_soc is not None:
@@ -112,17 +113,14 @@ class FilteredSOC(ReturnsStd, RegressorMixin, BatteryEstimator):
         """
         estimates = self._estimate(self._validate(X))
         soc = estimates["soc"] * self.soc_scale_
-        if not return_std:
-            return soc
-        reach = self._reach(estimates, self._STD_CONFIDENCE) * self.soc_scale_
-        return soc, reach / self._STD_SIGMAS
+        return (soc, self._soc_std(estimates)) if return_std else soc
 
     def predict_interval(self, X: Any, confidence: float = 0.9) -> Floats:
         """Bound the SOC.
 
         The filter's own uncertainty is scaled to cover ``confidence`` of the rows of
-        held-out training runs, both whole and cut into cold starts. That holds for
-        other logs as far as they resemble those.
+        held-out training runs. It grows beyond the loads seen in training, as the cell
+        ages, and when the voltage is further from the circuit's than it should be.
 
         Parameters
         ----------
@@ -137,10 +135,34 @@ class FilteredSOC(ReturnsStd, RegressorMixin, BatteryEstimator):
             The lower and the upper bound, in the unit of :meth:`predict`.
         """
         check_fraction(confidence, "confidence")
-        estimates = self._estimate(self._validate(X))
-        soc, reach = estimates["soc"], self._reach(estimates, confidence)
-        bounds = np.column_stack([soc - reach, soc + reach])
-        return bounds.clip(*soc_bounds(self.circuit_.bounds_)) * self.soc_scale_
+        return self._bounds(self._estimate(self._validate(X)), confidence)
+
+    def predict_states(self, X: Any, confidence: float | None = None) -> pd.DataFrame:
+        """Estimate the SOC, the cell's health and the sensor's offset, in one pass.
+
+        Health is learned as a run goes on, and kept across its holes. So pass a
+        battery's whole history as one run.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like of shape (n_rows, n_columns)
+            A log. Voltage may be NaN.
+        confidence : float, optional
+            Also give the bounds of :meth:`predict_interval`, as ``soc_lower`` and
+            ``soc_upper``.
+
+        Returns
+        -------
+        DataFrame
+            On the index of ``X``: ``soc`` as from :meth:`predict`, ``capacity`` in Ah,
+            ``resistance`` (1 is as fitted), ``current_offset`` in A, and the standard
+            deviations ``soc_std`` and ``capacity_std``.
+        """
+        if confidence is not None:
+            check_fraction(confidence, "confidence")
+        log = self._validate(X)
+        index = None if log.source is None else log.source.index
+        return pd.DataFrame(self._states(self._estimate(log), confidence), index)
 
     def stream(self) -> SOCStream:
         """Start a run that is fed one reading at a time.
@@ -160,12 +182,34 @@ class FilteredSOC(ReturnsStd, RegressorMixin, BatteryEstimator):
             np.interp(confidence, levels, self.error_quantiles_) * estimates["soc_std"]
         )
 
+    def _soc_std(self, estimates: Estimates) -> Floats:
+        reach = self._reach(estimates, self._STD_CONFIDENCE)
+        return reach / self._STD_SIGMAS * self.soc_scale_
+
+    def _bounds(self, estimates: Estimates, confidence: float) -> Floats:
+        soc, reach = estimates["soc"], self._reach(estimates, confidence)
+        bounds = np.column_stack([soc - reach, soc + reach])
+        return bounds.clip(*soc_bounds(self.circuit_.bounds_)) * self.soc_scale_
+
+    def _states(
+        self, estimates: Estimates, confidence: float | None
+    ) -> dict[str, Floats]:
+        states = {"soc": estimates["soc"] * self.soc_scale_}
+        if confidence is not None:
+            states["soc_lower"], states["soc_upper"] = self._bounds(
+                estimates, confidence
+            ).T
+        for name in "capacity", "resistance", "current_offset":
+            states[name] = estimates[name]
+        spreads = self._soc_std(estimates), estimates["capacity_std"]
+        return states | dict(zip(("soc_std", "capacity_std"), spreads, strict=True))
+
     def _default(self, name: str) -> Any:
         if name != "circuit":
             return None
         return EquivalentCircuit(n_branches=4, hysteresis=True, butler_volmer=True)
 
-    def _tracker(self, saved: dict[str, Any] | None = None) -> "FilterTracker":
+    def _tracker(self, saved: dict[str, Any] | None = None) -> FilterTracker:
         return FilterTracker(self, saved)
 
     def _fit_learned(
@@ -240,45 +284,3 @@ class FilteredSOC(ReturnsStd, RegressorMixin, BatteryEstimator):
         tags = super().__sklearn_tags__()
         tags.regressor_tags.poor_score = True  # on data that is not a battery's
         return tags
-
-
-class FilterTracker:
-    """One pass of a fitted filter, which goes on from where it stopped."""
-
-    def __init__(self, estimator: FilteredSOC, saved: dict[str, Any] | None) -> None:
-        self.model = Model.load(estimator.filter_)
-        self.voltage_limits = estimator.voltage_limits_
-        if saved is None:
-            self.memory = Memory.blank(self.model.n_branches)
-        else:
-            self.memory = Memory.load(saved["filter"], self.model.n_branches)
-        self.reading, self.estimate = np.empty(1, READING), np.empty(1, ESTIMATE)
-
-    def complete(self, readings: Readings) -> None:
-        """Add to some readings whatever else there is to measure."""
-
-    def run(self, readings: Readings, estimates: Estimates) -> None:
-        """Take some readings, and write an estimate for each."""
-        self.complete(readings)
-        fill_estimates(self.model, self.memory, readings, estimates)
-
-    def update(
-        self, step: float, voltage: float, current: float, temperature: float
-    ) -> float:
-        """Take one reading, and return the SOC."""
-        low, high = self.voltage_limits
-        voltage = nan if voltage < low or voltage > high else voltage
-        self.reading[0] = step, voltage, current, temperature, nan, nan, nan
-        self.complete(self.reading)
-        self._take_reading()
-        return self.memory.x[SOC]
-
-    @cached_property
-    def _take_reading(self) -> Callable[[], None]:
-        return bind(
-            fill_estimates, self.model, self.memory, self.reading, self.estimate
-        )
-
-    def save(self) -> dict[str, Any]:
-        """Return the run so far as plain data."""
-        return {"filter": self.memory.save()}

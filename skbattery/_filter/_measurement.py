@@ -1,128 +1,21 @@
-"""The measurement steps: correct the state by a voltage, or by a learned estimate."""
-
-from typing import NamedTuple
+"""The measurement steps: correct the state by what was measured."""
 
 import numpy as np
 
 from .._circuit import (
-    CHARGE_TRANSFER,
-    FIRST_BRANCH,
-    HYSTERESIS,
-    OCV,
-    OHMIC,
-    Knots,
-    interpolate,
-    locate_soc,
-    locate_temperature,
     soc_bounds,
 )
 from .._contract import Floats
 from .._jit import inline
-from ._model import AT_REST, PER_LOAD, PER_RECENT_LOAD, Model
+from ._model import Model
 from ._readings import Reading
 from ._state import (
-    FIRST_LAG,
-    HYSTERESIS_LAG,
     LEARNED_ERROR,
     OFFSET,
-    RESISTANCE_ERROR,
     SOC,
-    VOLTAGE_ERROR,
     Memory,
     Workspace,
 )
-
-
-class Conditions(NamedTuple):
-    """What a reading says of the cell, whatever its SOC."""
-
-    heat: Knots
-    flowing: float  # A, the current less the sensor's offset
-    transfer: float  # A, its Butler-Volmer form
-    transfer_slope: float
-
-
-@inline
-def find_conditions(
-    model: Model, memory: Memory, current: float, temperature: float
-) -> Conditions:
-    """Work out what every SOC that is tried has in common."""
-    exchange = model.settings[0].exchange_current
-    flowing = current - memory.x[OFFSET]
-    ratio = flowing / exchange
-    root = np.sqrt(1 + ratio * ratio)
-    transfer = exchange * np.sign(ratio) * np.log(abs(ratio) + root)  # asinh
-    heat = locate_temperature(model.tables, model.bounds, temperature)
-    return Conditions(heat, flowing, transfer, 1 / root)
-
-
-@inline
-def _circuit_voltage(
-    model: Model, x: Floats, H: Floats, now: Conditions, charge: Knots
-) -> float:
-    """Return the circuit's voltage, and write its slopes against the other states."""
-    c, tables = model.settings[0], model.tables
-    scale = max(1 + c.resistance_std * x[RESISTANCE_ERROR], c.least_resistance)
-    ohmic = interpolate(tables, now.heat, charge, OHMIC)
-    kinetic = interpolate(tables, now.heat, charge, CHARGE_TRANSFER)
-    drop = ohmic * now.flowing + kinetic * now.transfer
-    for branch in range(len(model.time_constants)):
-        resistance = interpolate(tables, now.heat, charge, FIRST_BRANCH + branch)
-        drop += resistance * x[FIRST_LAG + branch]
-        H[FIRST_LAG + branch] = scale * resistance
-    hysteresis_size = interpolate(tables, now.heat, charge, HYSTERESIS)
-    H[OFFSET] = -scale * (ohmic + kinetic * now.transfer_slope)
-    H[RESISTANCE_ERROR] = c.resistance_std * drop
-    H[HYSTERESIS_LAG] = hysteresis_size
-    ocv = interpolate(tables, now.heat, charge, OCV)
-    return ocv + scale * drop + hysteresis_size * x[HYSTERESIS_LAG]
-
-
-@inline
-def expect_voltage(
-    model: Model, memory: Memory, H: Floats, now: Conditions, soc: float, step: float
-) -> tuple[float, float]:
-    """Return the voltage at an SOC and its white variance R; fill H but for the SOC."""
-    c, x, load = model.settings[0], memory.x, memory.history[0].load
-    charge = locate_soc(model.tables, model.bounds, soc)
-    voltage = _circuit_voltage(model, x, H, now, charge)
-    charge = locate_soc(model.noise, model.bounds, soc)
-    typical = (
-        interpolate(model.noise, now.heat, charge, AT_REST)
-        + interpolate(model.noise, now.heat, charge, PER_RECENT_LOAD) * load
-        + interpolate(model.noise, now.heat, charge, PER_LOAD) * abs(now.flowing)
-    )
-    H[SOC] = H[LEARNED_ERROR] = 0.0
-    H[VOLTAGE_ERROR] = c.error_scale * typical + c.white_floor
-    R = (c.white_scale * typical) ** 2 / min(step, c.white_seconds) + c.white_floor**2
-    return voltage + H[VOLTAGE_ERROR] * x[VOLTAGE_ERROR], R
-
-
-@inline
-def linearize(
-    model: Model, memory: Memory, H: Floats, now: Conditions, step: float
-) -> tuple[float, float]:
-    """Do as :func:`expect_voltage` at the present SOC, and fill in all of H.
-
-    The slope against SOC is a secant over its uncertainty. On a flat curve, a tangent
-    would let one small bump make the filter sure of itself.
-    """
-    c, x, tables = model.settings[0], memory.x, model.tables
-    empty, full = soc_bounds(model.bounds)
-    reach = max(c.secant_sigmas * np.sqrt(memory.P[SOC, SOC]), c.least_secant)
-    centre = min(max(x[SOC], empty), full)
-    low, high = max(centre - reach, empty), min(centre + reach, full)
-    bottom = locate_soc(tables, model.bounds, low)
-    top = locate_soc(tables, model.bounds, high)
-    rise = _circuit_voltage(model, x, H, now, top)
-    rise -= _circuit_voltage(model, x, H, now, bottom)
-    # Resistance grows towards empty, which under charge can tip the slope over. The
-    # filter would then answer a high voltage by sliding down to empty.
-    ocv_rise = interpolate(tables, now.heat, top, OCV)
-    ocv_rise -= interpolate(tables, now.heat, bottom, OCV)
-    expected, R = expect_voltage(model, memory, H, now, centre, step)
-    H[SOC] = max(rise, c.least_slope * ocv_rise) / (high - low)
-    return expected + H[SOC] * (x[SOC] - centre), R
 
 
 @inline
@@ -146,6 +39,9 @@ def correct(
     x, P, PH = memory.x, memory.P, work.PH
     S = max(project(P, work.H, PH) + R, (innovation / model.settings[0].outlier) ** 2)
     precision = 1 / S
+    history = memory.history[0]
+    history.pull += PH[SOC] * precision * innovation
+    history.pull_variance += PH[SOC] ** 2 * precision
     for i in range(len(x)):
         x[i] += PH[i] * precision * innovation
         for j in range(len(x)):
@@ -158,7 +54,11 @@ def measure_learned(
 ) -> None:
     """Correct the state by a regressor's estimate of the SOC."""
     c, x, P, H = model.settings[0], memory.x, memory.P, work.H
-    age, std = memory.history[0].age, c.learned_scale * reading.learned_std
+    history, age = memory.history[0], memory.history[0].age
+    std = c.learned_scale * reading.learned_std
+    std += (
+        c.aged_learned_std * history.ageing + c.overload_learned_std * history.overload
+    )
     apart = reading.learned_soc - x[SOC] - reading.learned_slope * x[OFFSET]
     # When the two disagree by far, one is more wrong than it knows: the filter if it
     # has only just started, and otherwise the regressor, whose worst errors last.
@@ -175,6 +75,28 @@ def measure_learned(
     seconds = min(step, c.white_seconds) if age else c.white_seconds
     R = (c.learned_white * std) ** 2 / seconds
     correct(model, memory, work, apart - std * x[LEARNED_ERROR], R)
+
+
+@inline
+def measure_rest(
+    model: Model, memory: Memory, work: Workspace, current: float, step: float
+) -> None:
+    """Take a current that stays at zero for a rest, and so for a sound sensor.
+
+    The other way to read zero is a load that happens to cancel the offset. The tail of
+    a charge does that for a while, but does not get there with a jump.
+    """
+    c, history, H = model.settings[0], memory.history[0], work.H
+    falls = history.age == 0 or abs(history.last_current) > 3 * c.rest_current
+    begins = falls and abs(current) < c.rest_current
+    lasts = history.quiet > 0 and abs(current) < 3 * c.rest_current
+    history.quiet = history.quiet + step if begins or lasts else 0.0
+    if history.quiet > c.rest_seconds:
+        for i in range(len(H)):
+            H[i] = 0.0
+        H[OFFSET] = 1.0
+        R = c.rest_current**2 * c.white_seconds / min(step, c.white_seconds)
+        correct(model, memory, work, current - memory.x[OFFSET], R)
 
 
 @inline

@@ -5,6 +5,8 @@ import numpy as np
 from .._jit import inline
 from ._model import Model
 from ._state import (
+    CURVE_ERROR,
+    FADE,
     FIRST_LAG,
     HYSTERESIS_LAG,
     LEARNED_ERROR,
@@ -31,7 +33,6 @@ def discretize(model: Model, work: Workspace, step: float, age: float) -> None:
     for i in range(FIRST_LAG):
         if i != LEARNED_ERROR:
             _discretize_scalar(model, work, i, step, model.processes[i].time_constant)
-    work.coupling[SOC] = -step / (3600 * c.capacity)
     for branch in range(len(model.time_constants)):
         i = FIRST_LAG + branch
         work.decay[i] = np.exp(-step / model.time_constants[branch])
@@ -61,11 +62,17 @@ def predict(
     c, x, P = model.settings[0], memory.x, memory.P
     decay, coupling, size = work.decay, work.coupling, len(memory.x)
     flowing = current - x[OFFSET]
-    stored = (c.efficiency * flowing if flowing > 0 else flowing) - c.self_discharge
+    counted = flowing - c.overlap * (current - memory.history[0].last_current)
+    stored = (c.efficiency * counted if counted > 0 else counted) - c.self_discharge
+    coupling[SOC] = -work.last[0].step * np.exp(x[FADE]) / (3600 * c.capacity)
     soc_change = -coupling[SOC] * stored
     retained = np.exp(coupling[SOC] * abs(flowing) / c.hysteresis_span)
     decay[HYSTERESIS_LAG] = retained
     work.process_noise[HYSTERESIS_LAG] = c.hysteresis_noise**2 * (1 - retained)
+    # The curve's error belongs to a place on it, so it changes only as the SOC moves.
+    decay[CURVE_ERROR] = 1 / (1 + abs(soc_change) / c.curve_span)
+    variance = model.processes[CURVE_ERROR].spread ** 2
+    work.process_noise[CURVE_ERROR] = variance * (1 - decay[CURVE_ERROR] ** 2)
 
     for i in range(size):
         x[i] *= decay[i]
@@ -74,7 +81,7 @@ def predict(
         x[i] += (1 - decay[i]) * flowing
     x[HYSTERESIS_LAG] += (1 - retained) * np.sign(flowing)
 
-    # F is diagonal but for the offset's column, so F P F' takes n² steps and not n³.
+    # F is nearly diagonal but for the offset's column, so F P F' takes n² steps.
     # Uncertainty about the current between two samples enters just as the offset does.
     mixed, half = work.PH, (P[OFFSET, OFFSET] + current_variance) / 2
     for i in range(size):
@@ -84,6 +91,11 @@ def predict(
             P[i, j] = decay[i] * decay[j] * P[i, j] + (
                 coupling[i] * mixed[j] + mixed[i] * coupling[j]
             )
+    # F's last entry: the more the cell has faded, the further a charge moves its SOC.
+    for i in range(size):
+        P[SOC, i] += soc_change * P[FADE, i]
+    for i in range(size):
+        P[i, SOC] += soc_change * P[i, FADE]
     for i in range(size):
         P[i, i] += work.process_noise[i]
     for i in range(FIRST_LAG):

@@ -27,6 +27,11 @@ class Estimate:
 
     soc: float
     soc_std: float
+    capacity: float  # Ah
+    capacity_std: float
+    resistance: float  # relative to the fitted one
+    current_offset: float  # A
+    surprise: float  # as in History
 
 
 READING, ESTIMATE = record_type(Reading), record_type(Estimate)

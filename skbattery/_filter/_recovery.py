@@ -5,7 +5,7 @@ import numpy as np
 from .._circuit import soc_bounds
 from .._contract import Floats
 from .._jit import inline
-from ._measurement import Conditions, expect_voltage, project
+from ._measurement import project
 from ._model import Model
 from ._state import (
     FIRST_LAG,
@@ -16,6 +16,7 @@ from ._state import (
     Workspace,
     restart_scalars,
 )
+from ._voltage import Conditions, expect_voltage
 
 _UNIFORM_MEAN, _UNIFORM_VARIANCE = 1 / 2, 1 / 12  # of an SOC that may be anything
 
@@ -27,8 +28,13 @@ def restart(model: Model, memory: Memory, current: float, opens: bool) -> None:
     restart_scalars(model.processes, x, P, opens)
     if opens and not np.isnan(c.initial_soc):
         x[SOC], P[SOC, SOC] = c.initial_soc, c.initial_soc_std**2
+        history.start_odds = c.wrong_start_odds
     else:
         x[SOC], P[SOC, SOC] = _UNIFORM_MEAN, _UNIFORM_VARIANCE
+
+    if opens and abs(current) < c.largest_offset:  # it may be a rest, read wrongly
+        x[OFFSET] = c.opening_rest_share * current
+        P[OFFSET, OFFSET] += current**2
 
     flowing = min(max(current - x[OFFSET], -c.largest_current), c.largest_current)
     nearest = _nearest(model.start_currents, flowing)
@@ -39,9 +45,28 @@ def restart(model: Model, memory: Memory, current: float, opens: bool) -> None:
             P[FIRST_LAG + i, FIRST_LAG + j] = covariance * c.prior_scale**2
 
     history.age = history.alarm = history.last_current = 0.0
+    history.quiet = history.overload = history.pull = history.pull_variance = 0.0
     history.load, history.lost = abs(flowing), 1.0
     if opens:
-        history.usual_step = 0.0
+        history.usual_step = history.ageing = history.most_ageing = history.surprise = (
+            0.0
+        )
+
+
+@inline
+def cross_hole(model: Model, memory: Memory, current: float, seconds: float) -> None:
+    """Restart after a hole. If it began in a rest, the cell may well have slept."""
+    c, x, P, history = model.settings[0], memory.x, memory.P, memory.history[0]
+    slept = not history.lost and abs(history.last_current - x[OFFSET]) < c.idle_current
+    soc, variance = x[SOC], P[SOC, SOC]
+    restart(model, memory, current, False)
+    if slept:
+        x[SOC], P[SOC, SOC] = soc, variance + c.initial_soc_std**2
+        history.start_odds = np.sqrt(2 * np.pi) * seconds / c.sleep_seconds
+    for i in range(FIRST_LAG):
+        if model.processes[i].persists:
+            drift = model.processes[i].drift
+            memory.P[i, i] += drift**2 * min(seconds, model.settings[0].longest_hole)
 
 
 @inline
@@ -55,11 +80,11 @@ def _nearest(values: Floats, wanted: float) -> int:
 
 @inline
 def raises_alarm(
-    model: Model, memory: Memory, H: Floats, innovation: float, step: float
+    model: Model, memory: Memory, H: Floats, sigmas: float, step: float
 ) -> bool:
     """Say whether the voltage has contradicted the state for too long."""
     c, history = model.settings[0], memory.history[0]
-    misfit = abs(innovation + H[VOLTAGE_ERROR] * memory.x[VOLTAGE_ERROR])
+    misfit = abs(sigmas) * H[VOLTAGE_ERROR]
     limit = c.alarm_sigmas * H[VOLTAGE_ERROR]
     # Once a start has stood for a while, the count is more likely right than the
     # circuit, so the voltage must also imply a gross error in SOC.
@@ -99,7 +124,9 @@ def search(
         log_weight = -(sigmas**2) / 2 - np.log(std)
         if guess_variance < _UNIFORM_VARIANCE:
             density = np.exp(-((soc - guess) ** 2) / (2 * guess_variance))
-            log_weight += np.log(density / np.sqrt(guess_variance) + c.wrong_start_odds)
+            log_weight += np.log(
+                density / np.sqrt(guess_variance) + memory.history[0].start_odds
+            )
 
         # Weights are relative to the best so far, so that they cannot all underflow.
         previous, best = best, max(best, log_weight)

@@ -7,18 +7,29 @@ import numpy as np
 
 from .._contract import advance_clock
 from .._jit import inline, jit
-from ._measurement import (
-    constrain,
-    correct,
-    find_conditions,
-    linearize,
-    measure_learned,
+from ._evidence import (
+    heed_pull,
+    note_ageing,
+    note_overload,
+    note_surprise,
+    points_off_the_tables,
 )
+from ._measurement import constrain, correct, measure_learned, measure_rest
 from ._model import Model
 from ._prediction import discretize, predict
-from ._readings import ESTIMATE, Estimates, Reading, Readings
-from ._recovery import raises_alarm, restart, search
-from ._state import OFFSET, SOC, Memory, Workspace, new_workspace
+from ._readings import ESTIMATE, Estimate, Estimates, Reading, Readings
+from ._recovery import cross_hole, raises_alarm, restart, search
+from ._state import (
+    FADE,
+    OFFSET,
+    SLOW_GROWTH,
+    SOC,
+    VOLTAGE_ERROR,
+    Memory,
+    Workspace,
+    new_workspace,
+)
+from ._voltage import find_conditions, growth, linearize
 
 
 def run_filter(
@@ -35,7 +46,8 @@ def fill_estimates(
     model: Model, memory: Memory, readings: Readings, estimates: Estimates
 ) -> None:
     """Do as :func:`run_filter`, into an array of the caller's."""
-    _take_readings(model, memory, new_workspace(len(memory.x)), readings, estimates)
+    work = new_workspace(len(memory.x))
+    _take_readings(model, memory, work, readings, estimates)
 
 
 @inline
@@ -46,68 +58,111 @@ def _take_readings(
     readings: Readings,
     estimates: Estimates,
 ) -> None:
+    """Predict, measure, and recover if need be, for one reading after another."""
+    c, history = model.settings[0], memory.history[0]
     for row in range(len(readings)):
-        take_reading(model, memory, work, readings[row])
-        estimates[row].soc = memory.x[SOC]
-        estimates[row].soc_std = np.sqrt(memory.P[SOC, SOC])
+        reading = readings[row]
+        step, opens, hole, spike = reading.step, np.isnan(reading.step), False, False
+        if not opens:
+            hole, history.usual_step = advance_clock(step, history.usual_step)
+        if opens:
+            restart(model, memory, reading.current, opens)
+            step = c.period
+        elif hole:
+            cross_hole(model, memory, reading.current, step)
+            step = c.period
+        else:
+            spike = _is_spike(model, memory, reading)
+            _advance(model, memory, work, reading.current, spike, step)
+        if not spike:
+            note_overload(model, memory, reading.current, reading.temperature, step)
+        if step > 0:
+            measure_rest(model, memory, work, reading.current, step)
+        history.last_current, history.last_voltage = reading.current, reading.voltage
+
+        if step > 0 and not spike and not np.isnan(reading.voltage):
+            if not history.lost and _measure_voltage(
+                model, memory, work, reading, step
+            ):
+                restart(model, memory, reading.current, False)
+            if history.lost:
+                now = find_conditions(
+                    model, memory, reading.current, reading.temperature
+                )
+                search(model, memory, work, now, reading.voltage)
+        apart = reading.learned_soc - memory.x[SOC]
+        if step > 0 and not (
+            np.isnan(apart) or points_off_the_tables(model, memory, apart)
+        ):
+            measure_learned(model, memory, work, reading, step)
+        constrain(model, memory)
+        note_ageing(model, memory, work)
+        describe(model, memory, estimates[row])
 
 
 @inline
-def take_reading(
-    model: Model, memory: Memory, work: Workspace, reading: Reading
-) -> None:
-    """Predict, correct, and recover if need be."""
-    history, step = memory.history[0], reading.step
-    opens, hole, spike = np.isnan(step), False, False
-    if not opens:
-        hole, history.usual_step = advance_clock(step, history.usual_step)
-    if opens or hole:
-        restart(model, memory, reading.current, opens)
-        step = model.settings[0].period
-    else:
-        spike = _advance(model, memory, work, reading.current, step)
-    history.last_current = reading.current
-
-    if step > 0 and not spike and not np.isnan(reading.voltage):
-        _measure_voltage(model, memory, work, reading, step)
-    if step > 0 and not np.isnan(reading.learned_soc):
-        measure_learned(model, memory, work, reading, step)
-    constrain(model, memory)
+def _is_spike(model: Model, memory: Memory, reading: Reading) -> bool:
+    """Doubt a huge current, until it repeats or if the voltage does not go with it."""
+    c, history = model.settings[0], memory.history[0]
+    if not abs(reading.current) > c.largest_current >= abs(history.last_current):
+        return False
+    rise = reading.voltage - history.last_voltage
+    return not rise / (reading.current - history.last_current) > c.spike_resistance
 
 
 @inline
 def _advance(
-    model: Model, memory: Memory, work: Workspace, current: float, step: float
-) -> bool:
-    """Count a step's charge, and say whether its current was taken for a spike."""
+    model: Model,
+    memory: Memory,
+    work: Workspace,
+    current: float,
+    spike: bool,
+    step: float,
+) -> None:
     c, history = model.settings[0], memory.history[0]
     current_variance = (current - history.last_current) ** 2
-    spike = abs(current) > c.largest_current >= abs(history.last_current)
     if spike:
         current = history.last_current
     else:
         sparseness = 1 - c.period / step if step > c.period else 0.0
         current_variance *= c.sampling_error + c.sparse_sampling_error * sparseness
     discretize(model, work, step, history.age)
+    heed_pull(model, memory, step)
     predict(model, memory, work, current, current_variance)
     history.age += step
     flowing = current - memory.x[OFFSET]
     history.load += work.last[0].load_gain * (abs(flowing) - history.load)
-    return spike
 
 
 @inline
 def _measure_voltage(
     model: Model, memory: Memory, work: Workspace, reading: Reading, step: float
-) -> None:
-    if not memory.history[0].lost:
-        now = find_conditions(model, memory, reading.current, reading.temperature)
-        expected, R = linearize(model, memory, work.H, now, step)
-        innovation = reading.voltage - expected
-        alarm = raises_alarm(model, memory, work.H, innovation, step)
-        correct(model, memory, work, innovation, R)
-        if alarm:
-            restart(model, memory, reading.current, False)
-    if memory.history[0].lost:
-        now = find_conditions(model, memory, reading.current, reading.temperature)
-        search(model, memory, work, now, reading.voltage)
+) -> bool:
+    """Correct the state by the voltage, and say whether that has raised the alarm."""
+    now = find_conditions(model, memory, reading.current, reading.temperature)
+    expected, R = linearize(model, memory, work.H, now, step)
+    innovation = reading.voltage - expected
+    # The circuit's misfit, in units of the lasting error that is expected of it.
+    sigmas = innovation / work.H[VOLTAGE_ERROR] + memory.x[VOLTAGE_ERROR]
+    is_far = abs(sigmas) > model.settings[0].runaway_sigmas
+    if is_far and points_off_the_tables(model, memory, sigmas):
+        return False
+    alarm = raises_alarm(model, memory, work.H, sigmas, step)
+    note_surprise(model, memory, sigmas, step)
+    correct(model, memory, work, innovation, R)
+    return alarm
+
+
+@inline
+def describe(model: Model, memory: Memory, estimate: Estimate) -> None:
+    """Write what is known now."""
+    c, x, P = model.settings[0], memory.x, memory.P
+    estimate.surprise = memory.history[0].surprise
+    widening = max(estimate.surprise / c.usual_surprise, 1.0)
+    estimate.soc, estimate.soc_std = x[SOC], np.sqrt(P[SOC, SOC] * widening)
+    estimate.capacity = c.capacity * np.exp(-x[FADE])
+    # The capacity is told from the curve's shape, which itself changes with age.
+    shape_error = c.aged_capacity_std * memory.history[0].ageing
+    estimate.capacity_std = estimate.capacity * np.sqrt(P[FADE, FADE] + shape_error**2)
+    estimate.resistance = 1 + growth(model, x) + c.slow_share * x[SLOW_GROWTH]
+    estimate.current_offset = x[OFFSET]

@@ -13,10 +13,35 @@ import numpy as np
 from .._contract import Floats
 from .._jit import from_records, inline, jit, record_type, to_records
 
-# The three errors last for minutes, and a filter that took them for white noise would
-# grow sure of a wrong answer. Each is in units of the error expected at that moment.
-STATES = ("soc", "offset", "resistance_error", "voltage_error", "learned_error")
-SOC, OFFSET, RESISTANCE_ERROR, VOLTAGE_ERROR, LEARNED_ERROR = range(len(STATES))
+STATES = (
+    "soc",
+    "offset",  # A, of the current sensor
+    # Errors last for minutes, and a filter that took them for white noise would grow
+    # sure of a wrong answer. Each is in units of the error expected at that moment.
+    "resistance_error",
+    "voltage_error",
+    "learned_error",
+    "curve_error",
+    "fade",  # the log of the fitted capacity over the present one
+    # What else ageing does, beyond what goes with that fade.
+    "growth",  # of all resistances, relative
+    "slow_growth",  # of the slow branches, on top of that
+    "bend",  # V, of the OCV's upper half; shallow cycles cannot tell it from fade
+    "drift",  # of the OCV, in the shape that training showed, as a fade
+)
+(
+    SOC,
+    OFFSET,
+    RESISTANCE_ERROR,
+    VOLTAGE_ERROR,
+    LEARNED_ERROR,
+    CURVE_ERROR,
+    FADE,
+    GROWTH,
+    SLOW_GROWTH,
+    BEND,
+    DRIFT,
+) = range(len(STATES))
 FIRST_LAG = len(STATES)
 HYSTERESIS_LAG = -1
 
@@ -40,6 +65,15 @@ class History:
     alarm: float  # s for which the voltage has contradicted the state
     lost: float  # 1 until a voltage has placed the SOC, and then 0
     age: float  # s since the last restart
+    last_voltage: float  # V
+    quiet: float  # s for which the current has read zero
+    overload: float  # how far the recent conditions lie beyond those of training
+    surprise: float  # the recent mean square of the misfit, over that expected
+    start_odds: float  # against the SOC that the search is given as a guess
+    pull: float  # the recent corrections to the SOC, summed
+    pull_variance: float  # of that sum, if the filter is right
+    ageing: float  # what the cell shows of it, as a fade
+    most_ageing: float
 
 
 class Discretization:
@@ -93,8 +127,8 @@ def state_names(n_branches: int) -> list[str]:
 class Workspace(NamedTuple):
     """Room for one reading's arithmetic. A run loses nothing if it is dropped.
 
-    After a step it holds that step's transition, F = diag(decay) + coupling e', with e
-    the offset's unit vector. A backward pass needs no more than that, x and P.
+    After a step it holds that step's transition, as the manual writes it. A backward
+    pass needs no more than that, x and P.
     """
 
     last: Any  # an array of one Discretization

@@ -7,6 +7,7 @@ from typing import Any, Protocol
 import pandas as pd
 
 from .._base import Saveable
+from .._params import check_fraction
 from ..exceptions import DataError
 
 
@@ -17,6 +18,9 @@ class Tracker(Protocol):
         self, step: float, voltage: float, current: float, temperature: float
     ) -> float:
         """Return the SOC as a fraction. A run's first step is NaN."""
+
+    def states(self, confidence: float | None = None) -> dict[str, float]:
+        """Return what is known now; with ``confidence``, also the SOC's bounds."""
 
     def save(self) -> dict[str, Any]:
         """Return the run so far as plain data."""
@@ -104,6 +108,38 @@ class SOCStream(Saveable):
         soc = self._tracker.update(seconds - self._time, *readings.values())
         self._time = seconds
         return float(soc) * self._estimator.soc_scale_
+
+    @property
+    def states(self) -> pd.Series:
+        """What is known after the last reading: a row of ``predict_states``.
+
+        A :class:`CoulombCounter` has only ``soc``, and its fixed ``capacity``.
+        """
+        return pd.Series(self._known(None))
+
+    def interval(self, confidence: float = 0.9) -> tuple[float, float]:
+        """Bound the SOC after the last reading, as ``predict_interval`` would.
+
+        Parameters
+        ----------
+        confidence : float, default=0.9
+            Between 0 and 1.
+
+        Returns
+        -------
+        lower, upper : float
+            In the unit of :meth:`update`.
+        """
+        known = self._known(check_fraction(confidence, "confidence"))
+        if "soc_lower" not in known:
+            name = type(self._estimator).__name__
+            raise TypeError(f"{name} has no interval. Stream a KalmanSOC or HybridSOC.")
+        return known["soc_lower"], known["soc_upper"]
+
+    def _known(self, confidence: float | None) -> dict[str, float]:
+        if not isfinite(self._time):
+            raise DataError("The stream has had no reading yet. Call update first.")
+        return self._tracker.states(confidence)
 
     def _seconds(self, time: Any) -> float:
         kind = getattr(getattr(time, "dtype", None), "kind", "")

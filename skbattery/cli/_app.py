@@ -136,6 +136,10 @@ def predict(
     confidence: Annotated[
         float, Option(help="Of the bounds, where the model has them.")
     ] = 0.9,
+    plot: Annotated[
+        Path | None,
+        Option(metavar="FIGURE.png", help="Draw a filter's states over the log."),
+    ] = None,
     as_json: flag.Json = False,
     jobs: flag.Jobs = 1,
     scheduler: Annotated[
@@ -152,6 +156,8 @@ def predict(
     """Write a saved model's estimates: a row for each row, or cycle, of the input."""
     if not log.is_dir():
         flag.check_output(output, [model, log])
+    if plot is not None:
+        flag.check_figure(plot, log, [model, log, output])
     from ._fleet import predict_folder
     from ._predict import Predictor
 
@@ -161,7 +167,10 @@ def predict(
         if log.is_dir():
             summary = predict_folder(predictor, log, output, jobs, scheduler)
         else:
-            summary = {"output": str(output), "rows": predictor.write(log, output)}
+            summary = {
+                "output": str(output),
+                "rows": predictor.write(log, output, plot),
+            }
             say(f"Wrote {summary['rows']:,} rows to {output}.")
     if as_json:
         print_json({"warnings": warnings} | summary)

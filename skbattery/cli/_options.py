@@ -166,6 +166,13 @@ def check_output(path: Path, inputs: list[Path]) -> None:
         )
 
 
+def check_figure(path: Path, log: Path, others: list[Path]) -> None:
+    """Do as :func:`check_output`, for the figure of one log."""
+    if log.is_dir() or path.suffix.lower() not in (".png", ".svg", ".pdf"):
+        raise DataError("--plot draws one file's states, as .png, .svg or .pdf.")
+    check_output(path, others)
+
+
 def _position_or_name(text: str | None) -> int | str | None:
     return int(text) if text and text.isdecimal() else text
 

@@ -43,13 +43,15 @@ class Predictor:
             )
         return cls(path.resolve(), digest, own_task, confidence, reading)
 
-    def write(self, source: Path, output: Path) -> int:
+    def write(self, source: Path, output: Path, figure: Path | None = None) -> int:
         """Score one file, and return the number of rows written."""
         model, table = _load(self.path, self.digest), self.reading.read([source])
         with naming([source]):
             estimates = task_of(model, self.task).predict(model, table, self.confidence)
         if self.task != "soh":
             _check_ranges(model, table)
+        if figure is not None:
+            _draw_states(estimates, figure)
         with replacing(output) as scratch:
             if output.suffix.lower() == ".parquet":
                 estimates.to_parquet(scratch)
@@ -73,6 +75,17 @@ def _load(path: Path, digest: str) -> Any:
     if not hasattr(model, "predict"):
         raise DataError(f"{path} holds a {type(model).__name__}, not a model. {remedy}")
     return model
+
+
+def _draw_states(states: Any, path: Path) -> None:
+    from matplotlib.figure import Figure
+
+    from ..plot import plot_states
+
+    figure = Figure((8, 7), layout="constrained")
+    plot_states(states, ax=figure.subplots(4, sharex=True))
+    with replacing(path) as scratch:
+        figure.savefig(scratch, dpi=120)
 
 
 def _check_ranges(model: Any, table: Any) -> None:

@@ -134,7 +134,12 @@ class SOCTask(Task):
         if hasattr(model, "predict_interval"):  # a filter coasts through NaN voltage
             usable = filled.drop(columns="voltage").notna().all(axis=1).to_numpy()
             filled = filled.assign(voltage=X["voltage"].to_numpy())
-        estimates = pd.DataFrame(with_bounds("soc", model, filled[usable], confidence))
+        if hasattr(model, "predict_states"):
+            estimates = model.predict_states(filled[usable], confidence)
+        else:
+            estimates = pd.DataFrame(
+                with_bounds("soc", model, filled[usable], confidence)
+            )
         estimates = estimates.set_axis(np.flatnonzero(usable)).reindex(
             range(len(table))
         )

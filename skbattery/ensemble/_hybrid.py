@@ -40,6 +40,9 @@ class HybridSOC(FilteredSOC):
         As for :class:`~skbattery.physics.KalmanSOC`.
     initial_soc : float, optional
         The SOC at the start of every run that is predicted, as a fraction.
+    track_ageing : bool, default=True
+        Estimate the capacity, the resistance and the drift of the voltage curve as a
+        run goes on. The SOC is then a share of the present capacity.
     sample_period : float, optional
         Seconds between rows, for input that has no time.
     random_state : int or RandomState, optional
@@ -52,7 +55,7 @@ class HybridSOC(FilteredSOC):
     circuit_ : EquivalentCircuit
         The fitted circuit.
     capacity_ : float
-        In Ah.
+        In Ah, of the training runs. :meth:`predict_states` has the present one.
     n_features_in_ : int
         Number of columns used.
     feature_names_in_ : ndarray of str
@@ -76,12 +79,14 @@ class HybridSOC(FilteredSOC):
         *,
         circuit: Any = None,
         initial_soc: float | None = None,
+        track_ageing: bool = True,
         sample_period: float | None = None,
         random_state: Any = None,
     ) -> None:
         self.regressor = regressor
         self.circuit = circuit
         self.initial_soc = initial_soc
+        self.track_ageing = track_ageing
         self.sample_period = sample_period
         self.random_state = random_state
 

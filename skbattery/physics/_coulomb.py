@@ -38,8 +38,9 @@ class CoulombCounter(_Baseline):
     """Count charge in and out of the cell.
 
     It is both a regressor and a transformer, whose column is ``soc_coulomb``. Each
-    current reading stands for the time since the previous one. The count is not
-    clipped, so a wrong capacity or start shows as an SOC outside 0 to 1.
+    current reading stands for the time since the previous one, unless the labels show
+    that the readings are samples. The count is not clipped,
+    so a wrong capacity or start shows as an SOC outside 0 to 1.
 
     Parameters
     ----------
@@ -116,9 +117,10 @@ class CoulombCounter(_Baseline):
         soc = self._fractions(log, y, "both capacity= and initial_soc=")
 
         self.capacity_, self.efficiency_ = self.capacity or 0.0, self.efficiency or 1.0
+        self.overlap_ = 0.0
         if soc is not None and self.capacity is None:
             model = fit_charge_model(log, soc, efficiency=self.efficiency)
-            self.capacity_, self.efficiency_, _ = model
+            self.capacity_, self.efficiency_, _, self.overlap_ = model
         elif soc is not None:
             check_capacity(log, soc, self.capacity_)
         if soc is not None:
@@ -150,8 +152,8 @@ class CoulombCounter(_Baseline):
     def _soc(self, log: Log) -> Floats:
         period, _ = self.signal_ranges_.get("time", (None, None))
         check_thinning(log, self.capacity_, period)
-        model = ChargeModel(self.capacity_, self.efficiency_, 0.0)
-        increments = soc_increments(log["current"], log.steps, model)
+        model = ChargeModel(self.capacity_, self.efficiency_, overlap=self.overlap_)
+        increments = soc_increments(log, model)
         if self.initial_soc is None:
             check_pace(log, self.capacity_, self.tables_, self.bounds_)
             readings = log["voltage"], log["current"], temperature_of(log)
@@ -184,6 +186,7 @@ class _Count:
     counter: CoulombCounter
     soc: float = 0.0
     usual_step: float = 0.0
+    last_current: float = 0.0
 
     def update(
         self, step: float, voltage: float, current: float, temperature: float
@@ -192,7 +195,8 @@ class _Count:
         if not first:
             hole, self.usual_step = advance_clock(step, self.usual_step)
         if not (first or hole):
-            stored = current * counter.efficiency_ if current > 0 else current
+            mean = current - counter.overlap_ * (current - self.last_current)
+            stored = mean * counter.efficiency_ if mean > 0 else mean
             self.soc += stored * step / (3600 * counter.capacity_)
         elif counter.initial_soc is None:
             tables = counter.tables_, counter.bounds_
@@ -202,7 +206,14 @@ class _Count:
         else:
             message = f"The stream has a hole of {step:g} s. {_HOLE_ADVICE}"
             warnings.warn(message, DataWarning, stacklevel=3)
+        self.last_current = current
         return self.soc
 
+    def states(self, confidence: float | None = None) -> dict[str, float]:
+        counter = self.counter
+        return {"soc": self.soc * counter.soc_scale_, "capacity": counter.capacity_}
+
     def save(self) -> dict[str, Any]:
-        return {"soc": float(self.soc), "usual_step": float(self.usual_step)}
+        return {
+            n: float(getattr(self, n)) for n in ("soc", "usual_step", "last_current")
+        }

@@ -8,11 +8,12 @@ from .._filter import FilteredSOC
 class KalmanSOC(FilteredSOC):
     """Extended Kalman filter whose circuit and noise levels are learned.
 
-    Besides the SOC, it tracks the current sensor's offset and a common change in the
-    resistances. It finds a run's starting SOC from voltage, and does so again after a
-    hole, or when the voltage has contradicted it for a minute and a half. It counts
+    Besides the SOC, it tracks the cell's capacity and resistance, and the current
+    sensor's offset. It finds a run's starting SOC from voltage, and does so again after
+    a hole, or when the voltage has contradicted it for a minute and a half. It counts
     charge through missing voltage readings, and gives outliers little weight. Where
-    the open-circuit voltage is flat, as in LFP, its interval widens.
+    the open-circuit voltage is flat, as in LFP, or the load is beyond that of training,
+    it leans on the count and its interval widens.
 
     :class:`~skbattery.ensemble.HybridSOC` is more accurate after a cold start under
     load, and slower to fit.
@@ -27,6 +28,9 @@ class KalmanSOC(FilteredSOC):
     initial_soc : float, optional
         The SOC at the start of every run that is predicted, as a fraction. It is given
         up if the first voltage rules it out.
+    track_ageing : bool, default=True
+        Estimate the capacity, the resistance and the drift of the voltage curve as a
+        run goes on. The SOC is then a share of the present capacity.
     sample_period : float, optional
         Seconds between rows, for input that has no time.
 
@@ -35,7 +39,7 @@ class KalmanSOC(FilteredSOC):
     circuit_ : EquivalentCircuit
         The fitted circuit.
     capacity_ : float
-        In Ah.
+        In Ah, of the training runs. :meth:`predict_states` has the present one.
     n_features_in_ : int
         Number of columns used.
     feature_names_in_ : ndarray of str
@@ -58,8 +62,10 @@ class KalmanSOC(FilteredSOC):
         circuit: Any = None,
         *,
         initial_soc: float | None = None,
+        track_ageing: bool = True,
         sample_period: float | None = None,
     ) -> None:
         self.circuit = circuit
         self.initial_soc = initial_soc
+        self.track_ageing = track_ageing
         self.sample_period = sample_period

@@ -9,3 +9,4 @@ from ._models import plot_search_surface as plot_search_surface
 from ._report import write_report as write_report
 from ._scores import plot_comparison as plot_comparison
 from ._scores import plot_stress as plot_stress
+from ._states import plot_states as plot_states

@@ -14,7 +14,7 @@ from sklearn.utils import check_consistent_length
 
 from .._contract import Floats, Log, as_log, order_rows, percent_scale
 from .._recursions import count_over_holes
-from ._style import BLUE, GREY, VERMILION, extremes, finish, get_axes
+from ._style import BLUE, GREY, VERMILION, broken, extremes, finish, get_axes
 
 
 def _in_percent(y_true: Any, X: Any, *estimates: Any) -> tuple[Log, list[Any]]:
@@ -28,11 +28,6 @@ def _in_percent(y_true: Any, X: Any, *estimates: Any) -> tuple[Log, list[Any]]:
     return log, [
         None if y is None else log.sort(y) * scale for y in (y_true, *estimates)
     ]
-
-
-def _broken(values: np.ndarray, run: np.ndarray) -> Floats:
-    """Put a gap between runs, so that one line can draw them all."""
-    return np.insert(values.astype(float), np.flatnonzero(np.diff(run)) + 1, np.nan)
 
 
 def plot_soc(
@@ -72,9 +67,9 @@ def plot_soc(
     x = np.cumsum(steps)[rows] / 3600 if log.axis else rows
 
     def drawn(values: Floats) -> Floats:
-        return _broken(values[rows], log.run[rows])
+        return broken(values[rows], log.run[rows])
 
-    x = _broken(x, log.run[rows])
+    x = broken(x, log.run[rows])
     top.plot(x, drawn(truth), color=GREY, linewidth=3, alpha=0.5, label="reference")
     top.plot(x, drawn(estimate), color=BLUE, linewidth=1, label="estimate")
     bottom.axhline(0, color=GREY, linewidth=0.8)
@@ -130,7 +125,7 @@ def plot_soh(
     axes, rows = get_axes(ax), extremes(truth, estimate)
 
     def drawn(values: Floats) -> Floats:
-        return _broken(values[rows], log.run[rows])
+        return broken(values[rows], log.run[rows])
 
     x, reach = drawn(log.time), 100 * tolerance
     band = drawn(truth - reach), drawn(truth + reach)

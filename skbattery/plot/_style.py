@@ -57,3 +57,8 @@ def extremes(*lines: Floats) -> Ints:
         pick(line[bins], axis=1) for line in lines for pick in (np.argmin, np.argmax)
     ]
     return np.union1d([bins[np.arange(_BINS), pick] for pick in picks], [0, n_rows - 1])
+
+
+def broken(values: np.ndarray, run: np.ndarray) -> Floats:
+    """Put a gap between runs, so that one line can draw them all."""
+    return np.insert(values.astype(float), np.flatnonzero(np.diff(run)) + 1, np.nan)

@@ -273,3 +273,15 @@ def test_a_released_pipeline_outlives_its_scikit_learn(command, log, monkeypatch
     outcome = command("predict m.joblib log.csv -o out.csv")
     assert (outcome.code, "0.1" in outcome.err) == (0, False)
     assert_allclose(pd.read_csv("out.csv")["soc"], expected, atol=1e-6)
+
+
+def test_predict_writes_and_draws_a_filters_states(command, log):
+    joblib.dump(fitted("KalmanSOC"), "m.joblib")
+    assert command("predict m.joblib log.csv -o out.csv --plot states.png").code == 0
+    written = pd.read_csv("out.csv").set_index(["run", "time"])
+    expected = fitted("KalmanSOC").predict_states(data("")[0], 0.9)
+    assert list(written) == list(expected)
+    assert_allclose(written, expected, atol=1e-6)
+    assert Path("states.png").read_bytes().startswith(b"\x89PNG")
+    joblib.dump(fitted("OCVLookup"), "m.joblib")
+    assert "KalmanSOC" in command("predict m.joblib log.csv -o o.csv --plot s.png").err

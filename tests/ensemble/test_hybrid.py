@@ -27,7 +27,7 @@ def test_it_stands_restarts_and_offsets(hybrid):
     X, y = simulate(1)
     counter = CoulombCounter().fit(*simulate(0))
     table = stress_test({"hybrid": hybrid, "counter": counter}, X, y).drop(
-        columns="sparse"
+        columns=["sparse", "faded"]
     )
     assert table.loc["hybrid"].max() < 0.012
     hard = table[["restart", "offset +0.3 A", "offset -0.3 A"]]
@@ -86,4 +86,4 @@ def test_the_filter_meets_its_floors_on_the_lg_cell(data_folder):
         [KalmanSOC().fit(train, train["soc"])], test, test["soc"]
     ).iloc[0]
     assert scores["restart"] < 0.025
-    assert scores.drop(["restart", "sparse"]).max() < 0.007
+    assert scores.drop(["restart", "sparse", "faded"]).max() < 0.007

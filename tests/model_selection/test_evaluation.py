@@ -84,6 +84,10 @@ def test_stress_scenarios_have_their_closed_form_errors(index):
     assert scores["restart"] == pytest.approx(0.25 / np.sqrt(2))
     assert scores["offset -0.3 A"] == pytest.approx(0.15 / np.sqrt(3), rel=1e-3)
     assert 0 < scores["noise"] < 1e-3
+    assert scores["gain -2 %"] == pytest.approx(0.02 * 0.5 / np.sqrt(3), rel=1e-3)
+    assert scores["faded"] == pytest.approx(0.1 * 0.5 / np.sqrt(3), rel=1e-3)
+    relative = stress_test([CoulombCounter(2.0, 1.0).fit(X)], X, y, offsets=["0.15C"])
+    assert relative["offset -0.15C"].item() == pytest.approx(scores["offset -0.3 A"])
 
 
 def test_metrics_by_run():

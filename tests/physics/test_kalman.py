@@ -11,7 +11,7 @@ from benchmarks._filterpy import FilterpySOC
 from skbattery._filter._model import Model
 from skbattery._filter._readings import READING
 from skbattery._filter._run import run_filter
-from skbattery._filter._state import OFFSET, Memory
+from skbattery._filter._state import Memory
 from skbattery.datasets import make_drive_cycles
 from skbattery.exceptions import DataError, DataWarning
 from skbattery.physics import EquivalentCircuit, KalmanSOC
@@ -51,6 +51,9 @@ def test_new_runs_are_tracked_and_covered(kalman):
 def test_the_filter_agrees_with_filterpy(kalman, run):
     X = run[0][:500]
     X = X.iloc[np.sort(np.random.default_rng(0).choice(500, 400, replace=False))]
+    kalman = pickle.loads(pickle.dumps(kalman))
+    without_rules = {"rest_current": 0, "pull_drift": 0, "surprise_power": 0}
+    kalman.filter_["settings"] |= without_rules | {"least_ageing": np.inf}
     peer = FilterpySOC(kalman)
     expected = [peer.update(time, *row) for (_, time), *row in X.itertuples()]
     assert_allclose(kalman.predict(X), expected, atol=1e-9)
@@ -67,7 +70,7 @@ def test_a_current_offset_is_estimated(kalman, run, offset):
             current=current + offset,
             temperature=temperature,
         )
-    assert stream._tracker.memory.x[OFFSET] == pytest.approx(offset, abs=0.05)
+    assert stream.states["current_offset"] == pytest.approx(offset, abs=0.05)
     assert soc == pytest.approx(y[-1], abs=0.01)
 
 

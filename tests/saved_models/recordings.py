@@ -39,6 +39,7 @@ def calls(model, X):
         "transform": lambda: model.transform(X),
         "predict_interval": lambda: model.predict_interval(X),
         "predict_interval 0.5": lambda: model.predict_interval(X, confidence=0.5),
+        "predict_states": lambda: model.predict_states(X),
         "attention_weights": lambda: model.attention_weights(X),
         "parameters": lambda: model.parameters(),
         "forecast": lambda: model.forecast(X.loc[["fast"]].iloc[:15]),

@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose
 from skbattery._circuit import _estimator as circuit
 from skbattery._cycles import _cleaning
 from skbattery._cycles import _estimator as cycle_model
+from skbattery._migrations import _SETTINGS_SINCE_1
 from skbattery.forecasting import _discharge_curve
 from tests.saved_models.recordings import ask, calls, feed, readings, unpack
 
@@ -113,6 +114,8 @@ def test_the_recordings_feel_every_saved_constant(names, constants):
         return False
 
     saved = constants(recordings[0]["model"])
-    scalars = [key for key, value in saved.items() if np.isscalar(value)]
+    scalars = [
+        k for k, v in saved.items() if np.isscalar(v) and k not in _SETTINGS_SINCE_1
+    ]
     assert scalars
     assert {key for key in scalars if not is_felt(key)} == set()
