@@ -29,7 +29,7 @@ class ProgpySOC:
 
             def output(self, x: Any) -> Any:
                 state = x.matrix.ravel()
-                voltage, _ = circuit.voltage(
+                voltage, *_ = circuit.voltage(
                     state, state[0], self.current, self.temperature
                 )
                 return self.OutputContainer({"voltage": voltage})

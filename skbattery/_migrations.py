@@ -24,6 +24,7 @@ _SCALAR_STATES_1 = (
 _STATES_SINCE_1 = ("curve_error", "fade", "growth", "slow_growth", "bend", "drift")
 _HISTORY_1 = ("usual_step", "last_current", "load", "alarm", "lost", "age")
 _HISTORY_SINCE_1 = {
+    "last_believed": 0.0,
     "last_voltage": 0.0,
     "quiet": 0.0,
     "overload": 0.0,

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from sklearn.frozen import FrozenEstimator
 from sklearn.metrics import get_scorer
+from sklearn.multioutput import MultiOutputRegressor
 from sklearn.pipeline import Pipeline
 
 from ._callers import sklearn_calls
@@ -30,8 +31,10 @@ def _sources(model: Any) -> Iterator[tuple[Any, list[Any]]]:
         yield from _sources(model.best_estimator_)
     elif hasattr(model, "regressor_") and hasattr(model, "transformer_"):
         yield from _sources(model.regressor_)
-    # A vote passes its members' answers on, where a stack learns y from them.
-    elif hasattr(model, "named_estimators_") and not hasattr(model, "final_estimator_"):
+    # These pass their members' answers on, where a stack learns y from them.
+    elif isinstance(model, MultiOutputRegressor) or (
+        hasattr(model, "named_estimators_") and not hasattr(model, "final_estimator_")
+    ):
         for member in model.estimators_:
             yield from _sources(member)
     else:
@@ -69,6 +72,8 @@ def refuse_wrong_truth(
     """
     scorer_type = type(get_scorer("r2"))
     for name, variables in sklearn_calls():
+        if name == "TransformedTargetRegressor.predict":
+            _warn_of_rescaling(variables["self"], estimator, predicts)
         if isinstance(variables.get("self"), scorer_type):
             scored, y = variables.get("estimator"), variables.get("y_true")
         elif name == "RegressorMixin.score":
@@ -86,6 +91,17 @@ def refuse_wrong_truth(
             warnings.warn(message, DataWarning, stacklevel=3)
             raise DataError(message)
         return
+
+
+def _warn_of_rescaling(wrapper: Any, estimator: Any, predicts: str) -> None:
+    is_ours = any(source is estimator for source, _ in _sources(wrapper))
+    if is_ours and (wrapper.transformer is not None or wrapper.func is not None):
+        warnings.warn(
+            f"{type(estimator).__name__} predicts {predicts}, whatever the scale of y, "
+            "so TransformedTargetRegressor spoils its answer. Remove that wrapper.",
+            DataWarning,
+            stacklevel=4,
+        )
 
 
 def is_nearer(y: Floats, truth: Floats, other: Floats) -> bool:

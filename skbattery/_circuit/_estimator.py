@@ -31,22 +31,19 @@ from ..exceptions import DataError
 from ._charge import (
     ChargeModel,
     check_capacity,
-    find_soc_scale,
     fit_charge_model,
     soc_increments,
 )
 from ._lookup import (
     FIRST_BRANCH,
-    OCV,
     choose_bounds,
     invert_rows,
-    look_up,
-    soc_bounds,
-    temperature_bounds,
     temperature_of,
 )
 from ._ocv import tabulate_ocv
+from ._readout import read_out
 from ._sampling import check_thinning
+from ._soc_unit import find_soc_scale
 from ._terms import (
     circuit_terms,
     fit_circuit_tables,
@@ -365,39 +362,7 @@ class EquivalentCircuit(BatteryEstimator):
             ``c_bulk`` in F and ``r_self_discharge`` in Ω.
         """
         check_is_fitted(self)
-        soc = np.linspace(0, 1, 21) if soc is None else soc
-        if temperature is None:
-            temperature = np.linspace(
-                *temperature_bounds(self.bounds_), len(self.tables_)
-            )
-        soc, temperature = (
-            a.ravel().astype(float) for a in np.meshgrid(soc, temperature)
-        )
-        empty, full = soc_bounds(self.bounds_)
-        if np.any((soc < empty - 0.1) | (soc > full + 0.1)):
-            raise ValueError(f"soc must be a fraction from 0 to 1; got {soc.max():g}.")
-
-        def at(soc: Floats) -> Floats:
-            return look_up(self.tables_, self.bounds_, soc, temperature).T
-
-        ocv, r0, transfer, *branches, hysteresis = at(soc)
-        table = {"soc": soc, "temperature": temperature, "ocv": ocv}
-        if self.model != "ideal":
-            table["r0"] = r0
-        with np.errstate(divide="ignore"):
-            for number, resistance in enumerate(branches):
-                table[f"r{number + 1}"] = resistance
-                table[f"c{number + 1}"] = self.time_constants_[number] / resistance
-            if self.model == "capacitance":
-                low, high = np.clip([soc - 0.01, soc + 0.01], empty, full)
-                rise = at(high)[OCV] - at(low)[OCV]
-                table["c_bulk"] = 3600 * self.capacity_ * (high - low) / rise
-                table["r_self_discharge"] = ocv / self.self_discharge_
-        if self.butler_volmer:
-            table["r_charge_transfer"] = transfer
-        if self.hysteresis:
-            table["hysteresis"] = hysteresis
-        return pd.DataFrame(table)
+        return read_out(self, soc, temperature)
 
     def _validate(self, X: Any, *, reset: bool = False) -> Log:
         signals, optional = ["current"], ["temperature"]

@@ -14,11 +14,20 @@ from ..exceptions import DataError
 
 # polars has no index. As columns, run and time would become features of whatever
 # regressor comes next, so they ride on the frame under this name, for our own steps.
+# So they do in a union, whose branches must keep the caller's index.
 _INDEX = "_skbattery_index"
+_OWN_INDEX = "_skbattery_own_index"
 
 
 def as_pandas(X: Any) -> Any:
     """Convert a polars or Arrow table to a DataFrame; return anything else as it is."""
+    if (
+        isinstance(X, pd.DataFrame)
+        and len(keys := vars(X).get(_INDEX, ())) == len(X) > 0
+    ):
+        keyed = X.set_axis(keys)
+        vars(keyed)[_OWN_INDEX] = X.index
+        return keyed
     if isinstance(X, pd.DataFrame | pd.Series):
         return X
     if hasattr(X, "collect_schema") and not hasattr(X, "__arrow_c_stream__"):
@@ -42,7 +51,7 @@ def make_frame(
     rows: NDArray[Any],
     columns: Sequence[str],
     keys: pd.Index,
-    own_index: pd.Index,
+    source: pd.DataFrame | pd.Series,
 ) -> Any:
     """Label a transformer's rows with ``keys``, their run and time, where it can."""
     configured = getattr(transformer, "_sklearn_output_config", {})
@@ -52,8 +61,12 @@ def make_frame(
         frame = pl.DataFrame(rows, schema=list(columns), orient="row")
         setattr(frame, _INDEX, keys)
         return frame
-    index = own_index if keys is not own_index and _joins_others() else keys
-    return pd.DataFrame(rows, index, list(columns), copy=False)
+    own_index = vars(source).get(_OWN_INDEX, source.index)
+    if keys is own_index or not _joins_others():
+        return pd.DataFrame(rows, keys, list(columns), copy=False)
+    joinable = pd.DataFrame(rows, own_index, list(columns), copy=False)
+    vars(joinable)[_INDEX] = keys
+    return joinable
 
 
 def _joins_others() -> bool:

@@ -203,7 +203,7 @@ class Log:
         if transformer is None:
             return pd.DataFrame(rows, self.caller_index(), list(columns), copy=False)
         keys = self.caller_index()
-        return make_frame(transformer, rows, columns, keys, self.source.index)
+        return make_frame(transformer, rows, columns, keys, self.source)
 
     def caller_index(self) -> pd.Index:
         """Return the run and time of each row, in the caller's order and types."""

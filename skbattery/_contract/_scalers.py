@@ -31,7 +31,9 @@ def bears_scaler_mark(values: Floats) -> bool:
 def find_scaled_signal(log: Log) -> str | None:
     """Name a signal that has been shifted and scaled, if there is one."""
     voltage, current = log.find("voltage"), log.find("current")
-    if voltage is not None and bears_scaler_mark(voltage):
+    if voltage is not None and (bears_scaler_mark(voltage) or _has_unit_size(voltage)):
+        return "voltage"
+    if voltage is not None and current is not None and _has_unit_rows(log):
         return "voltage"
     if current is not None and bears_scaler_mark(current) and _is_unsteady(current):
         return "current"
@@ -71,6 +73,24 @@ def check_clock_unscaled(name: str, log: Log) -> None:
 
 def _is(value: float, wanted: float) -> bool:
     return bool(abs(value - wanted) < _EXACT)
+
+
+def _has_unit_size(values: Floats) -> bool:
+    """Say whether a column was divided by its peak or its spread."""
+    values = values[np.isfinite(values)]
+    if len(values) < _FEWEST_LEVELS:
+        return False
+    # A pack's voltage may spread by about 1 V, so the match must be close.
+    has_mark = _is(np.abs(values).max(), 1) or abs(values.std() - 1) < _EXACT / 10
+    return has_mark and _is_unsteady(values)
+
+
+def _has_unit_rows(log: Log) -> bool:
+    """Say whether each row was divided by its own length."""
+    names = [name for name in ("voltage", "current", "temperature") if name in log]
+    rows = np.column_stack([log[name][:1000] for name in names])
+    lengths = np.linalg.norm(rows, axis=1)
+    return len(rows) >= _FEWEST_LEVELS and bool(np.all(np.abs(lengths - 1) < _EXACT))
 
 
 def _is_unsteady(values: Floats) -> bool:

@@ -38,9 +38,7 @@ def fit_ageing(
     rows = rows[:: len(rows) // _MOST_ROWS + 1]
     if len(rows) < 10 * _N_KNOTS or fade[rows].std() < _LEAST_SPREAD:
         return NO_AGEING
-    position, drop, error, folds = (
-        each[rows] for each in (position, drop, error, folds)
-    )
+    position, drop, error, folds = position[rows], drop[rows], error[rows], folds[rows]
     fade = fade[rows] - fade[rows].mean()
     knots = np.arange(_N_KNOTS)
     hats = (1 - np.abs(position[:, None] * knots[-1] - knots)).clip(min=0)

@@ -147,7 +147,7 @@ def _settings(
         "curve_std": 2.5e-4 * level,
         "curve_span": 0.2,
         "rest_current": 0.004 * capacity,
-        "rest_seconds": 20.0,
+        "rest_seconds": 120.0,
         "largest_offset": 0.2 * capacity,
         "opening_rest_share": 0.4,
         "pull_time": 300.0,

@@ -84,7 +84,7 @@ def measure_rest(
     """Take a current that stays at zero for a rest, and so for a sound sensor.
 
     The other way to read zero is a load that happens to cancel the offset. The tail of
-    a charge does that for a while, but does not get there with a jump.
+    a charge does not get there with a jump, and idling in traffic does not last.
     """
     c, history, H = model.settings[0], memory.history[0], work.H
     falls = history.age == 0 or abs(history.last_current) > 3 * c.rest_current

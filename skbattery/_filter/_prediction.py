@@ -62,7 +62,7 @@ def predict(
     c, x, P = model.settings[0], memory.x, memory.P
     decay, coupling, size = work.decay, work.coupling, len(memory.x)
     flowing = current - x[OFFSET]
-    counted = flowing - c.overlap * (current - memory.history[0].last_current)
+    counted = flowing - c.overlap * (current - memory.history[0].last_believed)
     stored = (c.efficiency * counted if counted > 0 else counted) - c.self_discharge
     coupling[SOC] = -work.last[0].step * np.exp(x[FADE]) / (3600 * c.capacity)
     soc_change = -coupling[SOC] * stored

@@ -44,7 +44,7 @@ def restart(model: Model, memory: Memory, current: float, opens: bool) -> None:
             covariance = model.start_covariances[nearest, i, j]
             P[FIRST_LAG + i, FIRST_LAG + j] = covariance * c.prior_scale**2
 
-    history.age = history.alarm = history.last_current = 0.0
+    history.age = history.alarm = history.last_current = history.last_believed = 0.0
     history.quiet = history.overload = history.pull = history.pull_variance = 0.0
     history.load, history.lost = abs(flowing), 1.0
     if opens:

@@ -79,6 +79,9 @@ def _take_readings(
         if step > 0:
             measure_rest(model, memory, work, reading.current, step)
         history.last_current, history.last_voltage = reading.current, reading.voltage
+        unchecked = (opens or hole) and abs(reading.current) > c.largest_current
+        if not (spike or unchecked):
+            history.last_believed = reading.current
 
         if step > 0 and not spike and not np.isnan(reading.voltage):
             if not history.lost and _measure_voltage(

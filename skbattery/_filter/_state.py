@@ -61,6 +61,7 @@ class History:
 
     usual_step: float  # s
     last_current: float  # A
+    last_believed: float  # A; the last current that was no spike
     load: float  # A, the recent mean of the current's size
     alarm: float  # s for which the voltage has contradicted the state
     lost: float  # 1 until a voltage has placed the SOC, and then 0

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from sklearn.dummy import DummyRegressor
 from sklearn.metrics import get_scorer
+from sklearn.utils.metadata_routing import get_routing_for_object
 
 from .._targets import Answered, find_target
 
@@ -58,6 +59,9 @@ def target_scorer(scoring: Any = "r2") -> Any:
 @dataclass(frozen=True)
 class _TargetScorer:
     scorer: Any
+
+    def get_metadata_routing(self) -> Any:
+        return get_routing_for_object(self.scorer)
 
     def __call__(
         self, estimator: Any, X: Any, y: Any = None, sample_weight: Any = None

@@ -12,13 +12,20 @@ import pytest
 import sklearn
 from numpy.testing import assert_allclose
 from sklearn.base import clone
-from sklearn.compose import make_column_transformer
+from sklearn.compose import TransformedTargetRegressor, make_column_transformer
 from sklearn.frozen import FrozenEstimator
 from sklearn.linear_model import Ridge
-from sklearn.metrics import root_mean_squared_error
+from sklearn.metrics import get_scorer, root_mean_squared_error
 from sklearn.model_selection import GridSearchCV, KFold, cross_val_score
+from sklearn.multioutput import MultiOutputRegressor
 from sklearn.pipeline import make_pipeline, make_union
-from sklearn.preprocessing import FunctionTransformer, MinMaxScaler, StandardScaler
+from sklearn.preprocessing import (
+    FunctionTransformer,
+    MaxAbsScaler,
+    MinMaxScaler,
+    Normalizer,
+    StandardScaler,
+)
 
 from skbattery.exceptions import DataError, DataWarning
 from skbattery.metrics import target_scorer
@@ -109,6 +116,44 @@ def test_wrappers_and_scorers_find_the_same_truth(name):
         assert "target_scorer" in said[0]
     else:
         assert -score == pytest.approx(expected)
+
+
+def test_wrappers_that_would_hide_or_spoil_a_forecast():
+    (X, y), model = data("VoltageForecaster"), small("VoltageForecaster")
+    many = MultiOutputRegressor(model).fit(X, y.to_frame())
+    with pytest.raises(DataError, match="target_scorer"), pytest.warns(DataWarning):
+        get_scorer(RMSE)(many, X, X[["voltage"]])
+    rescaled = TransformedTargetRegressor(model, transformer=StandardScaler()).fit(X, y)
+    with pytest.warns(DataWarning, match="Remove that wrapper"):
+        rescaled.predict(X)
+
+
+def test_a_wrapped_scorer_is_routed_its_weights():
+    X, y = data("")
+    params = {"sample_weight": np.where(y > 0.5, 1.0, 0.01)}
+    with sklearn.config_context(enable_metadata_routing=True):
+        model = Ridge().set_fit_request(sample_weight=False)
+        plain = get_scorer(RMSE).set_score_request(sample_weight=True)
+        expected, scores = (
+            cross_val_score(model, X, y, scoring=scoring, params=params)
+            for scoring in (plain, target_scorer(plain))
+        )
+    assert_allclose(scores, expected)
+
+
+@pytest.mark.parametrize(
+    "scaler",
+    [
+        MaxAbsScaler(),
+        StandardScaler(with_mean=False),
+        MinMaxScaler((-1, 1)),
+        Normalizer(),
+    ],
+)
+def test_other_scalers_before_a_physical_model(scaler):
+    model = make_pipeline(scaler, small("OCVLookup")).set_output(transform="pandas")
+    with pytest.raises(DataError, match="been scaled"):
+        model.fit(*data("OCVLookup"))
 
 
 @own
@@ -250,6 +295,16 @@ def test_unions_with_run_and_time_as_columns(name, output):
         assert list(result.columns) == list(union.get_feature_names_out())
         assert_same(np.asarray(result)[:, :-1], expected)
         assert_same(np.asarray(union.transform(table)), np.asarray(result))
+
+
+def test_our_steps_in_a_row_keep_run_and_time_inside_a_union():
+    X, _ = data("")
+    chain = make_pipeline(small("RollingFeatures"), LagFeatures())
+    table = X.reset_index().sample(frac=1, random_state=0)
+    union = make_column_transformer((chain, list(table)), ("passthrough", ["voltage"]))
+    result = union.set_output(transform="pandas").fit_transform(table)
+    expected = chain.fit_transform(X).to_numpy()[table.index]
+    assert_same(result.to_numpy()[:, :-1], expected)
 
 
 def test_a_union_of_our_own_still_puts_run_and_time_in_the_index():

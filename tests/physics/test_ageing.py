@@ -1,6 +1,8 @@
 """The filters on a simulated cell whose true health is known."""
 
 import pickle
+import warnings
+from copy import deepcopy
 
 import numpy as np
 import pandas as pd
@@ -212,3 +214,29 @@ def test_labels_that_no_one_capacity_explains_are_pointed_out():
     halved = X.index.get_level_values("run").str.contains("15C")
     with pytest.warns(DataWarning, match="No one capacity explains y"):
         CoulombCounter().fit(X, y.where(~halved, y / 2))
+
+
+@pytest.mark.parametrize("row", [0, 300])
+def test_a_rejected_spike_is_not_counted_on_the_next_row(kalman, row):
+    model, log = deepcopy(kalman), cycles(np.zeros(2), 2)
+    model.filter_["settings"]["overlap"] = 0.5
+    spiked = log.assign(current=log["current"].mask(log.index == row, -999.0))
+    with warnings.catch_warnings(action="ignore", category=DataWarning):
+        states = model.predict_states(spiked)[row + 30 :]
+    assert_allclose(states["soc"], log["soc"][row + 30 :], atol=0.03)
+    assert_allclose(states["capacity"], 3, rtol=0.03)
+
+
+def test_idling_that_cancels_an_offset_is_not_taken_for_a_rest(kalman):
+    stop_and_go = np.tile([-0.6, -0.9, -0.4, -0.05, -0.05, -0.05], 50)
+    cell = simulate(CHEMISTRIES["nmc"], stop_and_go, PERIOD, soc=0.95, ambient=25)
+    log = pd.DataFrame(
+        {
+            "time": PERIOD * np.arange(len(stop_and_go)),
+            "voltage": cell.voltage[:, 0],
+            "current": 3 * cell.c_rate + 0.15,
+            "temperature": cell.temperature[:, 0],
+        }
+    )
+    offset = kalman.predict_states(log)["current_offset"]
+    assert offset[-100:].mean() == pytest.approx(0.15, abs=0.05)
