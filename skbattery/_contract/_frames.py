@@ -21,11 +21,8 @@ _OWN_INDEX = "_skbattery_own_index"
 
 def as_pandas(X: Any) -> Any:
     """Convert a polars or Arrow table to a DataFrame; return anything else as it is."""
-    if (
-        isinstance(X, pd.DataFrame)
-        and len(keys := vars(X).get(_INDEX, ())) == len(X) > 0
-    ):
-        keyed = X.set_axis(keys)
+    if isinstance(X, pd.DataFrame) and _INDEX in vars(X):
+        keyed = X.set_axis(vars(X)[_INDEX])
         vars(keyed)[_OWN_INDEX] = X.index
         return keyed
     if isinstance(X, pd.DataFrame | pd.Series):

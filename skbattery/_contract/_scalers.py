@@ -87,8 +87,8 @@ def _has_unit_size(values: Floats) -> bool:
 
 def _has_unit_rows(log: Log) -> bool:
     """Say whether each row was divided by its own length."""
-    names = [name for name in ("voltage", "current", "temperature") if name in log]
-    rows = np.column_stack([log[name][:1000] for name in names])
+    found = (log.find(name) for name in ("voltage", "current", "temperature"))
+    rows = np.column_stack([values[:1000] for values in found if values is not None])
     lengths = np.linalg.norm(rows, axis=1)
     return len(rows) >= _FEWEST_LEVELS and bool(np.all(np.abs(lengths - 1) < _EXACT))
 

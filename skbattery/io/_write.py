@@ -7,7 +7,6 @@ from typing import Any
 
 import pandas as pd
 
-from .._contract import as_pandas
 from .._files import replacing
 from ..exceptions import DataError
 from ._cells import NUMBER
@@ -66,6 +65,8 @@ def write_bdf(log: pd.DataFrame, path: str | os.PathLike[str]) -> None:
     0,3.7,0
     10,3.6,-2
     """
+    from .._contract import as_pandas  # it loads scikit-learn, which reading need not
+
     log = as_pandas(log)
     levels = [name for name in log.index.names if name and name not in log.columns]
     table = log.reset_index(levels) if levels else log

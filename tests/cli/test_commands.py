@@ -63,7 +63,7 @@ def test_fit_and_predict_keep_every_row_in_its_place(command, log):
     outcome = command("predict m.joblib new.csv -o out.csv")
     out = pd.read_csv("out.csv")
     assert "12 of" in outcome.err
-    assert list(out) == ["run", "time", "soc", "soc_lower", "soc_upper"]
+    assert list(out)[:6] == ["run", "time", "soc", "soc_lower", "soc_upper", "capacity"]
     assert out["run"].tolist() == ("'=" + log["run"]).tolist()
     assert_allclose(out["time"], log["time"])
     assert rmse(out["soc"], log["soc"]) < 0.01

@@ -58,8 +58,8 @@ def test_everything_runs_as_plain_python(tmp_path):
         stream, sequel = first_format("HybridSOC")["streams"]["holes"]
         rows = readings(first_format("HybridSOC")["X"].loc["holes"])[-len(sequel):]
         assert abs(feed(stream, rows) - sequel).max() < 1e-5
-        X, y = data("KalmanSOC")
-        assert small("KalmanSOC").fit(X[:60], y[:60]).score(X[:60], y[:60]) > 0.5
+        X, y = data("EquivalentCircuit")
+        assert small("EquivalentCircuit").fit(X, y).score(X, y) > 0.5
         joblib.dump(answers, "out")
     """
     run(code, tmp_path, NUMBA_DISABLE_JIT="1", PYTHONWARNINGS="error::RuntimeWarning")

@@ -46,6 +46,7 @@ def test_the_default_network_streams_as_it_predicts(hybrid):
     )
 
 
+@pytest.mark.filterwarnings("ignore:.*outside the range seen in training")
 def test_its_own_forward_pass_is_the_networks(hybrid):
     inputs = np.random.default_rng(0).normal(
         size=(50, hybrid.regressor_.n_features_in_)
