@@ -111,7 +111,8 @@ class FilterpySOC:
             (temperature, self.bounds[2:]),
             (soc, self.bounds[:2]),
         ):
-            position = min(max((value - low) / (high - low), 0), 1) * (len(tables) - 1)
+            share = min(max((value - low) / (high - low or 1), 0), 1)
+            position = share * (len(tables) - 1)
             below = min(int(position), len(tables) - 2)
             tables = tables[below] + (position - below) * (
                 tables[below + 1] - tables[below]

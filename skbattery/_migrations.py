@@ -6,7 +6,7 @@ reason, this module imports nothing of the library's.
 """
 
 from collections.abc import Callable
-from math import inf
+from math import inf, nan
 from typing import Any
 
 import numpy as np
@@ -89,9 +89,22 @@ def _counter_from_1(state: State) -> None:
 
 
 def _filter_from_1(state: State) -> None:
-    state["track_ageing"] = False
+    state["track_ageing"], state["capacity"] = False, None
     if "filter_" not in state:
         return
+    state["label_std_"] = 0.0
+    state["summary_"] = {
+        "capacity": state["capacity_"],
+        "voltage_error": nan,
+        "label_error": 0.0,
+        "ranges": {"soc": (nan, nan)}
+        | {
+            name: span
+            for name, span in state["signal_ranges_"].items()
+            if name != "time"
+        },
+        "gaps": [],
+    }
     record, tables, noise, bounds, time_constants, prior = state["filter_"]
     old = {name: record[name].item() for name in record.dtype.names}
 

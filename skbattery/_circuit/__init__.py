@@ -1,5 +1,6 @@
 """The cell's physical model: its charge, its tables and its equivalent circuit."""
 
+from ._alignment import align
 from ._charge import (
     ChargeModel,
     check_capacity,
@@ -8,6 +9,7 @@ from ._charge import (
     soc_increments,
 )
 from ._estimator import EquivalentCircuit
+from ._loads import find_slow_runs, loaded_hours, measure_scarcity, working_rates
 from ._lookup import (
     CHARGE_TRANSFER,
     FIRST_BRANCH,
@@ -27,6 +29,7 @@ from ._lookup import (
 )
 from ._ocv import learn_ocv, ohmic_resistance, tabulate_ocv
 from ._sampling import check_pace, check_thinning
+from ._shifts import Count
 from ._tables import fit_error_tables, fit_tables
 from ._terms import terminal_voltage
 
@@ -37,11 +40,14 @@ __all__ = [
     "OCV",
     "OHMIC",
     "ChargeModel",
+    "Count",
     "EquivalentCircuit",
     "Knots",
+    "align",
     "check_capacity",
     "check_pace",
     "check_thinning",
+    "find_slow_runs",
     "fit_charge_model",
     "fit_error_tables",
     "fit_tables",
@@ -49,10 +55,12 @@ __all__ = [
     "invert",
     "invert_rows",
     "learn_ocv",
+    "loaded_hours",
     "locate_soc",
     "locate_temperature",
     "look_up",
     "measure_fade",
+    "measure_scarcity",
     "ohmic_resistance",
     "soc_bounds",
     "soc_increments",
@@ -60,4 +68,5 @@ __all__ = [
     "temperature_bounds",
     "temperature_of",
     "terminal_voltage",
+    "working_rates",
 ]

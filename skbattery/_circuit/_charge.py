@@ -37,6 +37,16 @@ def soc_increments(log: Log, model: ChargeModel) -> Floats:
     return (stored - model.self_discharge) * log.steps / (3600 * model.capacity)
 
 
+def find_rounding(log: Log, soc: Floats) -> float:
+    """Return the step in which labels move, as a BMS's do; 0 if they are smooth."""
+    moves = np.abs(np.diff(soc, prepend=0))[(log["current"] != 0) & (log.steps > 0)]
+    if not moves.any() or np.mean(moves == 0) < 0.3:
+        return 0.0
+    step = np.quantile(moves[moves > 0], 0.1)
+    is_whole = np.abs(soc / step - np.round(soc / step)) < 0.05
+    return float(step) if is_whole.mean() > 0.9 else 0.0
+
+
 class _Stretches(NamedTuple):
     """What happened over each stretch of a log. Charges are in Ah."""
 
@@ -47,6 +57,7 @@ class _Stretches(NamedTuple):
     passed: Floats
     lagging: Floats  # what counting by the previous readings would add
     hours: Floats
+    rounding: float  # of the labels
 
     @classmethod
     def of(cls, log: Log, soc: Floats) -> "_Stretches":
@@ -61,7 +72,8 @@ class _Stretches(NamedTuple):
             -np.diff(current, prepend=0) * hours,
             hours,
         )
-        return cls(first, *(np.add.reduceat(values, first) for values in by_row))
+        sums = (np.add.reduceat(values, first) for values in by_row)
+        return cls._make([first, *sums, find_rounding(log, soc)])
 
     def stored(self, model: ChargeModel) -> Floats:
         lost = (1 - model.efficiency) * self.charged + model.self_discharge * self.hours
@@ -75,7 +87,7 @@ class _Stretches(NamedTuple):
             return weights
         misfit = np.abs(misfit) * weights
         # Without a floor, the rounding of exact labels would pass for outliers.
-        usual = max(2 * np.median(misfit) + 1e-12, 1e-5)
+        usual = max(2 * np.median(misfit) + 1e-12, 1e-5, self.rounding)
         return weights * usual / np.maximum(misfit, usual)
 
 
@@ -92,8 +104,11 @@ def fit_charge_model(
     if capacity is None:
         _check_gain(stretches, strict=log.named)
     model = _regress(stretches, capacity, efficiency, self_discharge)
+    if capacity is None and stretches.rounding:
+        model = model._replace(capacity=_total_ratio(stretches, model))
     misfit = stretches.soc_change - stretches.stored(model) / model.capacity
-    share = np.abs(misfit).sum() / (np.abs(stretches.soc_change).sum() + 1e-300)
+    beyond = np.maximum(np.abs(misfit) - stretches.rounding, 0)
+    share = beyond.sum() / (np.abs(stretches.soc_change).sum() + 1e-300)
     if capacity is None and share > _POOR_FIT and _correlation(stretches) >= 0.5:
         warn(
             f"No one capacity explains y: with {model.capacity:.3g} Ah, the counted "
@@ -138,6 +153,20 @@ def _regress(
         efficiency=float(efficiency or max(1 - lost * capacity, 0.5)),
         self_discharge=float(leaked * capacity),
         overlap=float(min(lagged * capacity, 1.0)),
+    )
+
+
+def _total_ratio(stretches: _Stretches, model: ChargeModel) -> float:
+    """Return the capacity as all the charge over all the change in SOC, less jumps.
+
+    A BMS's log is sparse and in short pieces, so its count is noisy too. A regression
+    would take that noise for a larger capacity.
+    """
+    stored, change = stretches.stored(model), stretches.soc_change
+    is_steady = np.abs(change - stored / model.capacity) < 0.05 + 0.5 * np.abs(change)
+    way = np.sign(change + stored / model.capacity) * is_steady
+    return (
+        float(way @ stored / (way @ change)) if way @ change > 0.5 else model.capacity
     )
 
 

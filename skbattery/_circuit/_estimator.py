@@ -45,6 +45,8 @@ from ._readout import read_out
 from ._sampling import check_thinning
 from ._soc_unit import find_soc_scale
 from ._terms import (
+    CONSTANTS,
+    Evidence,
     circuit_terms,
     fit_circuit_tables,
     fit_time_constants,
@@ -52,11 +54,6 @@ from ._terms import (
 )
 
 _MODELS = ("ideal", "linear", "thevenin", "capacitance")
-_CONSTANTS = {
-    "exchange_c_rate": 0.5,  # where the Butler-Volmer term bends
-    # Hysteresis gets 63 % of the way to its other side over this share of the capacity.
-    "hysteresis_span": 0.05,
-}
 
 
 class EquivalentCircuit(BatteryEstimator):
@@ -183,7 +180,7 @@ class EquivalentCircuit(BatteryEstimator):
         circuit.self_discharge_ = circuit.overlap_ = 0.0
         circuit.time_constants_ = np.array(taus, dtype=float)
         circuit._note_columns(["current"])
-        circuit.constants_, circuit.is_given_ = dict(_CONSTANTS), True
+        circuit.constants_, circuit.is_given_ = dict(CONSTANTS), True
         circuit.soc_scale_, circuit.fitted_params_ = None, circuit._structure()
         return circuit
 
@@ -221,7 +218,7 @@ class EquivalentCircuit(BatteryEstimator):
     def _fit(self, log: Log, soc: Floats) -> Self:
         """Fit to an ordered log, in which voltage may be missing."""
         used = self._used_terms()
-        self.constants_, self.is_given_ = dict(_CONSTANTS), False
+        self.constants_, self.is_given_ = dict(CONSTANTS), False
         self.soc_scale_, self.fitted_params_ = None, self._structure()
         if self.capacity is not None:
             check_capacity(log, soc, check_positive(self.capacity, "capacity"))
@@ -233,12 +230,20 @@ class EquivalentCircuit(BatteryEstimator):
         rows = ~np.isnan(log["voltage"])
         if self.time_constants is None or len(used) == FIRST_BRANCH + 1:
             self.time_constants_ = fit_time_constants(
-                log, soc, used, self.bounds_, rows, partial(self._terms, log)
+                log,
+                soc,
+                used,
+                self.bounds_,
+                rows,
+                partial(self._terms, log),
+                self.capacity_,
             )
         else:
             self.time_constants_ = np.array(self.time_constants, dtype=float, ndmin=1)
         terms = self._terms(log)
-        self.tables_ = fit_circuit_tables(log, soc, terms, used, self.bounds_, rows)
+        self.tables_ = fit_circuit_tables(
+            log, soc, terms, used, self.bounds_, rows, Evidence.of(log, self.capacity_)
+        )
         return self
 
     def predict(self, X: Any) -> Floats:
@@ -413,7 +418,8 @@ class EquivalentCircuit(BatteryEstimator):
         data = log, soc, self._terms(log), self._used_terms(), self.bounds_
         known = ~np.isnan(log["voltage"])
         trains = (known & (folds != fold) for fold in range(folds.max() + 1))
-        return [fit_circuit_tables(*data, rows) for rows in trains]
+        evidence = Evidence.of(log, self.capacity_)
+        return [fit_circuit_tables(*data, rows, evidence) for rows in trains]
 
     def _count_soc(self, log: Log) -> Floats:
         if (voltage := log.find("voltage")) is None:

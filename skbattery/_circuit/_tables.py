@@ -4,18 +4,22 @@ A model of the form ``sum(table_k(soc, temperature) * term_k)`` is linear in its
 tables, so one penalised least-squares solve fits them all.
 """
 
+from itertools import product
+
 import numpy as np
-from scipy import linalg, optimize
+from scipy import linalg, optimize, sparse
 
 from .._contract import Floats, Ints
 from .._jit import jit
-from ._lookup import locate, soc_bounds, temperature_bounds
+from ._lookup import OHMIC, locate, soc_bounds, temperature_bounds
 
 _FINE_KNOTS = 61
 _COARSE_KNOTS = 13
 _TEMPERATURE_SPACING = 12.0  # °C
 # Penalties on slope along SOC, curvature along SOC and slope along temperature.
 _OCV_PENALTIES = (0.0, 1e-4, 1e-3)
+# The true OCV hardly depends on temperature. Only with much data may the table do so.
+_PHYSICAL_OCV_PENALTIES = (0.0, 1e-4, 0.03)
 _OTHER_PENALTIES = (1e-4, 1e-3, 1e-4)
 
 
@@ -29,18 +33,17 @@ def fit_tables(
     *,
     first_is_ocv: bool = True,
     constrained: bool = True,
+    prior: tuple[float, Floats] | None = None,
 ) -> Floats:
     """Fit one table for each column of ``terms``.
 
-    If ``constrained``, an OCV table rises with SOC and no other table is negative.
+    If ``constrained``, an OCV table rises with SOC and no other table is negative. A
+    circuit's ``prior`` is a weight, and each table's usual share of R0 or else NaN.
     """
     n_terms = terms.shape[1]
-    coldest, hottest = temperature_bounds(bounds)
-    n_rows = min(1 + round((hottest - coldest) / _TEMPERATURE_SPACING), 7)
+    n_rows, size = _count_temperatures(bounds), _sizes(terms)
     knots = np.full(n_terms, _COARSE_KNOTS)
     knots[0] = _FINE_KNOTS if first_is_ocv else _COARSE_KNOTS
-    size = np.sqrt(np.mean(terms**2, axis=0))
-    size[size == 0] = 1.0
     # Measured from well below the data, the OCV is not negative either.
     base = target.min() - 5 * np.ptp(target) if first_is_ocv else 0.0
     gram, moment = _normal_equations(
@@ -50,8 +53,12 @@ def fit_tables(
 
     penalties = [_OTHER_PENALTIES] * n_terms
     penalties[0] = _OCV_PENALTIES if first_is_ocv else _OTHER_PENALTIES
+    if prior is not None:
+        penalties[0] = _PHYSICAL_OCV_PENALTIES
     pairs = zip(knots, penalties, strict=True)
     gram += linalg.block_diag(*(_roughness(n_rows, *pair) for pair in pairs))
+    if prior is not None:
+        gram += prior[0] * _disproportion(prior[1], size, knots * n_rows)
     gram += 1e-13 * np.eye(len(gram))
     if not constrained:
         flat = linalg.cho_solve(linalg.cho_factor(gram), moment)
@@ -86,6 +93,73 @@ def fit_error_tables(
     tables *= 0.75
     tables[..., 0] += 0.25 * spread.mean()
     return tables
+
+
+class TableBasis:
+    """The tables of a circuit as one vector, for a fit that has other unknowns too."""
+
+    def __init__(self, terms: Floats, temperature: Floats, bounds: Floats) -> None:
+        self.terms, self.bounds = terms / _sizes(terms), bounds
+        self.n_rows = _count_temperatures(bounds)
+        self.heat = _hats(temperature, temperature_bounds(bounds), self.n_rows)
+        # Few knots, so that no stretch of a log can have a part of a table to itself.
+        self.knots = [
+            _FINE_KNOTS // 2 + 1,
+            *[_COARSE_KNOTS // 2 + 1] * (terms.shape[1] - 1),
+        ]
+        penalties = [
+            _PHYSICAL_OCV_PENALTIES,
+            *[_OTHER_PENALTIES] * (terms.shape[1] - 1),
+        ]
+        pairs = zip(self.knots, penalties, strict=True)
+        self.roughness = linalg.block_diag(
+            *(_roughness(self.n_rows, *x) for x in pairs)
+        )
+
+    def design(self, soc: Floats, n_terms: int | None = None) -> sparse.csr_array:
+        """Return the matrix that takes that vector to the sum of the first terms."""
+        where, entries, offset = [], [], 0
+        for term, n_knots in enumerate(self.knots[:n_terms]):
+            charge = _hats(soc, soc_bounds(self.bounds), n_knots)
+            for (line, share), (knot, part) in product(self.heat, charge):
+                where.append(offset + line * n_knots + knot)
+                entries.append(share * part * self.terms[:, term])
+            offset += n_knots * self.n_rows
+        rows = np.arange(len(soc) + 1) * len(where)
+        data = np.transpose(entries).ravel(), np.transpose(where).ravel(), rows
+        return sparse.csr_array(data, shape=(len(soc), len(self.roughness)))
+
+
+def _hats(
+    values: Floats, span: tuple[float, float], n_knots: int
+) -> list[tuple[Ints, Floats]]:
+    """Return the knots around each value, and their weights."""
+    if n_knots == 1:
+        return [(np.zeros(len(values), dtype=int), np.ones(len(values)))]
+    position = np.interp(values, span, [0, n_knots - 1])
+    below = np.minimum(position.astype(int), n_knots - 2)
+    return [(below, 1 + below - position), (below + 1, position - below)]
+
+
+def _count_temperatures(bounds: Floats) -> int:
+    coldest, hottest = temperature_bounds(bounds)
+    return min(1 + round((hottest - coldest) / _TEMPERATURE_SPACING), 7)
+
+
+def _sizes(terms: Floats) -> Floats:
+    size = np.sqrt(np.mean(terms**2, axis=0))
+    return np.where(size == 0, 1.0, size)
+
+
+def _disproportion(shares: Floats, size: Floats, n_entries: Ints) -> Floats:
+    """Penalise the tables that have a share for differing from that of the second."""
+    starts, n = np.cumsum(n_entries) - n_entries, n_entries[OHMIC]
+    penalty = np.zeros((n_entries.sum(), n_entries.sum()))
+    for term in np.flatnonzero(~np.isnan(shares)):
+        apart = np.eye(n, len(penalty), starts[term]) * size[OHMIC] / size[term]
+        apart -= np.eye(n, len(penalty), starts[OHMIC]) * shares[term]
+        penalty += apart.T @ apart / n
+    return penalty
 
 
 def _roughness(n_rows: int, n_knots: int, penalties: tuple[float, ...]) -> Floats:

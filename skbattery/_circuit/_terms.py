@@ -5,16 +5,26 @@ through each branch's resistor, and the hysteresis state.
 """
 
 from collections.abc import Callable
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy import optimize
 
 from .._contract import Floats, Log
 from .._recursions import lag
-from ._lookup import FIRST_BRANCH, look_up, temperature_of
+from ._loads import longest_load, measure_scarcity, quickest_period, run_weights
+from ._lookup import FIRST_BRANCH, HYSTERESIS, OCV, OHMIC, look_up, temperature_of
 from ._tables import fit_tables
 
 _LONGEST_TIME_CONSTANT = 1500.0  # s; a slower branch cannot be told from the OCV
+# Each further resistance is about this share of R0 in cells fitted to drive cycles. The
+# weight is too slight to matter wherever the data has a word to say.
+_USUAL_SHARE, _PRIOR = 0.35, 3e-4
+CONSTANTS = {
+    "exchange_c_rate": 0.5,  # where the Butler-Volmer term bends
+    # Hysteresis gets 63 % of the way to its other side over this share of the capacity.
+    "hysteresis_span": 0.05,
+}
 
 
 def circuit_terms(
@@ -48,6 +58,18 @@ def terminal_voltage(
     )
 
 
+class Evidence(NamedTuple):
+    """How far a log is to be believed."""
+
+    weights: Floats  # of its rows
+    prior: float  # the weight of usual proportions between the resistances
+
+    @classmethod
+    def of(cls, log: Log, capacity: float) -> Self:
+        prior = _PRIOR * measure_scarcity(log, capacity)
+        return cls(run_weights(log, capacity)[log.run], prior)
+
+
 def fit_circuit_tables(
     log: Log,
     soc: Floats,
@@ -55,6 +77,7 @@ def fit_circuit_tables(
     used: np.ndarray,
     bounds: Floats,
     rows: np.ndarray,
+    evidence: Evidence,
     *,
     quick: bool = False,
 ) -> Floats:
@@ -62,14 +85,17 @@ def fit_circuit_tables(
     data = soc[rows], temperature_of(log)[rows], terms[rows][:, used]
     voltage = log["voltage"][rows]
     # A stretch logged once a minute counts as much as one logged every second.
-    weight = np.clip(log.steps[rows] / log.period, 1, 60)
-    fitted = fit_tables(*data, voltage, weight, bounds, constrained=False)
+    weight = np.clip(log.steps[rows] / log.period, 1, 60) * evidence.weights[rows]
+    shares = np.full(len(used), _USUAL_SHARE)
+    shares[[OCV, OHMIC, HYSTERESIS]] = np.nan
+    prior = (evidence.prior, shares[used]) if used[OHMIC] and evidence.prior else None
+    fitted = fit_tables(*data, voltage, weight, bounds, constrained=False, prior=prior)
     if not quick:
         # No circuit follows the collapse at the end of a discharge. Weigh it down, so
         # that it does not bend the tables elsewhere.
         misfit = np.abs(voltage - (look_up(fitted, bounds, *data[:2]) * data[2]).sum(1))
         weight /= np.maximum(misfit, 2 * np.median(misfit) + 1e-12)
-        fitted = fit_tables(*data, voltage, weight, bounds)
+        fitted = fit_tables(*data, voltage, weight, bounds, prior=prior)
     tables = np.zeros((*fitted.shape[:2], len(used)))
     tables[..., used] = fitted
     return tables
@@ -82,6 +108,7 @@ def fit_time_constants(
     bounds: Floats,
     rows: np.ndarray,
     make_terms: Callable[[Floats], Floats],
+    capacity: float,
 ) -> Floats:
     """Search the time constants, refitting the tables on a sample for each trial."""
     n_branches = len(used) - FIRST_BRANCH - 1
@@ -92,16 +119,21 @@ def fit_time_constants(
     sampled = log.subset(sample)
     noise = 0.01 * np.std(sampled["voltage"]) + 1e-12
 
+    evidence = Evidence.of(log, capacity)
+    evidence = evidence._replace(weights=evidence.weights[sample])
+    noise = noise / np.sqrt(evidence.weights / evidence.weights.max())
+
     def misfit(logarithms: Floats) -> Floats:
         terms = make_terms(np.exp(logarithms))[sample]
         data = sampled, soc[sample], terms
         every = np.ones(len(sampled), dtype=bool)
-        tables = fit_circuit_tables(*data, used, bounds, every, quick=True)
+        tables = fit_circuit_tables(*data, used, bounds, every, evidence, quick=True)
         return (terminal_voltage(tables, bounds, *data) - sampled["voltage"]) / noise
 
     # Each branch keeps to a band of its own, so that no two merge.
-    slowest = max(_LONGEST_TIME_CONSTANT, 20 * log.period)
-    centres = np.linspace(np.log(log.period), np.log(slowest), 2 * n_branches + 1)
+    period = quickest_period(log, capacity)
+    slowest = max(longest_load(log, capacity, _LONGEST_TIME_CONSTANT), 20 * period)
+    centres = np.linspace(np.log(period), np.log(slowest), 2 * n_branches + 1)
     start, reach = centres[1::2], 1.9 * (centres[1] - centres[0])
     limits = (start - reach).clip(min=centres[0]), (start + reach).clip(max=centres[-1])
     found = optimize.least_squares(

@@ -19,6 +19,7 @@ _MOST_TUNING_ROWS = 200_000
 _SCENARIO_WEIGHTS = {"clean": 3, "restart": 2, "capacity": 1, "more": 1, "less": 1}
 _INTERVAL_SCENARIOS = ("clean", "restart", "capacity")
 _RUNS_LIKE_NORMAL = 10
+FEW_RUNS = 3
 _LEAST_USUAL_SURPRISE = 0.5  # a misfit well inside its expected size is no evidence
 _MARGIN = 1.1  # a run from elsewhere differs more than one that was held out
 _CAPACITY_ERROR = 0.03
@@ -49,15 +50,18 @@ def calibrate(
     soc: Floats,
     folds: Ints,
     learned: HeldOutEstimates | None,
+    scarcity: float,
 ) -> Floats:
     """Tune the noise levels in place, and return the error's quantiles in sigmas.
 
     The likelihood would choose levels that explain the voltage. These are chosen for
     the SOC's error: on clean runs, after cold starts, on a cell whose capacity differs
-    a little, and under current offsets.
+    a little, and under current offsets. Pulses and constant currents are too unlike use
+    for that, and leave the levels as they are.
     """
     scenarios = _make_trials(model, fold_tables, log, soc, folds, learned)
-    _tune(model, scenarios, _FILTER_MOVES if learned is None else _HYBRID_MOVES)
+    if is_like_use := scarcity < 0.5:
+        _tune(model, scenarios, _FILTER_MOVES if learned is None else _HYBRID_MOVES)
     held_out = [trial for name in _INTERVAL_SCENARIOS for trial in scenarios[name]]
     surprises = _run(model, scenarios["clean"])[1]["surprise"]
     model.settings["usual_surprise"] = max(np.median(surprises), _LEAST_USUAL_SURPRISE)
@@ -67,7 +71,11 @@ def calibrate(
     # What they lack is made up by the filter's own word, that of a normal error.
     normal = stats.halfnorm.ppf(_CONFIDENCE_LEVELS.clip(max=0.9999))
     share = log.n_runs / (log.n_runs + _RUNS_LIKE_NORMAL)
-    return _MARGIN * (share * measured + (1 - share) * normal)
+    quantiles = share * measured + (1 - share) * normal
+    if log.n_runs <= FEW_RUNS or not is_like_use:
+        # What is held out then flatters the filter, and may only widen the interval.
+        quantiles = np.maximum(measured, normal)
+    return _MARGIN * quantiles
 
 
 def _run(model: Model, trials: list[_Trial]) -> tuple[Floats, Estimates]:

@@ -1,6 +1,5 @@
 """Build a filter around a circuit. These are the values that a new fit starts from."""
 
-from collections.abc import Sequence
 from functools import partial
 from math import inf
 
@@ -18,7 +17,6 @@ from .._circuit import (
     soc_bounds,
     soc_increments,
     temperature_of,
-    terminal_voltage,
 )
 from .._contract import Floats, Ints, Log
 from .._recursions import lag
@@ -31,7 +29,7 @@ _RESTED_ODDS = 0.2  # against a start in mid-run
 
 def build_model(
     circuit: EquivalentCircuit,
-    fold_tables: Sequence[Floats],
+    held_out: Floats,
     log: Log,
     soc: Floats,
     folds: Ints,
@@ -39,6 +37,7 @@ def build_model(
 ) -> Model:
     """Measure the circuit's ageing and held-out error, and take the rest as it comes.
 
+    ``held_out`` is each row's voltage by tables that were fitted without its fold.
     Every size is relative to the cell's capacity or voltage.
     """
     terms, temperature = circuit._terms(log), temperature_of(log)
@@ -50,9 +49,7 @@ def build_model(
         ageing = fit_ageing(position, drop, fade, log["voltage"] - parts.sum(1), folds)
     fade = np.nan_to_num(fade)
     error = log["voltage"] - ageing.voltage(position, drop, fade - fade.mean())
-    for fold, tables in enumerate(fold_tables):
-        voltage = terminal_voltage(tables, circuit.bounds_, log, soc, terms)
-        error[folds == fold] -= voltage[folds == fold]
+    error -= held_out
 
     load, known = np.abs(log["current"]), ~np.isnan(error)
     recent = lag(load, log.steps / _LOAD_TIME, log.segments)

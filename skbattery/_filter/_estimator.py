@@ -8,6 +8,7 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtri
 from sklearn.base import RegressorMixin, clone
 from sklearn.frozen import FrozenEstimator
 from sklearn.utils import Tags, check_scalar, gen_batches
@@ -19,7 +20,9 @@ from .._circuit import (
     check_capacity,
     check_pace,
     check_thinning,
+    measure_scarcity,
     soc_bounds,
+    terminal_voltage,
 )
 from .._contract import (
     Floats,
@@ -32,12 +35,16 @@ from .._contract import (
     warn,
 )
 from .._folds import assign_folds
-from .._params import check_choice, check_fraction
+from .._params import check_choice, check_fraction, check_positive
 from ..exceptions import DataError
 from ._calibration import HeldOutEstimates, calibrate
 from ._defaults import build_model
-from ._readings import ESTIMATE, Estimates, make_readings
+from ._labels import Labelled, mend_labels, solve_labels
+from ._readings import ESTIMATE, Estimates, Readings, make_readings
+from ._scarcity import allow_for_scarcity
+from ._smoothing import smooth
 from ._stream import SOCStream
+from ._summary import summarize_fit
 from ._tracker import FilterTracker
 
 _N_FOLDS = 3
@@ -50,17 +57,21 @@ class FilteredSOC(ReturnsStd, RegressorMixin, BatteryEstimator):
     circuit: Any
     initial_soc: float | None
     track_ageing: bool = True
+    capacity: float | None = None
 
-    def fit(self, X: Any, y: Any) -> Self:
+    def fit(self, X: Any, y: Any = None) -> Self:
         """Learn the circuit, the noise levels and the intervals.
 
         Parameters
         ----------
         X : DataFrame or array-like of shape (n_rows, n_columns)
             A log. Columns other than voltage, current and temperature are ignored.
-            Three or more runs, under varied loads, calibrate best.
-        y : array-like of shape (n_rows,)
-            SOC, as a fraction or a percentage.
+            Three or more runs, under varied loads, calibrate best. Pulse tests and
+            constant-current tests will do; ``summary_`` says what they leave open.
+        y : array-like of shape (n_rows,), optional
+            SOC, as a fraction or a percentage; a BMS's own will do. Without it, the SOC
+            is solved for along with the circuit, from the log's full charges, its Ah
+            counters if it has any, and ``capacity``. Rows left open are not used.
 
         Returns
         -------
@@ -70,24 +81,30 @@ class FilteredSOC(ReturnsStd, RegressorMixin, BatteryEstimator):
         if self.initial_soc is not None:
             check_scalar(self.initial_soc, "initial_soc", Real, min_val=0, max_val=1)
         check_choice(self.track_ageing, "track_ageing", (True, False))
-        log = self._validate(X, reset=True)
-        soc = log.target(y)
-        self.soc_scale_ = soc_scale(soc, log)
-        soc = soc / self.soc_scale_
+        if self.capacity is not None:
+            check_positive(self.capacity, "capacity")
+        circuit = self._choose_circuit()
+        data = self._label(self._validate(X, reset=True), y, circuit)
+        log, soc, self.label_std_ = data
         folds = assign_folds(log, _N_FOLDS)
         if np.bincount(folds, ~np.isnan(log["voltage"])).min() == 0:
             raise DataError(
                 "voltage is NaN throughout one or more runs. Drop those runs."
             )
 
-        self.circuit_, fold_tables = self._fit_circuits(log, soc, folds)
+        self.circuit_, fold_tables = _fit_circuits(circuit, log, soc, folds)
         self.capacity_ = self.circuit_.capacity_
         check_thinning(log, self.capacity_)
-        model = build_model(
-            self.circuit_, fold_tables, log, soc, folds, self.track_ageing
-        )
+        scarcity = measure_scarcity(log, self.capacity_)
+        held_out = _held_out_voltage(self.circuit_, fold_tables, log, soc, folds)
+        self.summary_ = summarize_fit(data, held_out, self.capacity_, scarcity)
+        model = build_model(self.circuit_, held_out, log, soc, folds, self.track_ageing)
+        if scarcity:
+            allow_for_scarcity(model, np.nanmedian(np.abs(log["voltage"])), scarcity)
         learned = self._fit_learned(log, soc, folds)
-        self.error_quantiles_ = calibrate(model, fold_tables, log, soc, folds, learned)
+        self.error_quantiles_ = calibrate(
+            model, fold_tables, log, soc, folds, learned, scarcity
+        )
         if self.initial_soc is not None:
             model.settings["initial_soc"] = self.initial_soc
         self.filter_ = model.save()
@@ -164,6 +181,28 @@ class FilteredSOC(ReturnsStd, RegressorMixin, BatteryEstimator):
         index = None if log.source is None else log.source.index
         return pd.DataFrame(self._states(self._estimate(log), confidence), index)
 
+    def smooth(self, X: Any) -> Floats:
+        """Estimate the SOC of a recorded log from the whole of each run.
+
+        This is the one method that is not causal: a cold start is mended by what
+        follows it. It suits analysis and labelling, and not a test of a live estimate.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like of shape (n_rows, n_columns)
+            A log. Voltage may be NaN.
+
+        Returns
+        -------
+        ndarray of shape (n_rows,)
+            In the unit of :meth:`predict`.
+        """
+        log = self._validate(X)
+        readings, tracker = self._read(log), self._tracker()
+        for rows in gen_batches(len(log), _BLOCK_ROWS):
+            tracker.complete(readings[rows])
+        return log.restore(smooth(tracker.model, readings)) * self.soc_scale_
+
     def stream(self) -> SOCStream:
         """Start a run that is fed one reading at a time.
 
@@ -178,9 +217,13 @@ class FilteredSOC(ReturnsStd, RegressorMixin, BatteryEstimator):
     def _reach(self, estimates: Estimates, confidence: float) -> Floats:
         """Return the half-width of each interval, as a fraction."""
         levels = np.linspace(0, 1, len(self.error_quantiles_))
-        return (
+        own = (
             np.interp(confidence, levels, self.error_quantiles_) * estimates["soc_std"]
         )
+        if not self.label_std_:
+            return own
+        # Held-out runs share the error of labels made here, and cannot show it.
+        return np.hypot(own, ndtri((1 + min(confidence, 0.9999)) / 2) * self.label_std_)
 
     def _soc_std(self, estimates: Estimates) -> Floats:
         reach = self._reach(estimates, self._STD_CONFIDENCE)
@@ -217,26 +260,45 @@ class FilteredSOC(ReturnsStd, RegressorMixin, BatteryEstimator):
     ) -> HeldOutEstimates | None:
         return None
 
-    def _fit_circuits(
-        self, log: Log, soc: Floats, folds: Ints
-    ) -> tuple[EquivalentCircuit, list[Floats]]:
-        """Return the circuit, and its tables as fitted without each fold."""
+    def _choose_circuit(self) -> EquivalentCircuit:
+        """Return a copy of the circuit, with this estimator's capacity."""
         circuit = self.circuit
         circuit = circuit.estimator if isinstance(circuit, FrozenEstimator) else circuit
         circuit = self._default("circuit") if circuit is None else circuit
         if not isinstance(circuit, EquivalentCircuit):
             raise TypeError(f"circuit must be an EquivalentCircuit; got {circuit!r}.")
-        if circuit._is_ready():
-            if len(circuit.tables_) > 1 and "temperature" not in log:
-                raise DataError(
-                    "The circuit depends on temperature, but the column 'temperature' "
-                    "is missing. Add it, or pass an unfitted circuit."
-                )
-            check_capacity(log, soc, circuit.capacity_)
-            return deepcopy(circuit), [circuit.tables_] * (folds.max() + 1)
-        circuit = clone(circuit)._fit(log, soc)
-        circuit._note_columns(list(log.columns[1:]))
-        return circuit, circuit._refit_without_each(log, soc, folds)
+        circuit = deepcopy(circuit) if circuit._is_ready() else clone(circuit)
+        if self.capacity is None:
+            return circuit
+        if circuit._is_ready() and not np.isclose(self.capacity, circuit.capacity_):
+            raise ValueError(
+                f"capacity is {self.capacity:g} Ah, but the fitted circuit's is "
+                f"{circuit.capacity_:.4g} Ah. Leave it out."
+            )
+        return (
+            circuit
+            if circuit._is_ready()
+            else circuit.set_params(capacity=self.capacity)
+        )
+
+    def _label(self, log: Log, y: Any, circuit: EquivalentCircuit) -> Labelled:
+        is_ready = circuit._is_ready()
+        if is_ready and len(circuit.tables_) > 1 and "temperature" not in log:
+            raise DataError(
+                "The circuit depends on temperature, but the column 'temperature' "
+                "is missing. Add it, or pass an unfitted circuit."
+            )
+        if y is None:
+            self.soc_scale_ = 1.0
+            return solve_labels(log, circuit.capacity, circuit if is_ready else None)
+        soc = log.target(y)
+        self.soc_scale_ = soc_scale(soc, log)
+        soc = soc / self.soc_scale_
+        return (
+            Labelled(log, soc, 0.0)
+            if is_ready
+            else mend_labels(log, soc, circuit.capacity)
+        )
 
     def _validate(self, X: Any, *, reset: bool = False) -> Log:
         X = as_pandas(X)
@@ -268,10 +330,13 @@ class FilteredSOC(ReturnsStd, RegressorMixin, BatteryEstimator):
             return log.assign("voltage", np.where(unusable, np.nan, voltage))
         return log
 
-    def _estimate(self, log: Log) -> Estimates:
+    def _read(self, log: Log) -> Readings:
         check_thinning(log, self.capacity_)
         check_pace(log, self.capacity_, self.circuit_.tables_, self.circuit_.bounds_)
-        readings, tracker = make_readings(log), self._tracker()
+        return make_readings(log)
+
+    def _estimate(self, log: Log) -> Estimates:
+        readings, tracker = self._read(log), self._tracker()
         estimates = np.empty(len(log), ESTIMATE)
         for rows in gen_batches(len(log), _BLOCK_ROWS):
             tracker.run(readings[rows], estimates[rows])
@@ -284,3 +349,28 @@ class FilteredSOC(ReturnsStd, RegressorMixin, BatteryEstimator):
         tags = super().__sklearn_tags__()
         tags.regressor_tags.poor_score = True  # on data that is not a battery's
         return tags
+
+
+def _fit_circuits(
+    circuit: EquivalentCircuit, log: Log, soc: Floats, folds: Ints
+) -> tuple[EquivalentCircuit, list[Floats]]:
+    """Return the circuit, and its tables as fitted without each fold."""
+    if circuit._is_ready():
+        check_capacity(log, soc, circuit.capacity_)
+        return circuit, [circuit.tables_] * (folds.max() + 1)
+    circuit._fit(log, soc)._note_columns(list(log.columns[1:]))
+    return circuit, circuit._refit_without_each(log, soc, folds)
+
+
+def _held_out_voltage(
+    circuit: EquivalentCircuit,
+    fold_tables: list[Floats],
+    log: Log,
+    soc: Floats,
+    folds: Ints,
+) -> Floats:
+    terms, voltage = circuit._terms(log), np.empty(len(log))
+    for fold, tables in enumerate(fold_tables):
+        whole = terminal_voltage(tables, circuit.bounds_, log, soc, terms)
+        voltage[folds == fold] = whole[folds == fold]
+    return voltage

@@ -2,9 +2,7 @@
 
 import numpy as np
 
-from .._circuit import (
-    soc_bounds,
-)
+from .._circuit import soc_bounds
 from .._contract import Floats
 from .._jit import inline
 from ._model import Model

@@ -48,9 +48,8 @@ def restart(model: Model, memory: Memory, current: float, opens: bool) -> None:
     history.quiet = history.overload = history.pull = history.pull_variance = 0.0
     history.load, history.lost = abs(flowing), 1.0
     if opens:
-        history.usual_step = history.ageing = history.most_ageing = history.surprise = (
-            0.0
-        )
+        history.usual_step = history.surprise = 0.0
+        history.ageing = history.most_ageing = 0.0
 
 
 @inline

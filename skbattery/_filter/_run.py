@@ -58,49 +58,66 @@ def _take_readings(
     readings: Readings,
     estimates: Estimates,
 ) -> None:
-    """Predict, measure, and recover if need be, for one reading after another."""
-    c, history = model.settings[0], memory.history[0]
     for row in range(len(readings)):
-        reading = readings[row]
-        step, opens, hole, spike = reading.step, np.isnan(reading.step), False, False
-        if not opens:
-            hole, history.usual_step = advance_clock(step, history.usual_step)
-        if opens:
-            restart(model, memory, reading.current, opens)
-            step = c.period
-        elif hole:
-            cross_hole(model, memory, reading.current, step)
-            step = c.period
-        else:
-            spike = _is_spike(model, memory, reading)
-            _advance(model, memory, work, reading.current, spike, step)
-        if not spike:
-            note_overload(model, memory, reading.current, reading.temperature, step)
-        if step > 0:
-            measure_rest(model, memory, work, reading.current, step)
-        history.last_current, history.last_voltage = reading.current, reading.voltage
-        unchecked = (opens or hole) and abs(reading.current) > c.largest_current
-        if not (spike or unchecked):
-            history.last_believed = reading.current
-
-        if step > 0 and not spike and not np.isnan(reading.voltage):
-            if not history.lost and _measure_voltage(
-                model, memory, work, reading, step
-            ):
-                restart(model, memory, reading.current, False)
-            if history.lost:
-                now = find_conditions(
-                    model, memory, reading.current, reading.temperature
-                )
-                search(model, memory, work, now, reading.voltage)
-        apart = reading.learned_soc - memory.x[SOC]
-        if step > 0 and not (
-            np.isnan(apart) or points_off_the_tables(model, memory, apart)
-        ):
-            measure_learned(model, memory, work, reading, step)
-        constrain(model, memory)
-        note_ageing(model, memory, work)
+        step, spike = move_on(model, memory, work, readings[row])
+        measure(model, memory, work, readings[row], step, spike)
         describe(model, memory, estimates[row])
+
+
+@inline
+def move_on(
+    model: Model, memory: Memory, work: Workspace, reading: Reading
+) -> tuple[float, bool]:
+    """Bring the state to a reading's time. Return its step, and if it is a spike."""
+    c, history = model.settings[0], memory.history[0]
+    step, opens, hole, spike = reading.step, np.isnan(reading.step), False, False
+    if not opens:
+        hole, history.usual_step = advance_clock(step, history.usual_step)
+    if opens:
+        restart(model, memory, reading.current, opens)
+        step = c.period
+    elif hole:
+        cross_hole(model, memory, reading.current, step)
+        step = c.period
+    else:
+        spike = _is_spike(model, memory, reading)
+        _advance(model, memory, work, reading.current, spike, step)
+    unchecked = (opens or hole) and abs(reading.current) > c.largest_current
+    if not (spike or unchecked):
+        history.last_believed = reading.current
+    return step, spike
+
+
+@inline
+def measure(
+    model: Model,
+    memory: Memory,
+    work: Workspace,
+    reading: Reading,
+    step: float,
+    spike: bool,
+) -> None:
+    """Correct the state by all that a reading tells, and recover if need be."""
+    history = memory.history[0]
+    if not spike:
+        note_overload(model, memory, reading.current, reading.temperature, step)
+    if step > 0:
+        measure_rest(model, memory, work, reading.current, step)
+    history.last_current, history.last_voltage = reading.current, reading.voltage
+
+    if step > 0 and not spike and not np.isnan(reading.voltage):
+        if not history.lost and _measure_voltage(model, memory, work, reading, step):
+            restart(model, memory, reading.current, False)
+        if history.lost:
+            now = find_conditions(model, memory, reading.current, reading.temperature)
+            search(model, memory, work, now, reading.voltage)
+    apart = reading.learned_soc - memory.x[SOC]
+    if step > 0 and not (
+        np.isnan(apart) or points_off_the_tables(model, memory, apart)
+    ):
+        measure_learned(model, memory, work, reading, step)
+    constrain(model, memory)
+    note_ageing(model, memory, work)
 
 
 @inline

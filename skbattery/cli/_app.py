@@ -136,6 +136,10 @@ def predict(
     confidence: Annotated[
         float, Option(help="Of the bounds, where the model has them.")
     ] = 0.9,
+    smooth: Annotated[
+        bool,
+        Option("--smooth", help="Use each run's future too, for a filter's SOC."),
+    ] = False,
     plot: Annotated[
         Path | None,
         Option(metavar="FIGURE.png", help="Draw a filter's states over the log."),
@@ -163,7 +167,7 @@ def predict(
 
     with collect_warnings() as warnings:
         reading = flag.Reading(columns, units, current_sign, dayfirst, sheet, where)
-        predictor = Predictor.open(model, task, confidence, reading)
+        predictor = Predictor.open(model, task, confidence, reading, smooth)
         if log.is_dir():
             summary = predict_folder(predictor, log, output, jobs, scheduler)
         else:

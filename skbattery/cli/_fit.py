@@ -10,6 +10,8 @@ from ._options import Reading
 from ._saving import save_model
 from ._task import Task
 
+_UNITS = {"voltage": " V", "current": " A", "temperature": " °C"}
+
 
 def fit_and_save(
     task: Task, name: str | None, paths: list[Path], reading: Reading, output: Path
@@ -18,10 +20,13 @@ def fit_and_save(
     name = name or task.recommended
     models, table = task.make_models([name]), reading.read(paths)
     with naming(paths):
-        (problem,) = task.problems(task.prepare(table), models)
-        n_runs = problem.X.index.get_level_values("run").nunique()
-        say(f"Fitting {name} on {len(problem.X):,} rows in {n_runs} run(s).")
-        model = models[name].fit(problem.X, problem.y)
+        X, y = task.training_data(table, models)
+        n_runs = X.index.get_level_values("run").nunique()
+        say(f"Fitting {name} on {len(X):,} rows in {n_runs} run(s).")
+        model = models[name].fit(X, y)
+    learned = getattr(model, "summary_", {})
+    if learned:
+        _say_learned(learned)
     tag = {"task": task.name, "horizons": list(task.horizons)}
     foreign = save_model(model, tag, output)
     say(f"Saved {output}.")
@@ -34,7 +39,24 @@ def fit_and_save(
     summary = {"task": task.name, "model": name, "output": str(output)}
     return {
         **summary,
-        "rows": len(problem.X),
+        **({"learned": learned} if learned else {}),
+        "rows": len(X),
         "runs": n_runs,
         "opens_in_later_releases": not foreign,
     }
+
+
+def _say_learned(learned: dict[str, Any]) -> None:
+    spans = (
+        f"{name} {low:.3g} to {high:.3g}{_UNITS.get(name, '')}"
+        for name, (low, high) in learned["ranges"].items()
+    )
+    say(
+        f"The capacity is {learned['capacity']:.4g} Ah. On held-out rows the voltage "
+        f"is off by {1000 * learned['voltage_error']:,.0f} mV RMS."
+    )
+    if learned["label_error"]:
+        say(f"The SOC that it was fitted to is good to {learned['label_error']:.1%}.")
+    say(f"Covered: {'; '.join(spans)}.")
+    for rank, gap in enumerate(learned["gaps"]):
+        say(f"{'Also' if rank else 'What would help most'}: {gap}")

@@ -15,6 +15,9 @@ from ..exceptions import DataWarning
 _FLAGS = [
     (r'current_sign="(\w+)"( to read_log)?', r"--current-sign \1"),
     (r'columns=\["(\w+)", "(\w+)", "(\w+)"\]', r"--columns \1,\2,\3"),
+    (r"fit requires y to be passed, but the target y is None", "There is no 'soc'"),
+    (r"\b([Pp])ass y\b", r"\1ass a log with an 'soc' column"),
+    (r"\bwithout y\b", "without labels"),
     (r"Raise threshold", "Raise --threshold"),
     (r"dayfirst=True", "--dayfirst"),
     (r"dayfirst=False", "--monthfirst"),

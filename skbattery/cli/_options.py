@@ -64,7 +64,9 @@ Task = Annotated[
 ]
 Capacity = Annotated[
     float | None,
-    Option(help="Rated capacity in Ah, for making labels. By default it is measured."),
+    Option(
+        help="Rated capacity in Ah, for a log with no labels. By default, measured."
+    ),
 ]
 Horizons = Annotated[
     list[float] | None,

@@ -1,7 +1,7 @@
 """``skbattery predict``, for one file."""
 
 import hashlib
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from pathlib import Path
 from typing import Any, Self
@@ -14,6 +14,7 @@ from ..io._write import defuse_formulas
 from ._messages import explain, naming
 from ._options import Reading
 from ._saving import load_model
+from ._soc import SOCTask
 from ._task import steps_of
 from ._tasks import task_of
 
@@ -27,10 +28,16 @@ class Predictor:
     task: str
     confidence: float
     reading: Reading
+    smooth: bool = False
 
     @classmethod
     def open(
-        cls, path: Path, task: str | None, confidence: float, reading: Reading
+        cls,
+        path: Path,
+        task: str | None,
+        confidence: float,
+        reading: Reading,
+        smooth: bool = False,
     ) -> Self:
         """Check the model once, before any file is scored."""
         check_fraction(confidence, "--confidence")
@@ -41,13 +48,21 @@ class Predictor:
             raise DataError(
                 f"{path} was fitted for --task {own_task}. Leave --task out."
             )
-        return cls(path.resolve(), digest, own_task, confidence, reading)
+        if smooth and not hasattr(_load(path.resolve(), digest), "smooth"):
+            raise DataError(
+                f"--smooth needs a filter, and {path} holds none. Leave it out, or fit "
+                "--model hybrid or kalman."
+            )
+        return cls(path.resolve(), digest, own_task, confidence, reading, smooth)
 
     def write(self, source: Path, output: Path, figure: Path | None = None) -> int:
         """Score one file, and return the number of rows written."""
         model, table = _load(self.path, self.digest), self.reading.read([source])
         with naming([source]):
-            estimates = task_of(model, self.task).predict(model, table, self.confidence)
+            task = task_of(model, self.task)
+            if self.smooth and isinstance(task, SOCTask):
+                task = replace(task, smooth=True)
+            estimates = task.predict(model, table, self.confidence)
         if self.task != "soh":
             _check_ranges(model, table)
         if figure is not None:

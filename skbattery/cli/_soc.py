@@ -1,5 +1,6 @@
 """State of charge, on the command line."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -40,7 +41,10 @@ def _hold_slow_channels(readings: pd.DataFrame) -> pd.DataFrame:
     )
 
 
+@dataclass(frozen=True)
 class SOCTask(Task):
+    smooth: bool = False
+
     name = "soc"
     recommended = "hybrid"
     quick = (
@@ -84,7 +88,24 @@ class SOCTask(Task):
         # Logging starts ten minutes into each drive, as it may in the field.
         return X.assign(soc=y)[X.index.get_level_values("time") >= 600]
 
-    def prepare(self, table: pd.DataFrame) -> pd.DataFrame:
+    def training_data(
+        self, table: pd.DataFrame, models: dict[str, Any]
+    ) -> tuple[pd.DataFrame, Any]:
+        (model,) = models.values()
+        has_labels = "soc" in table and table["soc"].notna().any()
+        if has_labels or not hasattr(model, "smooth"):
+            return super().training_data(table, models)
+        warn(
+            "The log has no 'soc' column, so the SOC is solved for, from its full "
+            "charges, its count of charge and its voltage."
+        )
+        model.set_params(capacity=self.capacity)
+        table, readings = self._usable_signals(table)
+        # The other columns go along, for the counters among them.
+        return table[complete_rows(readings, "they are left out")], None
+
+    def _usable_signals(self, table: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
+        """Return the table with its signals mended, and those signals."""
         require(table, ["voltage", "current"])
         readings = _hold_slow_channels(require(table, signal_columns(table)))
         table = table.assign(**{name: readings[name].to_numpy() for name in readings})
@@ -95,6 +116,10 @@ class SOCTask(Task):
                     "is not used."
                 )
                 table, readings = table.drop(columns=name), readings.drop(columns=name)
+        return table, readings
+
+    def prepare(self, table: pd.DataFrame) -> pd.DataFrame:
+        table, readings = self._usable_signals(table)
         table = table.assign(soc=self._labels(table))
         table = table[complete_rows(readings, "they are left out")]
         if not (labelled := table["soc"].between(*SOC_LIMITS)).any():
@@ -136,6 +161,9 @@ class SOCTask(Task):
             filled = filled.assign(voltage=X["voltage"].to_numpy())
         if hasattr(model, "predict_states"):
             estimates = model.predict_states(filled[usable], confidence)
+            if self.smooth:  # the bounds are those of the live estimate
+                estimates = estimates.filter(regex="^(?!soc_)")
+                estimates["soc"] = model.smooth(filled[usable])
         else:
             estimates = pd.DataFrame(
                 with_bounds("soc", model, filled[usable], confidence)

@@ -70,6 +70,13 @@ class Task(ABC):
     def draw(self, problem: Problem, fold: Any, figure: Any) -> None:
         """Plot one fold's estimates against the reference."""
 
+    def training_data(
+        self, table: pd.DataFrame, models: dict[str, Any]
+    ) -> tuple[pd.DataFrame, Any]:
+        """Return the X and y to fit one model on."""
+        (problem,) = self.problems(self.prepare(table), models)
+        return problem.X, problem.y
+
     def make_models(self, names: list[str]) -> dict[str, Any]:
         """Build and seed the named models."""
         factories, models = self.factories(), {}

@@ -38,6 +38,9 @@ class HybridSOC(FilteredSOC):
         By default a :class:`~skbattery.neural.DNNRegressor` of 3 × 48 units.
     circuit : EquivalentCircuit, optional
         As for :class:`~skbattery.physics.KalmanSOC`.
+    capacity : float, optional
+        The rated capacity in Ah, which an SOC of 1 stands for. By default it is learned
+        from ``y``, or without ``y`` from a discharge from full to the cut-off.
     initial_soc : float, optional
         The SOC at the start of every run that is predicted, as a fraction.
     track_ageing : bool, default=True
@@ -56,6 +59,10 @@ class HybridSOC(FilteredSOC):
         The fitted circuit.
     capacity_ : float
         In Ah, of the training runs. :meth:`predict_states` has the present one.
+    summary_ : dict
+        What ``fit`` learned, and what it could not: the ``capacity`` in Ah, the
+        ``voltage_error`` in V, the ``label_error`` of labels that it made or mended,
+        the ``ranges`` covered, and the ``gaps`` as sentences, the worst first.
     n_features_in_ : int
         Number of columns used.
     feature_names_in_ : ndarray of str
@@ -78,6 +85,7 @@ class HybridSOC(FilteredSOC):
         regressor: Any = None,
         *,
         circuit: Any = None,
+        capacity: float | None = None,
         initial_soc: float | None = None,
         track_ageing: bool = True,
         sample_period: float | None = None,
@@ -85,6 +93,7 @@ class HybridSOC(FilteredSOC):
     ) -> None:
         self.regressor = regressor
         self.circuit = circuit
+        self.capacity = capacity
         self.initial_soc = initial_soc
         self.track_ageing = track_ageing
         self.sample_period = sample_period

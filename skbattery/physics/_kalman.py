@@ -25,6 +25,9 @@ class KalmanSOC(FilteredSOC):
         circuit is used as it is, unless its parameters have been set since. Cloning
         unfits one that came from ``fit``, so for cross-validation wrap that in
         :class:`~sklearn.frozen.FrozenEstimator`.
+    capacity : float, optional
+        The rated capacity in Ah, which an SOC of 1 stands for. By default it is learned
+        from ``y``, or without ``y`` from a discharge from full to the cut-off.
     initial_soc : float, optional
         The SOC at the start of every run that is predicted, as a fraction. It is given
         up if the first voltage rules it out.
@@ -40,6 +43,10 @@ class KalmanSOC(FilteredSOC):
         The fitted circuit.
     capacity_ : float
         In Ah, of the training runs. :meth:`predict_states` has the present one.
+    summary_ : dict
+        What ``fit`` learned, and what it could not: the ``capacity`` in Ah, the
+        ``voltage_error`` in V, the ``label_error`` of labels that it made or mended,
+        the ``ranges`` covered, and the ``gaps`` as sentences, the worst first.
     n_features_in_ : int
         Number of columns used.
     feature_names_in_ : ndarray of str
@@ -61,11 +68,13 @@ class KalmanSOC(FilteredSOC):
         self,
         circuit: Any = None,
         *,
+        capacity: float | None = None,
         initial_soc: float | None = None,
         track_ageing: bool = True,
         sample_period: float | None = None,
     ) -> None:
         self.circuit = circuit
+        self.capacity = capacity
         self.initial_soc = initial_soc
         self.track_ageing = track_ageing
         self.sample_period = sample_period

@@ -5,8 +5,8 @@ from itertools import pairwise
 import numpy as np
 
 from .._contract import Floats, Ints, Log
+from .._counting import despike
 from .._jit import jit
-from ._tidy import despike
 
 # A move of less than this share of the usual swing does not end a charge or discharge.
 _REVERSAL = 0.05

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from .._contract import Floats, Log, as_log, as_pandas, check_current_sign, has_names
+from .._counting import counted_steps, despike
 from .._params import check_positive
 from ..exceptions import DataError, DataWarning
 from ._charge_features import (
@@ -20,7 +21,6 @@ from ._charge_features import (
     find_charges,
 )
 from ._cycle_finding import discharge_within, find_discharges, usual_swing
-from ._tidy import counted_steps, despike
 
 _DEFAULT_EDGES = np.array([89, 91, 93, 95, 97, 99])  # % of the top voltage
 _FLAGS = ["missing_charge", "partial_charge", "doubled_charge", "spike"]

@@ -12,6 +12,7 @@ from skbattery.cli._tasks import make_task
 from skbattery.datasets import make_ageing
 from skbattery.model_selection import compare
 from skbattery.physics import OCVLookup
+from tests.physics.test_scarce_data import field_log
 from tests.preprocessing.test_cycles import cycle, join
 from tests.saved_models.test_recordings import first_format
 from tests.support import data, fitted, rmse
@@ -285,3 +286,25 @@ def test_predict_writes_and_draws_a_filters_states(command, log):
     assert Path("states.png").read_bytes().startswith(b"\x89PNG")
     joblib.dump(fitted("OCVLookup"), "m.joblib")
     assert "KalmanSOC" in command("predict m.joblib log.csv -o o.csv --plot s.png").err
+
+
+def test_fit_needs_no_labels_and_says_what_it_learned(command):
+    X, y = field_log()
+    X.to_csv("field.csv", index=False)
+    outcome = command("fit field.csv --model kalman --capacity 3 -o m.joblib --json")
+    assert json.loads(outcome.out)["learned"]["capacity"] == pytest.approx(3)
+    for words in "mV RMS", "Covered: soc 0.", "What would help most":
+        assert words in outcome.err
+    assert rmse(joblib.load("m.joblib").predict(X), y) < 0.015
+    assert "--capacity" in command("fit field.csv --model kalman -o m.joblib").err
+
+
+def test_predict_smooths_with_a_filter_and_refuses_otherwise(command, log):
+    joblib.dump(fitted("KalmanSOC"), "m.joblib")
+    assert command("predict m.joblib log.csv -o out.csv --smooth").code == 0
+    written = pd.read_csv("out.csv")
+    assert_allclose(written["soc"], fitted("KalmanSOC").smooth(log), atol=1e-5)
+    assert "soc_lower" not in written
+    joblib.dump(fitted("OCVLookup"), "m.joblib")
+    outcome = command("predict m.joblib log.csv -o out.csv --smooth")
+    assert (outcome.code, "--smooth needs a filter" in outcome.err) == (1, True)

@@ -70,7 +70,7 @@ def test_a_saved_model_gives_its_recorded_answers(path):
         ("SOHRegressor", _cleaning, "_MEMORY", 9),
         ("CNNBiLSTMAttentionRegressor", _cleaning, "_MEMORY", 9),
         ("SOHRegressor", cycle_model, "_CONSTANTS", {}),
-        ("circuit-full", circuit, "_CONSTANTS", {}),
+        ("circuit-full", circuit, "CONSTANTS", {}),
         ("curve-heat", _discharge_curve, "_CONSTANTS", {}),
     ],
 )

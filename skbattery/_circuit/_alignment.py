@@ -1,0 +1,207 @@
+"""Solve for a log's SOC and its circuit together.
+
+A count of charge gives the SOC up to a shift, which wanders a little and may jump at a
+hole. Stretches that pass the same SOC must show the same voltage, and that ties their
+shifts together. So one Gauss-Newton search finds the shifts and a small circuit.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from .._contract import Floats, Ints, Log
+from .._recursions import lag
+from ._lookup import (
+    FIRST_BRANCH,
+    HYSTERESIS,
+    OCV,
+    OHMIC,
+    choose_bounds,
+    invert_rows,
+    look_up,
+    soc_bounds,
+    temperature_of,
+)
+from ._ocv import ohmic_resistance
+from ._shifts import Count, Equations, Shifts
+from ._tables import TableBasis
+from ._terms import CONSTANTS, circuit_terms
+
+_TIME_CONSTANTS = np.array([15.0, 100.0, 700.0])  # s
+_MOST_ROWS = 8000
+_MOST_STEPS = 25
+# A circuit's error is much the same over this much SOC, or time. So many rows in there
+# count as one.
+_ERROR_SPAN, _ERROR_TIME = 0.1, 3600.0
+_LEAST_ERROR = 1e-3  # of the voltage
+_DROP_ERROR = 0.1  # of the voltage's distance from the OCV
+_SLEEP_ERROR = 0.3  # in a seeming rest, of the SOC that the voltage leaves open
+_SECANT = 0.03
+_ROUGH_STD = 0.03  # of an SOC that is read straight from the voltage
+
+
+class Alignment(NamedTuple):
+    """Each row's SOC, and its standard deviation."""
+
+    soc: Floats
+    std: Floats
+
+
+def align(
+    log: Log, count: Count, capacity: float, *, is_close: bool, circuit: Any = None
+) -> Alignment:
+    """Find the SOC that best explains the voltage, the count and the known points.
+
+    Unless the count ``is_close``, the search starts from a reading of the voltage. A
+    fitted ``circuit`` is taken as it is.
+    """
+    rows, worth = _sample(log, capacity)
+    if circuit is None:
+        terms = _terms_across_holes(log, capacity)
+    else:
+        terms = circuit._terms(log)
+    sample = _Sample(
+        worth, log["voltage"][rows], temperature_of(log)[rows], terms[rows]
+    )
+    shifts = Shifts(count, rows)
+    if circuit is not None:
+        _follow_circuit(shifts, sample, circuit.tables_, circuit.bounds_)
+        return Alignment(shifts.soc(), shifts.std())
+    if not is_close:
+        _read_voltage(shifts, sample, ohmic_resistance(log))
+    _fit_circuit(shifts, sample)
+    return Alignment(shifts.soc(), shifts.std())
+
+
+class _Sample(NamedTuple):
+    """Some rows of a log."""
+
+    worth: Floats  # the number of independent readings that each stands for
+    voltage: Floats
+    temperature: Floats
+    terms: Floats
+
+    @property
+    def least_error(self) -> float:
+        return _LEAST_ERROR * np.median(np.abs(self.voltage))
+
+    def weigh(self, misfit: Floats, drop: Floats) -> tuple[Floats, float]:
+        """Return each row's weight, less for an outlier, and the usual error."""
+        usual = max(1.5 * np.median(np.abs(misfit)), self.least_error)
+        variance = usual**2 + (_DROP_ERROR * drop) ** 2
+        return self.worth / (variance + misfit**2 / 4), usual
+
+    def is_still(self, move: Floats) -> bool:
+        return bool(np.average(np.abs(move), weights=self.worth) < 2e-4)
+
+
+def _terms_across_holes(log: Log, capacity: float) -> Floats:
+    """Let the lags rest in a hole. Reset there, they would mimic the OCV's slope."""
+    terms = circuit_terms(log, _TIME_CONSTANTS, capacity=capacity, **CONSTANTS)
+    current, gaps = log["current"] * ~log.openings, np.diff(log.time, prepend=0).clip(0)
+    for branch, tau in enumerate(_TIME_CONSTANTS):
+        terms[:, FIRST_BRANCH + branch] = lag(current, gaps / tau, log.starts)
+    moved = (
+        np.abs(current) * log.steps / (3600 * capacity * CONSTANTS["hysteresis_span"])
+    )
+    terms[:, HYSTERESIS] = lag(np.sign(current), moved, log.starts)
+    return terms
+
+
+def _read_voltage(shifts: Shifts, sample: _Sample, resistance: float) -> None:
+    """Start from the best curve of SOC against voltage, which is a linear fit."""
+    lags = sample.terms[:, FIRST_BRANCH:HYSTERESIS].mean(axis=1)
+    unloaded = sample.voltage - resistance * (sample.terms[:, OHMIC] + lags)
+    levels = np.unique(np.quantile(unloaded, np.linspace(0, 1, 12)))
+    hats = np.array([np.interp(unloaded, levels, x) for x in np.eye(len(levels))])
+    design, slope = sparse.csr_array(hats.T), -np.ones(len(unloaded))
+    # A hole across which the voltage moves was no rest.
+    leeway = 0.01 + np.abs(shifts.across_holes(unloaded)) / (np.ptp(levels) + 1e-12)
+    weight, prior = sample.worth / _ROUGH_STD**2, 1e-6 * np.eye(len(levels))
+    for step in range(4):
+        equations = Equations(design, slope, shifts.sampled(), weight)
+        curve = shifts.step(equations, prior, leeway, is_robust=step > 0)
+        misfit = shifts.sampled() - design @ curve
+        weight = sample.worth / (_ROUGH_STD**2 + misfit**2)
+
+
+def _fit_circuit(shifts: Shifts, sample: _Sample) -> None:
+    """Take Gauss-Newton steps in the tables and the shifts, until the SOC is still."""
+    soc, voltage = shifts.sampled(), sample.voltage - sample.voltage.mean()
+    bounds = choose_bounds(soc, sample.temperature)
+    basis = TableBasis(sample.terms, sample.temperature, bounds)
+    design, ridge = basis.design(soc), 1e-12 * np.eye(len(basis.roughness))
+    weight = sample.worth / sample.worth.sum()
+    gram = (design.T @ (design * weight[:, None])).toarray() + basis.roughness + ridge
+    tables = np.linalg.solve(gram, design.T @ (weight * voltage))
+
+    def ocv(soc: Floats) -> Floats:
+        return basis.design(soc, n_terms=1) @ tables
+
+    for _ in range(_MOST_STEPS):
+        expected = design @ tables
+        weight, usual = sample.weigh(voltage - expected, expected - ocv(soc))
+        slope = _slope(ocv, soc, bounds, sample.least_error)
+        equations = Equations(design, slope, voltage, weight)
+        prior = (basis.roughness + ridge) * weight.sum()
+        tables = shifts.step(equations, prior, _leeway(shifts, usual / slope))
+        soc, previous = shifts.sampled(), soc
+        design = basis.design(soc)
+        if sample.is_still(soc - previous):
+            break
+
+
+def _follow_circuit(
+    shifts: Shifts, sample: _Sample, tables: Floats, bounds: Floats
+) -> None:
+    """Do likewise for the shifts alone."""
+
+    def ocv(soc: Floats) -> Floats:
+        return look_up(tables, bounds, soc, sample.temperature)[:, OCV]
+
+    none, no_prior = sparse.csr_array((len(sample.worth), 0)), np.empty((0, 0))
+    signals = sample.voltage, sample.terms[:, OHMIC].copy(), sample.temperature
+    read, soc = invert_rows(tables, bounds, *signals), shifts.sampled()
+    rough = Equations(none, np.ones(len(soc)), read - soc, sample.worth / _ROUGH_STD**2)
+    leeway = 0.01 + np.abs(shifts.across_holes(read))
+    shifts.step(rough, no_prior, leeway, is_robust=False)
+    for _ in range(_MOST_STEPS):
+        soc = shifts.sampled()
+        parts = look_up(tables, bounds, soc, sample.temperature) * sample.terms
+        misfit = sample.voltage - parts.sum(axis=1)
+        weight, usual = sample.weigh(misfit, parts[:, OHMIC:].sum(axis=1))
+        slope = _slope(ocv, soc, bounds, sample.least_error)
+        equations = Equations(none, slope, misfit, weight)
+        shifts.step(equations, no_prior, _leeway(shifts, usual / slope))
+        if sample.is_still(shifts.sampled() - soc):
+            break
+
+
+def _slope(
+    ocv: Callable[[Floats], Floats], soc: Floats, bounds: Floats, least: float
+) -> Floats:
+    """Return the OCV's secant. A tangent would find a bump on any plateau."""
+    low, high = np.clip([soc - _SECANT, soc + _SECANT], *soc_bounds(bounds))
+    return np.maximum((ocv(high) - ocv(low)) / (high - low + 1e-9), least)
+
+
+def _leeway(shifts: Shifts, resolution: Floats) -> Floats:
+    """Trust a hole to be a rest only as far as the voltage could show otherwise."""
+    at_holes = np.interp(shifts.count.holes, shifts.rows, resolution)
+    return _SLEEP_ERROR * np.minimum(at_holes, 1.0)
+
+
+def _sample(log: Log, capacity: float) -> tuple[Ints, Floats]:
+    """Pick rows, and say how many independent readings each is worth."""
+    worth = np.abs(log["current"]) * log.steps / (3600 * capacity * _ERROR_SPAN)
+    worth += np.minimum(log.steps, _ERROR_TIME) / _ERROR_TIME + 1e-9
+    # However short, a stretch shows its voltage once.
+    totals = np.add.reduceat(worth, log.segments[:-1])
+    worth *= np.repeat(1 + 0.5 / totals, np.diff(log.segments))
+    worth[np.isnan(log["voltage"])] = 0.0
+    share = worth.sum() / max(_MOST_ROWS, 8 * len(totals))
+    picks = np.diff(worth.cumsum() // share, prepend=0)
+    rows = np.flatnonzero(picks)
+    return rows, picks[rows] * share

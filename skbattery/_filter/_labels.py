@@ -1,0 +1,248 @@
+"""Make labels for a log that has none, and mend those of a slow test."""
+
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from .._circuit import (
+    ChargeModel,
+    Count,
+    EquivalentCircuit,
+    align,
+    find_slow_runs,
+    fit_charge_model,
+    loaded_hours,
+    soc_increments,
+    working_rates,
+)
+from .._contract import Floats, Ints, Log, own_data, warn
+from .._counting import (
+    Trace,
+    find_discharges,
+    find_full_rows,
+    make_trace,
+    measure_capacity,
+)
+from .._recursions import accumulate
+from ..exceptions import DataError
+
+_OFFSET = 0.003  # C; a current sensor's usual error, which is 6 % of a C/20 test
+_LEAST_HOURS = 5.0  # under load; in a shorter run that error does not matter
+_WEAR = 0.005  # the count's error per √(full capacity passed)
+_SAMPLING_ERROR = 0.1  # variance share of a jump in current that is miscounted
+_LONGEST_UNSEEN_LOAD = 600.0  # s of a hole; the voltage must tell of any more
+_HOLE_LOSS = 0.01  # of the SOC, in the mean hole
+_KNOWN_STD = 0.003  # of the SOC at a full charge
+_MOST_STD = 0.04  # a label in more doubt is not used
+# scikit-learn's own words, which its checks look for.
+_NEEDS_Y = "fit requires y to be passed, but the target y is None, and "
+
+
+class Labelled(NamedTuple):
+    """What a filter is fitted to."""
+
+    log: Log
+    soc: Floats
+    std: float  # of the labels, as far as they were made here
+
+
+def solve_labels(
+    log: Log, capacity: float | None, circuit: EquivalentCircuit | None
+) -> Labelled:
+    """Label the rows whose SOC the log can settle, and leave the others out.
+
+    Full charges pin the SOC, unless a fitted ``circuit`` does.
+    """
+    if "voltage" not in log or not (log.named or capacity):
+        raise DataError(_NEEDS_Y + "X has no named columns. Pass y, or set capacity.")
+    if not (np.any(log["voltage"] > 0) and np.any(log["current"] * log.steps)):
+        raise DataError(_NEEDS_Y + "no charge passes in X. Add a charge or discharge.")
+    trace, known = make_trace(log), np.full(len(log), np.nan)
+    doubts: list[str] = []
+    if circuit is None:
+        known, capacities, doubts = _find_landmarks(trace, capacity)
+    else:
+        capacities = np.full(len(log), capacity or circuit.capacity_)
+    size = float(np.median(capacities))
+    count = _count(trace, known, capacities)
+    soc, std = align(log, count, size, circuit=circuit, is_close=False)
+    if np.any(known == 1):
+        soc -= _overshoot(soc)
+
+    # A stretch is kept or left out whole, so that no new hole is made.
+    lengths = np.diff(log.segments)
+    doubt = np.add.reduceat(std, log.segments[:-1]) / lengths
+    kept = np.repeat(doubt < _MOST_STD, lengths)
+    _check_settled(soc, kept, size, doubts)
+    if (hidden := _hidden_share(trace, count.holes)) > 0.05:
+        doubts.append(
+            "Many holes fall in mid-load, and the charge that they hide is unknown. So "
+            f"the SOC's scale may be off by {2 * hidden:.0%}. Add a log with a whole "
+            "charge or discharge and no hole, or pass y."
+        )
+        std = np.hypot(std, hidden * (1 - soc))
+    for message in doubts:
+        warn(message)
+    log = _mend_currents(log, soc, size)
+    labels = np.minimum(soc[kept], 1.0)
+    return Labelled(log.subset(kept), labels, float(np.sqrt(np.mean(std[kept] ** 2))))
+
+
+def mend_labels(log: Log, soc: Floats, capacity: float | None) -> Labelled:
+    """Let the voltage correct the count of each slow test among faster runs."""
+    if not np.any(log["current"] * log.steps) or np.ptp(soc) < 0.1 or not log.named:
+        return Labelled(log, soc, 0.0)
+    is_slow = find_slow_runs(log, capacity or _regress_capacity(log, soc))
+    if is_slow.all() or not is_slow.any():
+        return Labelled(log, soc, 0.0)
+    if capacity is None:
+        fast = ~is_slow[log.run]
+        telling = fast if np.ptp(soc[fast]) > 0.1 else np.ones(len(log), bool)
+        capacity = _regress_capacity(log.subset(telling), soc[telling])
+    # An offset makes the count drift. Labels that were made to close have that error
+    # in their scale instead.
+    rates = working_rates(log, capacity).clip(min=0.02)[log.run]
+    depth = soc[log.starts[log.run]] - soc
+    errors = _OFFSET * _hours_so_far(log, capacity), _OFFSET * depth / rates
+    faults = sparse.hstack([_by_run(log, x, is_slow) for x in errors], format="csr")
+    known = np.append(soc[0], np.full(len(log) - 1, np.nan))
+    count = Count(soc, np.zeros(len(log)), np.empty(0, int), known, 1e-6, faults)
+    mended, std = align(log, count, capacity, is_close=True)
+    mended = np.minimum(mended, max(soc.max(), 1.0))
+    doubt = float(np.sqrt(np.mean(std[is_slow[log.run]] ** 2)))
+    return Labelled(_mend_currents(log, mended, capacity), mended, doubt)
+
+
+def _regress_capacity(log: Log, soc: Floats) -> float:
+    with own_data():  # the circuit says whatever there is to say
+        return fit_charge_model(log, soc).capacity
+
+
+def _find_landmarks(
+    trace: Trace, capacity: float | None
+) -> tuple[Floats, Floats, list[str]]:
+    """Return the SOC where it is known, each row's capacity in Ah, and any doubts."""
+    full, doubts = find_full_rows(trace)
+    discharges = find_discharges(trace, full)
+    complete = [each for each in discharges if full[each.start]]
+    if capacity is None and not complete:
+        raise DataError(
+            _NEEDS_Y + "no discharge in X goes from full to the cut-off, to show the "
+            "capacity. Give the rated one in Ah, as capacity=."
+        )
+    if capacity is None:
+        capacities = measure_capacity(trace, complete, True, doubts)
+    else:
+        capacities = np.full(len(full), float(capacity))
+    # A rest at full is one point, however many rows it has.
+    arrives = full & (~np.roll(full, 1) | trace.log.openings)
+    known = np.where(arrives, 1.0, np.nan)
+    empty = [each.end for each in discharges if not each.premature]
+    if not full.any() and not empty:
+        raise DataError(
+            "The SOC cannot be found without y: nowhere in X is the battery known to "
+            "be full or empty. Add a log with a full charge, whose current tapers off "
+            "at the voltage limit; or pass y, such as the BMS's own SOC."
+        )
+    if not full.any():
+        known[empty] = 0.0
+        doubts.append(
+            "X has no full charge, so the SOC was taken as 0 at the cut-off. That is "
+            "too low if cold or load brought the cut-off early."
+        )
+    return known, capacities, doubts
+
+
+def _count(trace: Trace, known: Floats, capacities: Floats) -> Count:
+    """Count the SOC along each run, and say how far the count may stray."""
+    log, moved = trace.log, trace.moved / capacities
+    rate = trace.current / capacities
+    unseen = np.diff(rate, prepend=0) * log.steps / 3600 * ~trace.is_counted
+    wander = _WEAR**2 * np.abs(moved) + _SAMPLING_ERROR * unseen**2
+
+    holes = np.union1d(trace.rests, np.setdiff1d(trace.bounds, log.starts))
+    load = np.maximum(np.abs(rate[holes]), np.abs(rate[holes - 1]))
+    wander[holes] = 0.002**2 + (load * _unseen_hours(log, holes)) ** 2
+    wander[log.starts[:-1]] = 1.0
+
+    hours = _hours_so_far(log, float(np.median(capacities)))
+    faults = _by_run(log, _OFFSET * hours, hours[log.starts[1:] - 1] > _LEAST_HOURS)
+    # What each hole hides may be too little to see, and still add up.
+    n_holes = np.bincount(holes, minlength=len(log)).cumsum()
+    faults = sparse.hstack([faults, _HOLE_LOSS * n_holes[:, None]], format="csr")
+    soc = accumulate(moved, log.starts, np.ones(log.n_runs))
+    return Count(soc, wander, holes, known, _KNOWN_STD, faults)
+
+
+def _hidden_share(trace: Trace, holes: Ints) -> float:
+    """Return the charge if the load went on in each hole, over that which was seen."""
+    load = np.minimum(np.abs(trace.current[holes]), np.abs(trace.current[holes - 1]))
+    return load @ _unseen_hours(trace.log, holes) / np.abs(trace.moved).sum()
+
+
+def _unseen_hours(log: Log, holes: Ints) -> Floats:
+    return (
+        np.minimum(log.time[holes] - log.time[holes - 1], _LONGEST_UNSEEN_LOAD) / 3600
+    )
+
+
+def _overshoot(soc: Floats) -> float:
+    """Return how far the fullest charges pass 1, because others were stopped early."""
+    is_high = soc > 0.95
+    first = np.flatnonzero(is_high & ~np.append(False, is_high[:-1]))
+    peaks = np.maximum.reduceat(soc, first) if len(first) else 1.0
+    return max(float(np.quantile(peaks, 0.8)) - 1, 0.0)
+
+
+def _hours_so_far(log: Log, capacity: float) -> Floats:
+    return accumulate(loaded_hours(log, capacity), log.starts, np.zeros(log.n_runs))
+
+
+def _by_run(log: Log, values: Floats, chosen: np.ndarray) -> sparse.csr_array:
+    """Give each chosen run a column, with the values of its own rows."""
+    rows = np.flatnonzero(chosen[log.run])
+    columns: Ints = (np.cumsum(chosen) - 1)[log.run[rows]]
+    return sparse.csr_array((values[rows], (rows, columns)), (len(log), chosen.sum()))
+
+
+def _mend_currents(log: Log, soc: Floats, capacity: float) -> Log:
+    """Make a slow test's current follow its labels, or it would pass for a loss."""
+    is_slow, current = find_slow_runs(log, capacity), log["current"].copy()
+    if is_slow.all() or not is_slow.any():
+        return log
+    counted = soc_increments(log, ChargeModel(capacity))
+    moved, rates = np.diff(soc, prepend=0), working_rates(log, capacity)
+    for run, way in product(np.flatnonzero(is_slow), (1, -1)):
+        rows = (log.run == run) & (way * counted > 0)
+        if rows.any():
+            reach = min(2 * _OFFSET / rates[run], 0.2)
+            ratio = moved[rows].sum() / counted[rows].sum()
+            current[rows] *= np.clip(ratio, 1 - reach, 1 + reach)
+    return log.assign("current", current)
+
+
+def _check_settled(
+    soc: Floats, kept: np.ndarray, capacity: float, doubts: list[str]
+) -> None:
+    cause = (
+        "a hole cuts them off from every full charge, and the voltage says too little, "
+        "as on an LFP plateau"
+    )
+    if kept.mean() < 0.1 or np.ptp(soc[kept]) < 0.1:
+        raise DataError(
+            f"The SOC cannot be found without y for most rows: {cause}. Add a log that "
+            "runs unbroken from a full charge to a low SOC, or pass y."
+        )
+    if not kept.all():
+        doubts.append(
+            f"{np.sum(~kept):,} of {len(kept):,} rows are left out, since their SOC "
+            f"cannot be found: {cause}. A log with fewer holes would settle them."
+        )
+    low, high = np.quantile(soc[kept], [0.002, 0.998])
+    if low < -0.1 or high > 1.05:
+        doubts.append(
+            f"With a capacity of {capacity:.4g} Ah, the SOC runs from {low:.2f} to "
+            f"{high:.2f}. Check capacity=, and the current's unit."
+        )
