@@ -10,9 +10,14 @@ from sklearn.base import BaseEstimator, clone
 from sklearn.linear_model import Ridge
 
 import skbattery
-from skbattery.datasets import make_ageing, make_discharges, make_drive_cycles
+from skbattery.datasets import (
+    make_ageing,
+    make_discharges,
+    make_drive_cycles,
+    make_pack,
+)
 from skbattery.neural import RecursiveEmbedding
-from skbattery.physics import EquivalentCircuit
+from skbattery.physics import EquivalentCircuit, KalmanSOC
 
 _NET = {"max_epochs": 4, "batch_size": 16, "learning_rate": 0.03}
 _CIRCUIT = EquivalentCircuit(time_constants=(30, 300))
@@ -31,6 +36,7 @@ SMALL = {
     "EquivalentCircuit": {"time_constants": (30, 300)},
     "HybridSOC": {"regressor": Ridge(), "circuit": _CIRCUIT},
     "KalmanSOC": {"circuit": _CIRCUIT},
+    "PackSOC": {"estimator": KalmanSOC(_CIRCUIT)},
     "PSOSVR": {
         "n_particles": 3,
         "max_iter": 2,
@@ -99,13 +105,15 @@ def _data(kind):
     if kind == "discharges":
         rates = [1, 1.5, 0.8, 1.2, 1]
         return make_discharges(5, c_rates=rates, sample_period=30, random_state=0)
+    if kind == "pack":
+        X, y = make_pack(6, n_cells=4, sample_period=20, random_state=0)
+        return X.filter(regex="^(?!temperature_)"), y
     return make_drive_cycles(6, sample_period=20, temperatures=(25, 15), random_state=0)
 
 
 def data(name):
-    kind = (
-        "cycles" if name in ON_CYCLES else "discharges" if name in ON_DISCHARGES else ""
-    )
+    kinds = {"cycles": ON_CYCLES, "discharges": ON_DISCHARGES, "pack": {"PackSOC"}}
+    kind = next((kind for kind, names in kinds.items() if name in names), "")
     return tuple(part.copy() for part in _data(kind))
 
 

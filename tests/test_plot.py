@@ -76,3 +76,16 @@ def test_fitted_models_are_drawn_from_their_attributes():
     assert_allclose(image[0], network.attention_weights(cell)["lag_0"])
     with pytest.raises(ValueError, match="has no loss_curve_"):
         plot.plot_loss(svr, ax=axes())
+
+
+def test_cells_are_drawn_against_the_median_with_the_outliers_named():
+    index = pd.Index(360.0 * np.arange(11), name="time")
+    socs = {f"soc_{k}": np.linspace(0.9, 0.3, 11) + k / 1000 for k in range(1, 10)}
+    cells = pd.DataFrame(socs, index).assign(soc=0.5, soc_10=np.nan)
+    cells["soc_1"] -= 0.05
+    ax = plot.plot_cells(cells[::-1], ax=axes())
+    assert ax.get_legend_handles_labels()[1] == ["cell 1: -5.4 on average"]
+    assert_allclose(ax.lines[-1].get_data(), [np.linspace(0, 1, 11), np.full(11, -5.4)])
+    summary = pd.DataFrame({"flag": ["", "leak"]}, [1, 2])
+    ax = plot.plot_cells(cells, summary, ax=axes())
+    assert ax.get_legend_handles_labels()[1] == ["cell 2: leak"]

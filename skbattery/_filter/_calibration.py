@@ -20,6 +20,9 @@ _SCENARIO_WEIGHTS = {"clean": 3, "restart": 2, "capacity": 1, "more": 1, "less":
 _INTERVAL_SCENARIOS = ("clean", "restart", "capacity")
 _RUNS_LIKE_NORMAL = 10
 FEW_RUNS = 3
+# So few runs leave out whole regions, such as cold and low at once, in which a circuit
+# is sound and a regressor is not.
+_FEW_RUNS_DISTRUST = 4.0
 _LEAST_USUAL_SURPRISE = 0.5  # a misfit well inside its expected size is no evidence
 _MARGIN = 1.1  # a run from elsewhere differs more than one that was held out
 _CAPACITY_ERROR = 0.03
@@ -62,6 +65,8 @@ def calibrate(
     scenarios = _make_trials(model, fold_tables, log, soc, folds, learned)
     if is_like_use := scarcity < 0.5:
         _tune(model, scenarios, _FILTER_MOVES if learned is None else _HYBRID_MOVES)
+        if learned is not None and log.n_runs <= FEW_RUNS:
+            model.settings["learned_scale"] *= _FEW_RUNS_DISTRUST
     held_out = [trial for name in _INTERVAL_SCENARIOS for trial in scenarios[name]]
     surprises = _run(model, scenarios["clean"])[1]["surprise"]
     model.settings["usual_surprise"] = max(np.median(surprises), _LEAST_USUAL_SURPRISE)

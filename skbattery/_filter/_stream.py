@@ -67,6 +67,7 @@ class SOCStream(Saveable):
         current: float,
         voltage: float | None = None,
         temperature: float | None = None,
+        **cells: float | None,
     ) -> float:
         """Take a reading, and return the SOC now. A refused reading changes nothing.
 
@@ -80,6 +81,9 @@ class SOCStream(Saveable):
             In V. A Kalman filter coasts through None and NaN.
         temperature : float, optional
             In °C. Needed if the estimator was fitted with it.
+        **cells : float
+            For a ``PackSOC``: ``voltage_1``, ... and any ``temperature_1``, ... Those
+            that were not read may be left out.
 
         Returns
         -------
@@ -105,7 +109,8 @@ class SOCStream(Saveable):
                 )
         if "temperature" not in self._required:
             readings["temperature"] = 0.0
-        soc = self._tracker.update(seconds - self._time, *readings.values())
+        update: Any = self._tracker.update  # only a pack's takes cells
+        soc = update(seconds - self._time, *readings.values(), **cells)
         self._time = seconds
         return float(soc) * self._estimator.soc_scale_
 
@@ -113,7 +118,8 @@ class SOCStream(Saveable):
     def states(self) -> pd.Series:
         """What is known after the last reading: a row of ``predict_states``.
 
-        A :class:`CoulombCounter` has only ``soc``, and its fixed ``capacity``.
+        A :class:`CoulombCounter` has only ``soc``, and its fixed ``capacity``. A
+        ``PackSOC`` has ``soc``, and each cell's as from ``predict_cells``.
         """
         return pd.Series(self._known(None))
 

@@ -142,7 +142,7 @@ def predict(
     ] = False,
     plot: Annotated[
         Path | None,
-        Option(metavar="FIGURE.png", help="Draw a filter's states over the log."),
+        Option(metavar="FIGURE.png", help="Draw a filter's states, or a pack's cells."),
     ] = None,
     as_json: flag.Json = False,
     jobs: flag.Jobs = 1,

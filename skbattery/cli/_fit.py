@@ -24,7 +24,7 @@ def fit_and_save(
         n_runs = X.index.get_level_values("run").nunique()
         say(f"Fitting {name} on {len(X):,} rows in {n_runs} run(s).")
         model = models[name].fit(X, y)
-    learned = getattr(model, "summary_", {})
+    learned = getattr(getattr(model, "estimator_", model), "summary_", {})
     if learned:
         _say_learned(learned)
     tag = {"task": task.name, "horizons": list(task.horizons)}

@@ -6,6 +6,8 @@ from functools import lru_cache
 from pathlib import Path
 from typing import Any, Self
 
+import pandas as pd
+
 from .._contract import as_log, check_ranges
 from .._files import replacing
 from .._params import check_fraction
@@ -50,8 +52,8 @@ class Predictor:
             )
         if smooth and not hasattr(_load(path.resolve(), digest), "smooth"):
             raise DataError(
-                f"--smooth needs a filter, and {path} holds none. Leave it out, or fit "
-                "--model hybrid or kalman."
+                f"--smooth needs a filter for one cell, and {path} holds none. Leave "
+                "it out, or fit --model hybrid or kalman."
             )
         return cls(path.resolve(), digest, own_task, confidence, reading, smooth)
 
@@ -95,10 +97,15 @@ def _load(path: Path, digest: str) -> Any:
 def _draw_states(states: Any, path: Path) -> None:
     from matplotlib.figure import Figure
 
-    from ..plot import plot_states
+    from ..plot import plot_cells, plot_states
 
-    figure = Figure((8, 7), layout="constrained")
-    plot_states(states, ax=figure.subplots(4, sharex=True))
+    if "flags" in states.attrs:
+        figure = Figure((8, 4), layout="constrained")
+        summary = pd.DataFrame({"flag": states.attrs["flags"]}, dtype=object)
+        plot_cells(states, summary, ax=figure.subplots())
+    else:
+        figure = Figure((8, 7), layout="constrained")
+        plot_states(states, ax=figure.subplots(4, sharex=True))
     with replacing(path) as scratch:
         figure.savefig(scratch, dpi=120)
 

@@ -13,6 +13,7 @@ from .. import datasets, ensemble, neural, physics, plot, preprocessing, svm
 from .._contract import SOC_LIMITS, hold_last
 from ..exceptions import DataError
 from ._messages import warn
+from ._pack import is_pack, pack_training_data, predict_pack
 from ._task import (
     Factory,
     Problem,
@@ -23,6 +24,11 @@ from ._task import (
     require,
     signal_columns,
     with_bounds,
+)
+
+_NO_LABELS = (
+    "The log has no 'soc' column, so the SOC is solved for, from its full charges, its "
+    "count of charge and its voltage."
 )
 
 
@@ -47,6 +53,7 @@ class SOCTask(Task):
 
     name = "soc"
     recommended = "hybrid"
+    unranked = ("pack",)  # it needs cell voltages, and compare scores no cell
     quick = (
         "mean",
         "coulomb",
@@ -81,6 +88,7 @@ class SOCTask(Task):
             ),
             "kalman": lambda: physics.KalmanSOC(),
             "hybrid": lambda: ensemble.HybridSOC(),
+            "pack": lambda: ensemble.PackSOC(),
         }
 
     def simulate(self) -> pd.DataFrame:
@@ -92,13 +100,16 @@ class SOCTask(Task):
         self, table: pd.DataFrame, models: dict[str, Any]
     ) -> tuple[pd.DataFrame, Any]:
         (model,) = models.values()
+        if is_pack(model):
+            X, y = pack_training_data(table)
+            if y is None:
+                warn(_NO_LABELS)
+                model.set_params(estimator__capacity=self.capacity)
+            return X, y
         has_labels = "soc" in table and table["soc"].notna().any()
         if has_labels or not hasattr(model, "smooth"):
             return super().training_data(table, models)
-        warn(
-            "The log has no 'soc' column, so the SOC is solved for, from its full "
-            "charges, its count of charge and its voltage."
-        )
+        warn(_NO_LABELS)
         model.set_params(capacity=self.capacity)
         table, readings = self._usable_signals(table)
         # The other columns go along, for the counters among them.
@@ -151,6 +162,8 @@ class SOCTask(Task):
     def predict(
         self, model: Any, table: pd.DataFrame, confidence: float
     ) -> pd.DataFrame:
+        if is_pack(model):
+            return predict_pack(model, table, confidence)
         present = signal_columns(table)
         X = _hold_slow_channels(require(table, input_names(model) or present))
         complete_rows(X, "the last reading stands in")

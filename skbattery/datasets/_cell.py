@@ -71,21 +71,25 @@ def simulate(
     ambient: ArrayLike,
     size: ArrayLike = 1.0,
     resistance: ArrayLike = 1.0,
+    leak: ArrayLike = 0.0,
     limits: tuple[float, float] | None = None,
 ) -> Response:
     """Drive cells in series with a C-rate, starting from rest.
 
     The load is held back where it would take a cell past its voltage ``limits``.
-    ``size`` and ``resistance`` are relative to the nominal cell's.
+    ``size`` and ``resistance`` are relative to the nominal cell's, and ``leak`` is a
+    C-rate.
     """
-    cells = np.array(np.broadcast_arrays(soc, ambient, size, resistance), dtype=float)
+    cells = np.array(
+        np.broadcast_arrays(soc, ambient, size, resistance, leak), dtype=float
+    )
     ocv = PchipInterpolator(_SOC_POINTS, chemistry.ocv)(_SOC_GRID)
     low, high = limits or (chemistry.cutoff, chemistry.ceiling)
     traits = (chemistry.drop, chemistry.hysteresis, chemistry.depletion)
     c_rate, states = _run(
         demand,
         float(period),
-        cells.reshape(4, -1),
+        cells.reshape(5, -1),
         ocv,
         traits,
         float(low),
@@ -148,7 +152,7 @@ def _advance(
     """Write a cell's state after one step, and return its terminal voltage."""
     drop, hysteresis, depletion = traits
     ambient, load = cell[1], c_rate / cell[2]
-    after[0] = now[0] + load * step / 3600
+    after[0] = now[0] + (load - cell[4]) * step / 3600
     after[2] = now[2] - np.expm1(-abs(load) * step / 120) * (np.sign(load) - now[2])
     for lag in range(4):
         gain = lag_gain[lag] if step else 0.0

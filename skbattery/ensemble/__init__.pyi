@@ -1,2 +1,3 @@
 from ._hybrid import HybridSOC as HybridSOC
+from ._pack import PackSOC as PackSOC
 from ._soh import SOHRegressor as SOHRegressor

@@ -1,3 +1,4 @@
+from ._cells import plot_cells as plot_cells
 from ._estimates import plot_discharge as plot_discharge
 from ._estimates import plot_soc as plot_soc
 from ._estimates import plot_soh as plot_soh

@@ -7,7 +7,7 @@ import pandas as pd
 
 from .._contract import as_log, as_pandas
 from ..exceptions import DataError
-from ._style import BLUE, broken, extremes, finish, get_axes
+from ._style import BLUE, broken, elapsed_time, extremes, finish, get_axes
 
 _LABELS = {
     "soc": "SOC (%)",
@@ -44,16 +44,13 @@ def plot_states(states: pd.DataFrame, X: Any = None, *, ax: Any = None) -> Any:
     log = as_log(states if X is None else X, [])
     values = {name: log.sort(states[name]) for name in (*_LABELS, "capacity_std")}
     values["soc"] = values["soc"] * (100 if np.nanmax(values["soc"]) <= 1.5 else 1)
-    steps = np.diff(log.time, prepend=0)
-    steps[log.starts[:-1]] = 0
-    elapsed = np.cumsum(steps)
-    unit, seconds = ("days", 86_400) if elapsed[-1] > 5 * 86_400 else ("h", 3600)
+    time, time_label = elapsed_time(log)
     rows = extremes(*(np.nan_to_num(values[name]) for name in ("soc", "capacity")))
 
     def drawn(line: np.ndarray) -> np.ndarray:
         return broken(line[rows], log.run[rows])
 
-    x = drawn(elapsed / seconds if log.axis else np.arange(len(log)))
+    x = drawn(time)
     axes = get_axes(ax, len(_LABELS), sharex=True, figsize=(8, 7))
     for panel, (name, label) in zip(axes, _LABELS.items(), strict=True):
         panel.plot(x, drawn(values[name]), color=BLUE, linewidth=1)
@@ -61,5 +58,5 @@ def plot_states(states: pd.DataFrame, X: Any = None, *, ax: Any = None) -> Any:
         if name == "capacity":
             band = (values[name] + n * values["capacity_std"] for n in (-2, 2))
             panel.fill_between(x, *map(drawn, band), color=BLUE, alpha=0.2, linewidth=0)
-    axes[-1].set_xlabel(f"Time ({unit})" if log.axis else "Row")
+    axes[-1].set_xlabel(time_label)
     return axes

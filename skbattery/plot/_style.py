@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from .._contract import Floats, Ints
+from .._contract import Floats, Ints, Log
 
 # Okabe and Ito's colours, which are told apart under colour blindness.
 BLUE, ORANGE, GREEN, VERMILION, PURPLE, SKY = COLOURS = (
@@ -62,3 +62,14 @@ def extremes(*lines: Floats) -> Ints:
 def broken(values: np.ndarray, run: np.ndarray) -> Floats:
     """Put a gap between runs, so that one line can draw them all."""
     return np.insert(values.astype(float), np.flatnonzero(np.diff(run)) + 1, np.nan)
+
+
+def elapsed_time(log: Log) -> tuple[Floats, str]:
+    """Return each row's time with the runs end to end, and the label of that axis."""
+    if log.axis is None:
+        return np.arange(len(log), dtype=float), "Row"
+    steps = np.diff(log.time, prepend=0)
+    steps[log.starts[:-1]] = 0
+    elapsed = np.cumsum(steps)
+    unit, seconds = ("days", 86_400) if elapsed[-1] > 5 * 86_400 else ("h", 3600)
+    return elapsed / seconds, f"Time ({unit})"

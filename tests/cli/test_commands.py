@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from sklearn.pipeline import Pipeline
 
 from skbattery.cli._tasks import make_task
-from skbattery.datasets import make_ageing
+from skbattery.datasets import make_ageing, make_pack
 from skbattery.model_selection import compare
 from skbattery.physics import OCVLookup
 from tests.physics.test_scarce_data import field_log
@@ -308,3 +308,20 @@ def test_predict_smooths_with_a_filter_and_refuses_otherwise(command, log):
     joblib.dump(fitted("OCVLookup"), "m.joblib")
     outcome = command("predict m.joblib log.csv -o out.csv --smooth")
     assert (outcome.code, "--smooth needs a filter" in outcome.err) == (1, True)
+
+
+def test_a_pack_is_fitted_and_its_cells_written_and_drawn(command, log):
+    X, y, cells = make_pack(
+        4, n_cells=6, faults={2: "leak"}, return_cells=True, sample_period=20,
+        random_state=0,
+    )  # fmt: skip
+    X.iloc[::3, X.columns.get_loc("voltage_4")] = np.nan
+    X.assign(soc=y).to_csv("pack.csv")
+    assert command("fit pack.csv --model pack -o m.joblib").code == 0
+    outcome = command("predict m.joblib pack.csv -o out.csv --plot cells.png")
+    assert "Cell 2 stands out: low SOC" in outcome.err
+    written = pd.read_csv("out.csv")
+    assert rmse(written[cells.columns], cells) < 0.01
+    assert rmse(written["soc"], y) < 0.01
+    assert Path("cells.png").read_bytes().startswith(b"\x89PNG")
+    assert "each cell's voltage" in command("fit log.csv --model pack -o n.joblib").err

@@ -181,10 +181,14 @@ def test_an_array_that_is_not_as_in_fit(name):
     rows = runs_of(X) == runs_of(X)[0]
     X, model = X[rows].to_numpy(), with_period(name)
     model.fit(X, y[rows].to_numpy()).predict(X)
-    assert_right_or_loud(
-        name, lambda: model.predict(X * [1, -1, 1]), "positive|Extrapolating", rows
+    flipped, cells = (
+        X * np.where(np.arange(X.shape[1]) == 1, -1, 1),
+        range(3, X.shape[1]),
     )
-    for order in [1, 0, 2], [2, 1, 0], [0, 2, 1]:
+    assert_right_or_loud(
+        name, lambda: model.predict(flipped), "positive|Extrapolating", rows
+    )
+    for order in [1, 0, 2, *cells], [2, 1, 0, *cells], [0, 2, 1, *cells]:
         cause = "that order|far from|outside the range"
         assert_right_or_loud(name, lambda o=order: model.predict(X[:, o]), cause, rows)
     order = np.random.default_rng(0).permutation(len(X))
@@ -355,7 +359,8 @@ def test_a_nested_parameter_is_honoured_or_refused(name):
         "regressor": "n_starts",
         "embedding": "n_starts",
     }
-    defaults["estimator"] = "alpha" if name == "PSOSearchCV" else "n_starts"
+    inner = {"PSOSearchCV": "alpha", "PackSOC": "capacity"}
+    defaults["estimator"] = inner.get(name, "n_starts")
     for outer in ESTIMATORS[name]().get_params(deep=False):
         key = f"{outer}__{defaults.get(outer, 'anything')}"
         if outer in defaults:

@@ -69,6 +69,22 @@ def test_each_fault_shows_in_its_signal():
     assert resistance(simulate("high_resistance")) > 1.3 * resistance(healthy)
 
 
+def test_planted_faults_show_in_the_cells_true_soc():
+    faults = {1: ("low_capacity", 0.8), 2: ("leak", 0.12), 3: "high_resistance"}
+    (X, _, cells), (sound, _, usual) = (
+        make_pack(1, faults=each, return_cells=True, noise=0, random_state=0)
+        for each in (faults, None)
+    )
+    X, cells, sound, usual = (part[:600] for part in (X, cells, sound, usual))
+    charge = X["current"][1:].sum() * 2 / 3600
+    assert np.ptp(cells["soc_1"].iloc[[0, -1]]) == pytest.approx(-charge / 40)
+    days = 2 * np.arange(600) / 86_400
+    assert_allclose(usual["soc_2"] - cells["soc_2"], 0.12 * (1 + days), atol=0.002)
+    assert X["voltage_3"].diff().std() > 1.3 * sound["voltage_3"].diff().std()
+    with pytest.raises(ValueError, match="Each cell in faults"):
+        make_pack(faults={21: "leak"})
+
+
 def test_a_packs_cells_differ_and_add_up():
     X, _ = make_pack(1, random_state=0)
     voltages, temperatures = X.filter(like="voltage_"), X.filter(like="temperature_")

@@ -92,3 +92,16 @@ def discharges():
         "no temperature": _edited(usual.iloc[:9], [0, 4, 5], "temperature", np.nan),
     }
     return _joined(runs, "time")
+
+
+def packs():
+    """Give each of the drives four cells: one low, one stale, one late and patchy."""
+    X = drives()
+    voltage, row = X["voltage"], X.groupby("run").cumcount()
+    cells = {
+        "voltage_1": (voltage + 0.004 * X["current"]).round(3),
+        "voltage_2": voltage - 0.03 - 0.0005 * row,
+        "voltage_3": voltage.where(row % 4 == 0).groupby("run").ffill(),
+        "voltage_4": voltage.groupby("run").shift().where(row % 20 < 14, 65.535),
+    }
+    return X.assign(voltage=4.1 * voltage, current=X["current"] * 50 / 3, **cells)

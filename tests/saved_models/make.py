@@ -105,6 +105,8 @@ def _by_command(name):
 
 
 def table_for(name):
+    if name == "PackSOC":
+        return "packs"
     if name in ON_CYCLES | ON_DISCHARGES:
         return "cycles" if name in ON_CYCLES else "discharges"
     return "drives" if name in _TAKE_NAN else "filled drives"
@@ -138,6 +140,7 @@ def save_recordings():
         tables = {
             "drives": drives,
             "filled drives": drives.replace(np.nan, 3.9),
+            "packs": faulty_logs.packs(),
             "cycles": faulty_logs.cycles(),
             "discharges": faulty_logs.discharges(),
             "filled discharges": faulty_logs.discharges().fillna(25.0),

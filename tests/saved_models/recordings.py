@@ -40,6 +40,8 @@ def calls(model, X):
         "predict_interval": lambda: model.predict_interval(X),
         "predict_interval 0.5": lambda: model.predict_interval(X, confidence=0.5),
         "predict_states": lambda: model.predict_states(X),
+        "predict_cells": lambda: model.predict_cells(X),
+        "summarize_cells": lambda: model.summarize_cells(X).drop(columns="flag"),
         "attention_weights": lambda: model.attention_weights(X),
         "parameters": lambda: model.parameters(),
         "forecast": lambda: model.forecast(X.loc[["fast"]].iloc[:15]),

@@ -1,0 +1,172 @@
+"""Take the cells' filters through readings.
+
+Readings are averaged over a window, which all but removes their steps and their delays,
+and leaves only a few sums to be kept up for each row.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from .._circuit import (
+    CHARGE_TRANSFER,
+    FIRST_BRANCH,
+    HYSTERESIS,
+    OCV,
+    OHMIC,
+    interpolate,
+    locate_soc,
+    locate_temperature,
+)
+from .._contract import Floats, advance_clock
+from .._jit import inline, jit
+from ._differences import measure, predict
+from ._model import (
+    BALANCE,
+    DAY,
+    FADE,
+    LEAK,
+    N_STATES,
+    PackModel,
+)
+from ._screening import RETRACTED
+from ._state import Cells, Workspace, empty_window, forget
+
+
+@jit
+def follow(
+    model: PackModel,
+    cells: Cells,
+    means: Any,
+    voltages: Floats,
+    socs: Floats,
+    first: int,
+) -> None:
+    """Take some rows of one run, and write the pack's SOC and each cell's.
+
+    ``voltages`` and ``socs`` have a row for each cell, whose column ``first`` is the
+    first of ``means``. If ``socs`` has one column, only the last row's are kept.
+    """
+    work = Workspace(
+        curve=np.zeros(model.tables.shape[1]),
+        decay=np.zeros(N_STATES),
+        row=np.zeros(N_STATES),
+        PH=np.zeros(cells.x.shape),
+        slope=np.zeros(len(cells.x)),
+        innovation=np.zeros(len(cells.x)),
+        variance=np.zeros(len(cells.x)),
+    )
+    for row in range(len(means)):
+        column = min(first + row, socs.shape[1] - 1)
+        _take_row(model, cells, work, means[row], voltages[:, first + row])
+        _describe(model, cells, means[row], socs[:, column])
+
+
+@inline
+def _take_row(
+    model: PackModel, cells: Cells, work: Workspace, mean: Any, voltages: Floats
+) -> None:
+    c, window, step = model.settings[0], cells.window[0], mean.step
+    if np.isnan(step):
+        is_new, window.measured_soc = True, mean.soc
+    else:
+        is_new, window.usual_step = advance_clock(step, window.usual_step)
+        window.elapsed += step
+    if is_new:
+        empty_window(cells)
+        window.age, window.last_voltage, step = 0.0, np.nan, 0.0
+    window.age += step
+    _advance_terms(model, cells.terms, mean.current - mean.current_offset, step, is_new)
+    if not np.isnan(mean.voltage):
+        _add_readings(model, cells, mean, voltages, step, 1.0 if is_new else step)
+    window.last_voltage = mean.voltage
+    # The first windows are short, so that a start is not kept waiting.
+    if window.seconds > 0 and window.seconds >= min(c.window, window.age / 2) - 1e-6:
+        predict(model, cells, work, mean.soc)
+        measure(model, cells, work)
+        empty_window(cells)
+
+
+@inline
+def _advance_terms(
+    model: PackModel, terms: Floats, flowing: float, step: float, is_new: bool
+) -> None:
+    c, kept = model.settings[0], 0.0 if is_new else 1.0
+    terms[OCV], terms[OHMIC] = 1.0, flowing
+    terms[CHARGE_TRANSFER] = c.exchange_current * np.arcsinh(
+        flowing / c.exchange_current
+    )
+    for branch, tau in enumerate(model.time_constants):
+        lag = kept * terms[FIRST_BRANCH + branch]
+        terms[FIRST_BRANCH + branch] = flowing + np.exp(-step / tau) * (lag - flowing)
+    retained = np.exp(-abs(flowing) * step / (3600 * c.hysteresis_charge))
+    way = np.sign(flowing)
+    terms[HYSTERESIS] = way + retained * (kept * terms[HYSTERESIS] - way)
+
+
+@inline
+def _add_readings(
+    model: PackModel,
+    cells: Cells,
+    mean: Any,
+    voltages: Floats,
+    step: float,
+    weight: float,
+) -> None:
+    c, window = model.settings[0], cells.window[0]
+    tables, terms = model.tables, cells.terms
+    heat = locate_temperature(tables, model.bounds, mean.temperature)
+    charge, drop = locate_soc(tables, model.bounds, mean.soc), 0.0
+    for term in range(OHMIC, len(terms) - 1):
+        drop += mean.resistance * interpolate(tables, heat, charge, term) * terms[term]
+    ohmic = mean.resistance * interpolate(tables, heat, charge, OHMIC) * terms[OHMIC]
+    fall = window.last_voltage - mean.voltage
+    fall = fall if step > 0 and not np.isnan(fall) else 0.0
+
+    window.n_rows += 1
+    window.recent_fall = max(abs(fall), window.recent_fall / (1 + step / c.fall_time))
+    window.squared_falls += window.recent_fall**2
+    window.seconds += weight
+    window.soc += weight * mean.soc
+    window.temperature += weight * mean.temperature
+    for term in range(len(terms)):
+        cells.term_sums[term] += weight * terms[term]
+    for k in range(len(voltages)):
+        sums = cells.sums[k]
+        if voltages[k] == RETRACTED:
+            forget(model, cells, k)
+        elif not np.isnan(voltages[k]):
+            sums.seconds += weight
+            sums.apart += weight * (voltages[k] - mean.voltage)
+            sums.drop += weight * drop
+            sums.ohmic_drop += weight * ohmic
+            sums.fall += fall
+            sums.n_readings, sums.exists = sums.n_readings + 1, 1.0
+
+
+@inline
+def _describe(model: PackModel, cells: Cells, mean: Any, socs: Floats) -> None:
+    """Write each cell's SOC, and the pack's, which ends with its first cell."""
+    c, depth = model.settings[0], mean.soc - 1
+    days, per_span = cells.window[0].elapsed / DAY, 1 / (c.full - c.empty)
+    left, room, weakest = np.inf, np.inf, -1
+    for k in range(len(socs)):
+        x = cells.x[k]
+        if not cells.sums[k].exists:
+            socs[k] = np.nan
+            continue
+        apart = x[BALANCE] - days * x[LEAK] + x[FADE] * depth
+        socs[k] = soc = (mean.soc + apart - c.empty) * per_span
+        size = 1 / max(1 + x[FADE], 0.2)
+        if soc * size < left:
+            left, weakest = soc * size, k
+        room = min(room, (1 - soc) * size)
+    if weakest < 0:
+        mean.pack_soc, mean.pack_gain, mean.pack_std = mean.soc, 1.0, 0.0
+        return
+    P, usable = cells.P[weakest], max(left + room, 0.05)
+    mean.pack_soc, mean.pack_gain = left / usable, per_span / usable
+    variance = P[BALANCE, BALANCE] + depth * (
+        2 * P[BALANCE, FADE] + depth * P[FADE, FADE]
+    )
+    mean.pack_std = np.sqrt(max(variance, 0.0)) * mean.pack_gain

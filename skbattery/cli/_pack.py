@@ -1,0 +1,58 @@
+"""A pack's cells, on the command line. Its model copes with their missing readings."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._contract import SOC_LIMITS, hold_last
+from .._pack import find_cells
+from ..exceptions import DataError
+from ._messages import warn
+from ._task import complete_rows, require, signal_columns, with_bounds
+
+
+def is_pack(model: Any) -> bool:
+    """Say whether a model estimates each cell."""
+    return hasattr(model, "predict_cells")
+
+
+def pack_training_data(table: pd.DataFrame) -> tuple[pd.DataFrame, Any]:
+    """Return the X and y to fit a pack's model on; y is None if there is no ``soc``."""
+    table, usable = _usable_rows(table, "they are left out")
+    if "soc" not in table or table["soc"].isna().all():
+        return table[usable], None
+    if (bare := usable & ~table["soc"].between(*SOC_LIMITS)).any():
+        warn(f"{bare.sum():,} row(s) have no usable 'soc' label, and are left out.")
+    return table[usable & ~bare], table["soc"][usable & ~bare]
+
+
+def predict_pack(model: Any, table: pd.DataFrame, confidence: float) -> pd.DataFrame:
+    """Return the pack's SOC and its cells', with their summary in ``attrs``."""
+    table, usable = _usable_rows(table, "they get no estimate")
+    X = table[usable]
+    estimates = pd.DataFrame(with_bounds("soc", model, X, confidence), X.index)
+    estimates = pd.concat([estimates, model.predict_cells(X)], axis=1)
+    estimates = estimates.set_axis(np.flatnonzero(usable)).reindex(range(len(table)))
+    estimates.index, summary = table.index, model.summarize_cells(X)
+    flags = summary["flag"][summary["flag"] != ""]
+    for cell, flag in flags.items():
+        warn(f"Cell {cell} stands out: {flag}.")
+    estimates.attrs["flags"] = flags.to_dict()
+    return estimates
+
+
+def _usable_rows(table: pd.DataFrame, fate: str) -> tuple[pd.DataFrame, np.ndarray]:
+    """Hold the temperatures, and find the rows that have one and a current."""
+    if not find_cells(signal_columns(table)):
+        raise DataError(
+            "The pack model needs each cell's voltage, and the log has none. Name them "
+            "with --columns voltage_1=LABEL, or use another model."
+        )
+    heats = hold_last(table.filter(regex="^temperature").dropna(axis=1, how="all"))
+    table = table.assign(**{name: heats[name].to_numpy() for name in heats})
+    needed = require(table, ["current"])
+    if not heats.empty:
+        own = heats["temperature"] if "temperature" in heats else heats.max(axis=1)
+        needed = needed.assign(temperature=own.to_numpy())
+    return table, complete_rows(needed, fate)
