@@ -1,6 +1,7 @@
 from . import datasets as datasets
 from . import ensemble as ensemble
 from . import exceptions as exceptions
+from . import export as export
 from . import forecasting as forecasting
 from . import io as io
 from . import metrics as metrics

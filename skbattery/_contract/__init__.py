@@ -3,7 +3,7 @@
 Estimators call :func:`validate_log`; plain functions call :func:`as_log`.
 """
 
-from ._clock import TIME_TOLERANCE, advance_clock
+from ._clock import HOLE_RULE, TIME_TOLERANCE, advance_clock
 from ._frames import as_pandas
 from ._gaps import hold_last
 from ._log import (
@@ -25,6 +25,7 @@ from ._validate import SOC_LIMITS, check_soc, percent_scale, soc_scale, validate
 from ._warnings import held_out, own_data, warn
 
 __all__ = [
+    "HOLE_RULE",
     "SIGNALS",
     "SOC_LIMITS",
     "TIME_TOLERANCE",

@@ -17,6 +17,11 @@ _SHORTEST_HOLE = 120.0
 _HOLE_IN_USUAL_STEPS = 10.0
 # A run's first step has no earlier one to be compared with.
 _LONGEST_FIRST_STEP = 3600.0
+HOLE_RULE = {
+    "shortest_hole": _SHORTEST_HOLE,
+    "hole_in_usual_steps": _HOLE_IN_USUAL_STEPS,
+    "longest_first_step": _LONGEST_FIRST_STEP,
+}
 
 
 def to_seconds(clock: pd.Index, name: str) -> NDArray[np.float64]:

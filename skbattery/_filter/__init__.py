@@ -1,16 +1,20 @@
 """The Kalman filter: its state, its steps, its calibration and its streams.
 
 The manual's page on the filter has the equations, under the symbols used here. The
-steps allocate nothing, and take one reading at a time.
+steps allocate nothing, and take one reading at a time. ``export/c`` has each of
+them again in C, under the same name, and a change here must be made there too.
 """
 
 from ._calibration import HeldOutEstimates
 from ._estimator import FilteredSOC
 from ._readings import Readings, make_readings
+from ._state import HISTORY, STATES
 from ._stream import SOCStream
 from ._tracker import FilterTracker
 
 __all__ = [
+    "HISTORY",
+    "STATES",
     "FilterTracker",
     "FilteredSOC",
     "HeldOutEstimates",

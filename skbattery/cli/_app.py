@@ -183,6 +183,34 @@ def predict(
 
 
 @app.command()
+def export(
+    model: Annotated[
+        Path, Argument(help="A saved model. Loading runs code: use only your own.")
+    ],
+    output: Annotated[Path, Option("--output", "-o", help="The folder to write to.")],
+    name: Annotated[
+        str, Option(help="Of the files; every public name begins with it.")
+    ] = "soc",
+    as_json: flag.Json = False,
+) -> None:
+    """Write a saved model as C for a microcontroller, and say what room it needs."""
+    from ..export import to_c
+    from ._saving import open_model
+
+    written = to_c(open_model(model), output, name=name)
+    files = list(map(str, written["files"]))
+    say(f"Wrote {', '.join(files)}.")
+    if as_json:
+        print_json(written | {"files": files})
+    else:
+        typer.echo(
+            f"Flash: about {written['flash'] / 1024:.1f} KiB on a Cortex-M4F.\n"
+            f"RAM: {written['state']:,} bytes for each battery, and about "
+            f"{round(written['stack'], -1):,} of stack."
+        )
+
+
+@app.command()
 def inspect(
     logs: Annotated[list[Path], Argument(help="Files or folders.")],
     as_json: flag.Json = False,

@@ -13,9 +13,9 @@ from .._files import replacing
 from .._params import check_fraction
 from ..exceptions import DataError
 from ..io._write import defuse_formulas
-from ._messages import explain, naming
+from ._messages import naming
 from ._options import Reading
-from ._saving import load_model
+from ._saving import open_model
 from ._soc import SOCTask
 from ._task import steps_of
 from ._tasks import task_of
@@ -80,18 +80,7 @@ class Predictor:
 @lru_cache(maxsize=1)
 def _load(path: Path, digest: str) -> Any:
     """Load a model once in each process; the digest tells a changed file apart."""
-    remedy = "Pass a file that skbattery fit or joblib.dump wrote, before the log."
-    try:
-        model = load_model(path)
-    except OSError:
-        raise
-    except Exception as error:
-        raise DataError(
-            f"{path} is not a saved model ({explain(error)}). {remedy}"
-        ) from error
-    if not hasattr(model, "predict"):
-        raise DataError(f"{path} holds a {type(model).__name__}, not a model. {remedy}")
-    return model
+    return open_model(path)
 
 
 def _draw_states(states: Any, path: Path) -> None:

@@ -10,6 +10,8 @@ import joblib
 from sklearn.pipeline import Pipeline
 
 from .._files import replacing
+from ..exceptions import DataError
+from ._messages import explain
 
 # A saved model carries its task and horizons under this name.
 _TAG = "skbattery_command_"
@@ -67,6 +69,22 @@ def load_model(path: Path) -> Any:
     for message in (each.message for each in caught):
         if not (remade and getattr(message, "estimator_name", None) == "Pipeline"):
             warnings.warn(message, stacklevel=2)
+    return model
+
+
+def open_model(path: Path) -> Any:
+    """Load a model, or say why the file is none."""
+    remedy = "Pass a file that skbattery fit or joblib.dump wrote, before the log."
+    try:
+        model = load_model(path)
+    except OSError:
+        raise
+    except Exception as error:
+        raise DataError(
+            f"{path} is not a saved model ({explain(error)}). {remedy}"
+        ) from error
+    if not hasattr(model, "predict"):
+        raise DataError(f"{path} holds a {type(model).__name__}, not a model. {remedy}")
     return model
 
 

@@ -325,3 +325,15 @@ def test_a_pack_is_fitted_and_its_cells_written_and_drawn(command, log):
     assert rmse(written["soc"], y) < 0.01
     assert Path("cells.png").read_bytes().startswith(b"\x89PNG")
     assert "each cell's voltage" in command("fit log.csv --model pack -o n.joblib").err
+
+
+def test_export_writes_c_and_says_what_it_needs(command):
+    joblib.dump(fitted("KalmanSOC"), "m.joblib")
+    outcome = command("export m.joblib -o firmware --name cell")
+    assert "Flash: about" in outcome.out
+    assert "cell_update" in Path("firmware/cell.h").read_text()
+    state = json.loads(command("export m.joblib -o firmware --json").out)["state"]
+    assert f"RAM: {state:,} bytes" in outcome.out
+    joblib.dump(fitted("OCVLookup"), "m.joblib")
+    outcome = command("export m.joblib -o firmware")
+    assert (outcome.code, "These can: KalmanSOC" in outcome.err) == (1, True)

@@ -1,0 +1,74 @@
+"""The exported C: how near it stays to Python, and what it needs on a Cortex-M4F."""
+
+from functools import cache
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+
+import pandas as pd
+from sklearn.pipeline import make_pipeline
+
+from skbattery.ensemble import HybridSOC
+from skbattery.neural import DNNRegressor
+from skbattery.physics import CoulombCounter, KalmanSOC
+from skbattery.preprocessing import RollingFeatures
+from skbattery.svm import PSOSVR
+
+from ._common import data_file, load_split, show
+from ._firmware import Board, Host, disagreement, lives, stressed, to_rows
+
+TABLES = ("lg_hg2", "calce_20r", "lfp_26650", "aged_random", "aged_drives")
+
+
+@cache
+def _models(table: str) -> dict[str, Any]:
+    models = {
+        "KalmanSOC": KalmanSOC(),
+        "HybridSOC": HybridSOC(random_state=0),
+        "CoulombCounter": CoulombCounter(),
+        "DNNRegressor": make_pipeline(RollingFeatures(), DNNRegressor(random_state=0)),
+        "PSOSVR": make_pipeline(RollingFeatures(), PSOSVR(random_state=0)),
+    }
+    return {name: model.fit(*load_split(table)[0]) for name, model in models.items()}
+
+
+def board() -> None:
+    """The LG models, on the first 20,000 rows of the test run at 25 °C."""
+    X, rows = load_split("lg_hg2")[1][0].loc[["Test_25C"]][:20_000], {}
+    for name, model in _models("lg_hg2").items():
+        for level in "-O2", "-Os":
+            with TemporaryDirectory() as folder:
+                target = Board(model, Path(folder), level)
+                steps = target.replay(to_rows(X[:: 1 if name != "PSOSVR" else 10]))
+                rows[name, level] = {
+                    "flash": target.flash(),
+                    "flash foretold": target.needs["flash"],
+                    "state": steps["state"].max(),
+                    "stack": steps["stack"].max(),
+                    "stack foretold": target.needs["stack"],
+                    "median step": steps["instructions"].median(),
+                    "99 %": steps["instructions"].quantile(0.99),
+                    "worst": steps["instructions"].max(),
+                }
+    show("Bytes and instructions", pd.DataFrame(rows).T, 0)
+
+
+def agreement() -> None:
+    """Every test row, under every stress scenario or over a whole life."""
+    for table in TABLES:
+        if table.startswith("aged"):
+            rows = pd.read_parquet(data_file(f"{table}.parquet"))
+            logs = {"life": lives(rows[rows["split"] == "test"])}
+        else:
+            logs = dict(stressed(*load_split(table)[1]))
+        worst = {}
+        for name, model in _models(table).items():
+            with TemporaryDirectory() as folder:
+                host = Host(model, Path(folder))
+                worst[name] = max(disagreement(host, model, X) for X in logs.values())
+        show(
+            "RMS from Python, % SOC: worst scenario", pd.DataFrame([worst], [table]), 4
+        )
+
+
+PARTS = {"board": board, "agreement": agreement}

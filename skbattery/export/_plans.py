@@ -1,0 +1,239 @@
+"""Say which C files a model needs, and write its constants for them."""
+
+from dataclasses import dataclass, field
+from math import inf, nan
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtri
+from sklearn.pipeline import Pipeline
+from sklearn.utils.validation import check_is_fitted
+
+from .._contract import SIGNALS, Floats
+from .._filter import HISTORY, STATES
+from ._declarations import Declarations
+
+_WHAT_WORKS = (
+    "These can: KalmanSOC; HybridSOC with its default regressor; CoulombCounter; and a "
+    "Pipeline of RollingFeatures and then DNNRegressor or PSOSVR, fitted on voltage, "
+    "current and temperature. Of a search, pass its best_estimator_."
+)
+_FILTER_FILES = (
+    *("lookup", "state", "prediction", "measurement", "voltage", "evidence"),
+    *("recovery", "run"),
+)
+_ACTIVATIONS = ("identity", "selu", "sigmoid", "relu", "tanh", "silu")
+_N_LEVELS = 201  # of confidence, so that every half percent is exact
+_N_SLOTS = 512  # a window of 500 s is then exact up to 1 Hz
+
+
+@dataclass
+class Plan:
+    """All that sets one model's C apart."""
+
+    kind: str
+    sources: list[str]  # between the basics and the interface
+    headers: list[str]  # they declare the memory
+    reads: list[str]  # the signals
+    n_floats: int  # in the memory
+    # In bytes, as measured on a Cortex-M4F at -O2. The code includes newlib's maths.
+    code: int
+    stack: int
+    soc_scale: float = 1.0
+    sizes: dict[str, int] = field(default_factory=dict)
+    constants: Declarations = field(default_factory=Declarations)
+
+    @property
+    def is_filter(self) -> bool:
+        return "run" in self.sources
+
+
+def make_plan(model: Any) -> Plan:
+    """Plan a model's export, or say what can be exported."""
+    steps = [step for _, step in model.steps] if type(model) is Pipeline else [model]
+    planners = {
+        ("KalmanSOC",): _plan_filter,
+        ("HybridSOC",): _plan_hybrid,
+        ("CoulombCounter",): _plan_counter,
+        ("RollingFeatures", "DNNRegressor"): _plan_network,
+        ("RollingFeatures", "PSOSVR"): _plan_svr,
+    }
+    names = tuple(type(step).__name__ for step in steps)
+    # A subclass may compute anything.
+    is_ours = all(type(step).__module__.startswith("skbattery.") for step in steps)
+    if names not in planners or not is_ours:
+        raise _refusal(" and ".join(names))
+    for step in steps:
+        check_is_fitted(step)
+    return planners[names](*steps)  # type: ignore[operator]
+
+
+def _refusal(what: str) -> ValueError:
+    return ValueError(f"{what} cannot be exported to C. {_WHAT_WORKS}")
+
+
+def _plan_filter(model: Any, **more_tables: Floats) -> Plan:
+    saved = model.filter_
+    size = len(STATES) + len(saved["time_constants"]) + 1
+    plan = Plan(
+        "KalmanSOC",
+        [*_FILTER_FILES, "kalman"],
+        ["filter", "kalman"],
+        ["voltage", *model._stream_signals()],
+        n_floats=size * (size + 3) + len(HISTORY.names or ()),
+        code=15_700,
+        stack=400 + 2 * size * (size + 11),
+        soc_scale=model.soc_scale_,
+        sizes={"N_STATES": size},
+    )
+    constants, (low, high) = plan.constants, model.voltage_limits_
+    constants.enum(**{name.upper(): i for i, name in enumerate((*STATES, "first_lag"))})
+    constants.record("c", saved["settings"])
+    constants.records("processes", {name: saved["processes"][name] for name in STATES})
+    constants.record(
+        "estimator",
+        {
+            "lowest_voltage": low,
+            "highest_voltage": high,
+            "std_confidence": model._STD_CONFIDENCE,
+            "std_sigmas": model._STD_SIGMAS,
+        },
+    )
+    tables = {name: saved[name] for name in ("tables", "noise", "drift")}
+    constants.tables(saved["bounds"], **tables, **more_tables)
+    for name in "time_constants", "start_currents", "start_means", "start_covariances":
+        constants.array(name, saved[name])
+    fine, levels = model.error_quantiles_, np.linspace(0, 1, _N_LEVELS)
+    constants.array(
+        "error_quantiles", np.interp(levels * (len(fine) - 1), range(len(fine)), fine)
+    )
+    levels = levels[: None if model.label_std_ else 1].clip(max=0.9999)
+    constants.array("label_quantiles", model.label_std_ * ndtri((1 + levels) / 2))
+    return plan
+
+
+def _plan_hybrid(model: Any) -> Plan:
+    if model.layers_ is None:
+        raise _refusal(f"HybridSOC with this {type(model.regressor_).__name__}")
+    learned = model.learned_
+    plan = _plan_filter(
+        model, **{n: learned[n] for n in ("std_tables", "slope_tables")}
+    )
+    plan.kind, plan.headers[-1] = "HybridSOC", "hybrid"
+    plan.sources[-1:] = "network", "hybrid"
+    plan.sizes["N_MEANS"] = len(learned["time_constants"])
+    plan.n_floats += 6 * plan.sizes["N_MEANS"] + 2
+    plan.code += 2000
+    scalars = "period", "least_temperature_scale", "distrust"
+    plan.constants.record("learned", {name: learned[name] for name in scalars})
+    plan.constants.array("mean_time_constants", learned["time_constants"])
+    for name in "low", "high", "mean", "scale":
+        plan.constants.array(f"feature_{name}", learned[name])
+    _add_layers(plan, model.layers_, ["silu"] * (len(model.layers_) - 1))
+    return plan
+
+
+def _plan_counter(model: Any) -> Plan:
+    sources, reads = ["lookup", "invert", "counter"], model._stream_signals()
+    plan = Plan(
+        "CoulombCounter", sources, ["counter"], reads, 4, 1500, 100, model.soc_scale_
+    )
+    is_told = model.initial_soc is not None
+    plan.constants.record(
+        "c",
+        {
+            "capacity": model.capacity_,
+            "efficiency": model.efficiency_,
+            "overlap": model.overlap_,
+            "initial_soc": model.initial_soc if is_told else nan,
+        },
+    )
+    if is_told:  # the voltage is never read
+        plan.constants.tables(np.array([0.0, 1, 0, 1]), tables=np.zeros((1, 2, 2)))
+    else:
+        plan.constants.tables(model.bounds_, tables=model.tables_)
+    return plan
+
+
+def _plan_network(rolling: Any, network: Any) -> Plan:
+    if network.target_scale_.size > 1:
+        raise _refusal("A DNNRegressor of several targets")
+    floor = network.architecture_["floor"]
+    plan = _plan_pipeline(
+        rolling, network, "network", -inf if floor is None else floor[0]
+    )
+    arrays = [x.T for name, x in network.weights_.items() if name.startswith("layers")]
+    layers = list(zip(arrays[::2], arrays[1::2], strict=True))
+    _add_layers(plan, layers, network.architecture_["activations"])
+    return plan
+
+
+def _plan_svr(rolling: Any, svr: Any) -> Plan:
+    plan = _plan_pipeline(rolling, svr, "svr", -inf)
+    weights = svr.dual_coef_
+    plan.constants.enum(N_VECTORS=len(weights))
+    intercept = svr.intercept_ + weights.sum()
+    plan.constants.record("svr", {"intercept": intercept, "gamma": svr.gamma_})
+    plan.constants.array("centres", svr.support_vectors_)
+    plan.constants.array("weights", weights)
+    return plan
+
+
+def _plan_pipeline(rolling: Any, regressor: Any, source: str, lowest: float) -> Plan:
+    width = rolling.n_features_in_
+    reads = list(getattr(rolling, "feature_names_in_", SIGNALS[:width]))
+    if len(reads) < width or not set(reads) <= set(SIGNALS) or rolling.axis_ == "cycle":
+        raise _refusal("A Pipeline with other inputs")
+    n_averaged, n_windows = len(rolling.positions_), len(rolling.windows_)
+    n_means = n_averaged * len(rolling.time_constants_)
+    if not n_averaged:
+        raise _refusal("RollingFeatures of no column")
+    n_slots = _N_SLOTS if n_windows else 1
+    in_window = (n_slots + 1) * (2 + n_averaged) + 4 + 2 * n_averaged
+    plan = Plan(
+        f"RollingFeatures and {type(regressor).__name__}",
+        [source, "pipeline"],
+        ["pipeline"],
+        reads,
+        n_floats=max(n_windows, 1) * in_window + 2 * max(n_means, 1) + n_averaged + 2,
+        code=3500,
+        stack=250,
+        sizes={
+            "N_AVERAGED": n_averaged,
+            "N_SLOTS": n_slots,
+            "WINDOW_ROOM": max(n_windows, 1),
+            "MEAN_ROOM": max(n_means, 1),
+        },
+    )
+    constants = plan.constants
+    constants.enum(
+        N_SIGNALS=width,
+        N_WINDOWS=n_windows,
+        N_EXPONENTIALS=len(rolling.time_constants_),
+        N_FEATURES=regressor.n_features_in_,
+    )
+    constants.array("signals", [SIGNALS.index(name) for name in reads], "int")
+    constants.array("averaged", rolling.positions_, "int")
+    constants.array("window_lengths", rolling.windows_)
+    constants.array("time_constants", rolling.time_constants_)
+    constants.array("feature_mean", regressor.input_offset_)
+    constants.array("feature_scale", regressor.input_scale_)
+    scale, offset = np.ravel([regressor.target_scale_, regressor.target_offset_])
+    constants.record("target", {"lowest": lowest, "scale": scale, "offset": offset})
+    return plan
+
+
+def _add_layers(
+    plan: Plan, layers: list[tuple[Floats, Floats]], activations: list[str]
+) -> None:
+    """Each layer is its weights, with a column for each unit, and its biases."""
+    sizes = [len(layers[0][0]), *(len(bias) for _, bias in layers)]
+    codes = {name.upper(): code for code, name in enumerate(_ACTIVATIONS)}
+    plan.constants.enum(**codes)
+    plan.constants.enum(N_LAYERS=len(layers), WIDEST_LAYER=max(sizes[1:]))
+    plan.constants.array("layer_sizes", sizes, "int")
+    chosen = [_ACTIVATIONS.index(name) for name in (*activations, "identity")]
+    plan.constants.array("activations", chosen, "int")
+    units = [np.vstack([bias, weight]).T.ravel() for weight, bias in layers]
+    plan.constants.array("weights", np.concatenate(units))
+    plan.stack = max(plan.stack, 400 + 8 * max(sizes[1:]))

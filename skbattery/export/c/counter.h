@@ -1,0 +1,4 @@
+typedef struct {
+    NAME_sum soc;
+    float usual_step, last_current;
+} NAME_memory;

@@ -1,0 +1,3 @@
+typedef struct {
+    NAME_filter filter;
+} NAME_memory;
