@@ -17,7 +17,7 @@ from skbattery.svm import PSOSVR
 from ._common import data_file, load_split, show
 from ._firmware import Board, Host, disagreement, lives, stressed, to_rows
 
-TABLES = ("lg_hg2", "calce_20r", "lfp_26650", "aged_random", "aged_drives")
+TABLES = ("lg_hg2", "lfp_26650", "aged_random", "aged_drives")
 
 
 @cache
