@@ -110,14 +110,7 @@ def _car(name: str) -> Callable[[], None]:
         table = table[table["cell"] == name].set_index(["run", "time"])
         table = table.dropna(subset=[*SIGNALS, "soc"])
         halves = (table[table["split"] == split] for split in ("train", "test"))
-        train, test = ((x[SIGNALS], x["soc"]) for x in halves)
-        if name == "car3":
-            return _without_labels(name, CARS[name], train, test)
-        warnings.simplefilter("ignore", DataWarning)
-        row = _score([KalmanSOC(capacity=CARS[name]).fit(train[0])], test)
-        row["with y"] = _score([KalmanSOC().fit(*train)], test)["RMSE"]
-        row |= _baselines(train[0], CARS[name], test)
-        show("% SOC, with no y: KalmanSOC", pd.DataFrame([row], [name]))
+        _without_labels(name, CARS[name], *((x[SIGNALS], x["soc"]) for x in halves))
 
     return benchmark
 

@@ -69,7 +69,9 @@ def _simulated_pack(chemistry: str, n_cells: int, seed: int) -> dict[bool, Any]:
         truth = truth[estimates.columns]
         scores[is_messy] = {
             "cells": _rmse(estimates, truth),
-            "all as the pack": _rmse(y[test].to_numpy()[:, None], truth),
+            "all as the true mean": _rmse(
+                truth.mean(axis=1).to_numpy()[:, None], truth
+            ),
             "pack": _rmse(pack.predict(log[test]), y[test]),
             "KalmanSOC": _rmse(whole.predict(log[test]), y[test]),
             "90 % covers": 100 * y[test].between(low, high).mean(),

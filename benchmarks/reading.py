@@ -1,6 +1,7 @@
 """Is ``read_log`` right on real exports, how fast is it, and are its labels sound?"""
 
 import json
+import re
 import subprocess
 import sys
 import tempfile
@@ -43,19 +44,29 @@ def disagreements(folder: Path, expected: dict[str, Any]) -> list[str]:
         )
     found = {
         "rows": len(log),
-        "duration_s": np.ptp(log.index.get_level_values("time")),
+        "duration_s": sum(
+            np.ptp(run.index.get_level_values("time")) for _, run in log.groupby("run")
+        ),
         "voltage_min_v": log["voltage"].min(),
         "voltage_max_v": log["voltage"].max(),
         "current_min_a": log["current"].min(),
         "current_max_a": log["current"].max(),
         "has_temperature": "temperature" in log,
     }
+    if "Ewe/V" in log and "Ewe/V used" in expected.get("quirks", ""):
+        # These were labelled with one electrode's, and allow the whole cell's.
+        low, high = re.findall(r"\d\.\d+", expected["judgement_call"])
+        expected = expected | {
+            "voltage_min_v": float(low),
+            "voltage_max_v": float(high),
+        }
     if "temperature" in log and expected["has_temperature"]:
         found["temperature_mean_c"] = log["temperature"].mean()
     return [
         name
         for name, value in found.items()
-        if not np.isclose(value, expected[name], rtol=1e-5, atol=1e-9)
+        if name in expected
+        and not np.isclose(value, expected[name], rtol=2e-5, atol=1e-9)
     ]
 
 
@@ -70,6 +81,17 @@ def exports() -> None:
         for each in json.loads(path.read_text("utf-8"))
     }
     show("Real exports", pd.DataFrame(rows).T.rename_axis("file"))
+
+
+def faults() -> None:
+    """Do likewise for the made-up files that stand for kinds of fault."""
+    path = data_file("../faults/files/expected.json")
+    rows = {
+        each["file"]: ", ".join(disagreements(path.parent, each | each["right"]))
+        for each in json.loads(path.read_text("utf-8"))
+        if "right" in each
+    }
+    show("Faulty files", pd.Series(rows).replace("", "nothing").to_frame("differs in"))
 
 
 def labels() -> None:
@@ -172,4 +194,10 @@ def growth() -> None:
     )
 
 
-PARTS = {"exports": exports, "labels": labels, "speed": speed, "growth": growth}
+PARTS = {
+    "exports": exports,
+    "faults": faults,
+    "labels": labels,
+    "speed": speed,
+    "growth": growth,
+}

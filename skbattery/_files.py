@@ -10,13 +10,14 @@ PARTIAL_PREFIX = ".partial-"
 EXPORT_SUFFIXES = {
     *(".csv", ".tsv", ".txt", ".dat", ".log", ".bdf", ".mpt", ".parquet", ".pq"),
     *(".xlsx", ".xlsm", ".xlsb", ".xls", ".ods", ".mat", ".nda", ".ndax"),
+    *(".json", ".jsonl", ".ndjson"),
     *(".gz", ".bz2", ".xz", ".zip"),
 }
 
 
 def list_files(folder: str | os.PathLike[str]) -> list[Path]:
     """List the files directly in a folder whose ending is that of an export."""
-    return sorted(
+    files = sorted(
         path
         for path in Path(folder).iterdir()
         if not path.name.startswith((".", "~$"))  # hidden, or Excel's lock
@@ -26,6 +27,8 @@ def list_files(folder: str | os.PathLike[str]) -> list[Path]:
         )
         and path.is_file()
     )
+    # Beside other exports, a .json file is more often their description than a log.
+    return [path for path in files if path.suffix.lower() != ".json"] or files
 
 
 @contextmanager

@@ -35,7 +35,7 @@ def decoding(kind: str) -> Iterator[None]:
     """Turn whatever another library's decoder raises into a ``DataError``."""
     try:
         yield
-    except (DataError, KeyboardInterrupt, SystemExit):
+    except (DataError, MemoryError, KeyboardInterrupt, SystemExit):
         raise
     except BaseException as error:  # a panic in Rust is not an Exception
         reason = " ".join(str(error).split())[:120] or type(error).__name__

@@ -5,7 +5,7 @@ import warnings
 from typing import Any
 
 from .._unpacking import decoding
-from ..exceptions import DataError
+from ._hdf5 import load_hdf5
 from ._structure import check_structure
 
 
@@ -14,9 +14,7 @@ def load_variables(content: bytes) -> dict[str, Any]:
     from scipy.io import loadmat
 
     if content.startswith(b"MATLAB 7.3"):
-        raise DataError(
-            "MATLAB's format 7.3 is not supported. Save the file with the option -v7."
-        )
+        return load_hdf5(content)
     with decoding("MATLAB"), warnings.catch_warnings():
         warnings.simplefilter("ignore")
         check_structure(content)

@@ -52,7 +52,7 @@ DayFirst = Annotated[
     bool | None, _file_option("--dayfirst/--monthfirst", help="How to read 01/02/2024.")
 ]
 Sheet = Annotated[
-    str | None, _file_option(help="A workbook's sheet, by name or position.")
+    str | None, _file_option(help="A workbook's sheet, or a MATLAB file's struct.")
 ]
 Where = Annotated[
     list[str] | None,

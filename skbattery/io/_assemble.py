@@ -8,16 +8,18 @@ import pandas as pd
 
 from ..exceptions import DataError
 from ._account import Account, NotALogError, Options, listing
-from ._cells import Floats, Mask, tidy, to_numbers, whole_if_possible
-from ._clock import Clock, read_clock
+from ._cells import Mask, find_gaps, tidy, to_numbers, whole_if_possible
+from ._clock import read_clock
 from ._columns import Column, Roles, assign_roles, is_ours
-from ._current import CHECKED_ROWS, check_sign, counter_ratio, direct
+from ._current import add_current
 from ._header import score
-from ._names import CLOCKS, fold, vendor
-from ._runs import Ints, Runs, find_runs, mend_clock
-from ._signals import Signals, typical
+from ._long import widen
+from ._names import CLOCKS, CURRENTS, fold, vendor
+from ._runs import Runs, find_runs, mend_clock, split_at_leaps
+from ._signals import Signals
 from ._table import Table
-from ._units import SPELLINGS
+from ._temperatures import add_temperatures
+from ._words import LISTED, PLAIN
 
 _TOTAL = r"(?i)\s*(grand )?(totals?|sum|average|mean|min|max):?\s*"
 
@@ -35,6 +37,8 @@ class Part:
 def assemble(table: Table, stem: str, options: Options, account: Account) -> Part:
     """Name the columns, convert their units and check them."""
     roles = assign_roles(table, options)
+    if _missing_roles(roles, options) and (wide := widen(table, options, account)):
+        table, roles = wide, assign_roles(wide, options)
     if maker := vendor(table.labels):
         account.format = f"{maker}, {account.format}"
     missing = _missing_roles(roles, options)
@@ -58,12 +62,14 @@ def assemble(table: Table, stem: str, options: Options, account: Account) -> Par
     signals.add_voltages()
     if options.need_voltage and "voltage" not in signals.found:
         raise _missing_error(table, ["voltage"])
-    time = _add_current(signals, clock, time, runs, options)
-    signals.add_temperatures()
+    time = add_current(signals, clock, time, runs, options)
+    add_temperatures(signals)
     signals.add_ratio("soc")
     signals.add_count("cycle")
     signals.add_count("step")
     signals.add_plain("density")
+    signals.note_unused()
+    split_at_leaps(time, runs, table, clock.column, account)
     return Part(_all_columns(signals, runs), runs, "time", time)
 
 
@@ -73,7 +79,7 @@ def _missing_roles(roles: Roles, options: Options) -> list[str]:
         "voltage": roles["voltage"]
         or roles["voltage_channel"]
         or not options.need_voltage,
-        "current": roles["current"],
+        "current": any(roles[role] for role in CURRENTS),
     }
     return [name for name, found in present.items() if not found]
 
@@ -93,10 +99,15 @@ def _missing_error(table: Table, missing: list[str]) -> DataError:
 
 def _is_cycle_table(table: Table, roles: Roles, missing: list[str]) -> bool:
     """A log that lacks its clock has cycles too, but many rows to each."""
-    if not (missing and roles["cycle"]):
+    # Its features have names such as "mean voltage", so only listed ones count.
+    signals = (roles[role][:1] for role in ("voltage", "current"))
+    is_plain = all(x and LISTED <= x[0].meaning.rank < PLAIN for x in signals)
+    has_clock = any(x.meaning.rank < PLAIN for role in CLOCKS for x in roles[role])
+    if not roles["cycle"] or not (missing or not (is_plain or has_clock)):
         return False
     cycles = table.cells[roles["cycle"][0].position].dropna()
-    return not roles["current"] or cycles.ne(cycles.shift()).mean() > 0.5
+    has_current = any(x.meaning.rank < PLAIN for x in roles["current"])
+    return (bool(missing) and not has_current) or cycles.ne(cycles.shift()).mean() > 0.5
 
 
 def _assemble_cycles(table: Table, roles: Roles, stem: str, account: Account) -> Part:
@@ -192,71 +203,6 @@ def _check_later_headers(
             )
 
 
-def _add_current(
-    signals: Signals, clock: Clock, time: Floats, runs: Runs, options: Options
-) -> Floats:
-    """Add the current. Return the time, whose unit an Ah counter may correct."""
-    account = signals.account
-    column, current, unit = signals.required("current")
-    current = direct(current, signals, options.current_sign)
-    rows, steps = _rows_to_check(time, runs)
-    witness = counter_ratio(current, steps, rows, signals)
-    if witness:
-        counter, ratio = witness
-        finding = f"{counter.title!r} counts {ratio:.3g} times the current's integral"
-        fits = [x for x in SPELLINGS.values() if 0.7 < ratio / x.factor < 1.4]
-        amperes = next((x for x in fits if x.quantity == "current"), None)
-        seconds = next((x for x in fits if x.quantity == "time"), None)
-        if 0.5 < ratio < 2:
-            account.note(f"{finding}, which confirms the units.")
-        elif unit is None and amperes:
-            current, unit = current * amperes.factor, amperes
-            account.warn(f"{finding}, so {column.title!r} was read in {unit.symbol}.")
-        elif clock.assumed and seconds:
-            time = time * seconds.factor
-            account.use("time", clock.column.title, seconds.symbol)
-            account.warn(f"{finding}, so the time was read in {seconds.symbol}.")
-        else:
-            account.warn(
-                f"{finding}, so one of their units, or the time's, is wrong. Give the "
-                "right one with units=."
-            )
-    elif clock.assumed and clock.column.title != "time":
-        step = typical(steps)
-        looks_odd = len(steps) > 20 and step > 0 and not 0.005 < step < 250
-        (account.warn if looks_odd else account.note)(
-            f"{clock.column.title!r} has no unit and was read in {clock.unit}, so rows "
-            f"are {step:.3g} s apart. Pass units= if that is wrong."
-        )
-
-    voltage = np.asarray(signals.found.get("voltage", np.full(len(time), np.nan)))
-    is_large = typical(current) > (150 if typical(voltage) < 6 else 1000)
-    beside_millivolts = account.columns.get("voltage", {}).get("unit") == "mV"
-    if not (unit or witness) and (is_large or beside_millivolts):
-        account.warn(
-            f"{column.title!r} has no unit and was read in A, at about "
-            f'{typical(current):.4g}. Pass units={{"current": "mA"}} or "A".'
-        )
-    check_sign(
-        voltage[rows].astype(np.float64),
-        current[rows],
-        steps,
-        settled=options.current_sign is not None,
-        account=account,
-    )
-    signals.add("current", column, current, unit.symbol if unit else "A")
-    return time
-
-
-def _rows_to_check(time: Floats, runs: Runs) -> tuple[Ints, Floats]:
-    """Pick rows in order of run and time; return them and the seconds between them."""
-    order = runs.order()
-    rows = np.arange(min(len(time), CHECKED_ROWS))
-    rows = rows if isinstance(order, slice) else order[rows]
-    rows = rows[np.lexsort((time[rows], runs.codes[rows]))]
-    return rows, np.where(np.diff(runs.codes[rows]) == 0, np.diff(time[rows]), np.nan)
-
-
 def _all_columns(signals: Signals, runs: Runs) -> pd.DataFrame:
     """Put our columns first, and then the file's others under their own labels."""
     table, found = signals.table, signals.found
@@ -275,5 +221,21 @@ def _all_columns(signals: Signals, runs: Runs) -> pd.DataFrame:
             name = f"{name} (file)"
         if name in columns:
             name = f"{name} ({position})"
-        columns[name] = cells if table.typed else tidy(cells, table.decimal)
-    return pd.DataFrame(columns, index=table.cells.index, copy=False)
+        columns[name] = cells if table.typed else _tidy(signals, label, cells)
+    # Uncopied, each column is a block, and pandas warns at every change past 100.
+    return pd.DataFrame(columns, index=table.cells.index, copy=len(columns) > 90)
+
+
+def _tidy(signals: Signals, label: str, cells: pd.Series) -> pd.Series:
+    tidied = tidy(cells, signals.table.decimal)
+    if tidied.dtype.kind in "fiubmM" or not (
+        gaps := find_gaps(tidied, signals.table.decimal)
+    ):
+        return tidied
+    numbers, is_gap = gaps
+    signals.account.warn(
+        f"{label!r} has {listing(tidied[is_gap].unique(), 3)} in place of a number in "
+        f"{is_gap.sum()} row(s), first at row {cells.index[is_gap.argmax()]}. It is "
+        "NaN there."
+    )
+    return pd.Series(numbers, cells.index)

@@ -14,6 +14,10 @@ Mask = NDArray[np.bool_]
 
 NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 _GROUPED = r"[-+]?[1-9]\d{0,2}(?:MARK\d{3})+"
+_NO_NUMBER = (
+    r"(?i:[^\pL\pN]+|#.*|n\.?[ad]\.?|n/a|nan|null|none|err\w*(:\d+)?|[-+]?inf\w*|ovf|"
+    r"unavailable|unknown|missing|invalid|x+)"
+)
 _BLANKS = "[\\s'’\u00a0\u202f\u2009]"
 
 
@@ -92,6 +96,16 @@ def tidy(column: pd.Series, decimal: str) -> pd.Series:
                 return column.str.strip()
             return as_text(column).to_pandas().set_axis(column.index)
     return pd.Series(whole_if_possible(numbers), column.index)
+
+
+def find_gaps(column: pd.Series, decimal: str) -> tuple[Floats, Mask] | None:
+    """Read a column of text as numbers, if its words all stand for a missing one."""
+    sample = column.iloc[:: max(1, len(column) // 200)]
+    if not np.isfinite(to_numbers(sample, decimal)).any():
+        return None
+    numbers, text = to_numbers(column, decimal), as_text(column)
+    is_word = np.isnan(numbers) & text.is_valid().to_numpy(zero_copy_only=False)
+    return (numbers, is_word) if matches(text, _NO_NUMBER)[is_word].all() else None
 
 
 def whole_if_possible(numbers: Floats) -> NDArray[np.float64 | np.int64]:

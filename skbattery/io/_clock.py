@@ -11,7 +11,7 @@ from ._account import Account, Options, listing
 from ._cells import Floats, as_text, matches
 from ._columns import Column, Roles
 from ._table import Table
-from ._times import DAY, Times, read_times
+from ._times import DAY, Times, read_times, unpack_digits
 from ._units import SPELLINGS, Unit
 
 _UNITS = [SPELLINGS[name] for name in ("s", "min", "h", "d", "ms", "us", "ns")]
@@ -39,11 +39,17 @@ def read_clock(table: Table, roles: Roles, options: Options, account: Account) -
     # A step's own time is finer than most wall clocks, which then place the steps.
     if roles["step"] and not roles["time"] and not (wall and wall.chosen):
         candidates = [*roles["step_time"], *roles["date"]]
+    stopped = None
     for column in candidates:
         cells = table.cells[column.position]
         times = read_times(cells, table.decimal, options.dayfirst)
         if np.isfinite(times.values).sum() <= cells.count() / 2:
             continue
+        if len(cells) > 3 and np.nanmin(times.values) == np.nanmax(times.values):
+            stopped = stopped or column
+            continue
+        if times.kind == "number" and not column.unit_given:
+            times = _unpack(times, column, account)
         other = wall if wall and wall.position != column.position else None
         within_day = (
             times.kind in ("pair", "duration") and np.nanmax(times.values) < DAY
@@ -67,13 +73,35 @@ def read_clock(table: Table, roles: Roles, options: Options, account: Account) -
                 "with another. Export the time in full, without saving it from a "
                 "spreadsheet."
             )
+        if times.kind == "date" and "1970" in str(cells.iloc[0])[:12]:
+            # Unix time in s or ms that was taken for ns gives such dates.
+            (account.warn if 0 < np.ptp(seconds[:1000]) < 0.5 else account.note)(
+                f"{column.title!r} starts in 1970, so that clock was not set, or its "
+                "unit was mistaken. Only its differences are used; check the duration."
+            )
         return Clock(seconds, column, unit, wall=other)
+    if stopped:
+        raise DataError(
+            f"{stopped.title!r} never advances. Export the time in full, or name "
+            'another clock with columns={"time": ...}.'
+        )
     examples = table.cells[candidates[0].position].dropna().head(2)
     raise DataError(
         f"the column {candidates[0].title!r} holds {listing(examples) or 'nothing'}; "
         "expected numbers, durations such as 1:02:03, or dates. Name the column that "
         "holds the time with columns=, and check dayfirst= if you passed it."
     )
+
+
+def _unpack(times: Times, column: Column, account: Account) -> Times:
+    if column.unit or (seconds := unpack_digits(times.values)) is None:
+        return times
+    if np.nanmax(times.values) < 1990e10:
+        account.warn(
+            f"Read {column.title!r} as digits that end in hhmmss. If it counts "
+            'seconds, pass units={"time": "s"}.'
+        )
+    return Times(seconds, "date" if np.nanmax(times.values) > 1e6 else "duration")
 
 
 def wall_seconds(cells: pd.Series, unit: Unit | None, decimal: str) -> Floats:
@@ -86,6 +114,12 @@ def wall_seconds(cells: pd.Series, unit: Unit | None, decimal: str) -> Floats:
             continue
         if times.kind == "date":
             readings.append(times.values)
+        elif (
+            times.kind == "number"
+            and np.nanmax(times.values, initial=0) > 1990e10
+            and ((seconds := unpack_digits(times.values)) is not None)
+        ):
+            readings.append(seconds)
         elif times.kind == "number" and (found := _date_unit(times.values, True)):
             readings.append(times.values * (unit or found).factor)
     readings = [values for values in readings if np.isfinite(values).any()]

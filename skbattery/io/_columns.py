@@ -10,13 +10,14 @@ from ._account import Options, listing
 from ._names import QUANTITIES, Meaning, fold, meanings, stated_unit
 from ._table import Table
 from ._units import Unit, parse_unit, symbols
+from ._words import UNSURE
 
 NAMES = [
     *("run", "time", "voltage", "current", "temperature"),
     *("soc", "cycle", "step", "density", "soh", "capacity"),
 ]
 # These help to read the others, and keep the file's own label.
-_HELPERS = ["date", "state"]
+_HELPERS = ["date", "state", "charge_current", "discharge_current"]
 _CHANNEL = re.compile(r"(voltage|temperature)_(\d{1,6})")
 
 
@@ -105,8 +106,24 @@ def assign_roles(table: Table, options: Options) -> Roles:
                     roles[meaning.role].append(Column(position, label, meaning))
     for columns in roles.values():
         columns.sort(key=_doubt)
+    for role in ("voltage_channel", "temperature_channel"):
+        roles[role] = _one_of_each(roles[role])
     _apply_units(roles, options.units)
     return roles
+
+
+def _one_of_each(channels: list[Column]) -> list[Column]:
+    """Drop guesses beside sure channels, and a sensor's copy in another unit."""
+    sure = [column for column in channels if column.meaning.rank < UNSURE] or channels
+    celsius = {x.meaning.channel for x in sure if x.unit and x.unit.symbol == "°C"}
+    kept = (
+        column
+        for column in sure
+        if not (
+            column.unit and column.unit.offset and column.meaning.channel in celsius
+        )
+    )
+    return sorted(kept, key=lambda column: column.position)
 
 
 def _doubt(column: Column) -> tuple[bool, bool, int]:
@@ -190,4 +207,4 @@ def _covers(name: str, column: Column, roles: Roles) -> bool:
         return role == f"{channel[1]}_channel"
     if name == "time":
         return not roles.get("time") and (role == "date" or not roles.get("date"))
-    return name == "temperature"
+    return name in ("temperature", "current")

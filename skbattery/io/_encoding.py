@@ -4,11 +4,12 @@ import codecs
 import re
 
 from ._account import Account
-from ._names import VOCABULARY
+from ._words import VOCABULARY
 
 HEAD_BYTES = 2**21  # the header is looked for in this much of a file
 
 _LONE_RETURN = re.compile(rb"\r[^\n]")
+_CONTROL = re.compile(rb"[\x01-\x08\x0e-\x19\x1c-\x1f]")
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -16,6 +17,15 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _CODE_PAGES = ["cp1252", "gb18030", "cp932", "cp949", "big5", "cp1251", "cp1250"]
+
+
+def is_binary(content: bytes) -> bool:
+    """Judge by a few pieces. NUL says nothing: it pads text after a power cut."""
+    if content.startswith(tuple(_MARKS)):
+        return False
+    starts = {0, len(content) // 3, 2 * len(content) // 3}
+    sample = b"".join(content[start : start + 4096] for start in starts)
+    return len(_CONTROL.findall(sample)) > 8 + 0.02 * (len(sample) - sample.count(0))
 
 
 def to_utf8(content: bytes, account: Account) -> bytes:

@@ -11,6 +11,7 @@ import pyarrow.parquet as pq
 from .._unpacking import check_unpacked_size, decoding
 from ..exceptions import DataError
 from ._account import Account, NotALogError, Options
+from ._encoding import is_binary
 from ._matlab import read_matlab
 from ._sheets import read_workbook
 from ._sources import check_width
@@ -22,6 +23,7 @@ _UNSUPPORTED = {
     b"\x00\x01\x00\x00Standard": "an Access database, such as Arbin's .res",
     b"SQLite format": "an SQLite database",
     b"\x89HDF": "HDF5",
+    b"ULog\x01\x12\x35": "a drone's binary ULog",
     b"%PDF": "PDF",
     b"<?xml": "XML",
 }
@@ -40,7 +42,7 @@ def read_cells(content: bytes, options: Options, account: Account) -> Table:
     if content.startswith(b"PAR1"):
         return _read_parquet(content, account)
     if content.startswith(b"MATLAB") and content[126:128] in (b"IM", b"MI"):
-        return read_matlab(content, account)
+        return read_matlab(content, options, account)
     if content.startswith(b"NEWARE") and b"\0" in content[:100]:
         return _read_neware(content, ".nda", account)
     if content.startswith(b"PK\x03\x04"):
@@ -50,6 +52,11 @@ def read_cells(content: bytes, options: Options, account: Account) -> Table:
             return _read_neware(content, ".ndax", account)
     if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         return read_workbook(content, options, account)
+    if is_binary(content):
+        raise NotALogError(
+            "the file is binary, in a format that is not known. Export it as text or "
+            "Excel, with the program that wrote it."
+        )
     return read_text(content, options, account)
 
 

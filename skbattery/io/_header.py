@@ -10,18 +10,21 @@ import pandas as pd
 
 from ._account import Account, Options
 from ._columns import requested_columns
-from ._names import fold, meanings
+from ._names import CLOCKS, CURRENTS, fold, meanings
 from ._table import Table
 from ._units import parse_unit
+from ._words import UNSURE
 
 Row = list[str]
 
 # A header's score is the sum over the roles that it names, with one clock at most.
 _CLOCK_POINTS = {"time": 4, "date": 4, "step_time": 2, "cycle": 1}
 _SIGNAL_POINTS = {"voltage": 4, "current": 4, "soh": 2, "capacity": 1}
+_STAND_INS = dict.fromkeys(CURRENTS, "current")
 COMPLETE = 12
 _VALUE = re.compile(r"[-+−:'.,]?\d[\d\s.,:/'’+\-eEdTZ]*(?:[a-zA-Z%°µ]{1,3})?|(?i:nan)")
 _MOST_ROWS_BEFORE_DATA = 12
+_MOST_HEADER_ROWS = 4
 
 
 @dataclass
@@ -39,13 +42,21 @@ class Header:
 def score(labels: Row, units: Row, wanted: Mapping[str, str]) -> int:
     """Measure how much of a log these labels name."""
     roles: set[str] = set()
+    guesses: set[str] = set()
     for label, unit in zip_longest(labels, units[: len(labels)], fillvalue=""):
         if label:
-            roles.update(meaning.role for meaning in meanings(label, unit))
+            for meaning in meanings(label, unit):
+                role = _STAND_INS.get(meaning.role, meaning.role)
+                (roles if meaning.rank < UNSURE else guesses).add(role)
             if wanted:
                 roles.add(wanted.get(fold(label), ""))
     clock = max(_CLOCK_POINTS.get(role, 0) for role in [*roles, ""])
-    return min(COMPLETE, clock + sum(_SIGNAL_POINTS.get(role, 0) for role in roles))
+    signals = sum(_SIGNAL_POINTS.get(role, 0) for role in roles)
+    if not signals and "value" in roles:  # a row for each sensor's reading
+        signals = 3
+    return min(
+        COMPLETE, clock + signals + len(guesses - roles & {"voltage", "current"})
+    )
 
 
 def is_data(row: Row) -> bool:
@@ -90,7 +101,7 @@ def _is_all_data(row: Row) -> bool:
 
 
 def _readings(row_at: Callable[[int], Row], at: int, n_rows: int) -> Iterator[Header]:
-    """Yield a row as a header: with its units, alone, or continued in the next."""
+    """Yield a row as a header: with its units, alone, or continued in those below."""
     row = row_at(at)
     following = range(at + 1, min(at + 4, n_rows))
     under = next((each for each in following if any(row_at(each))), at)
@@ -99,9 +110,29 @@ def _readings(row_at: Callable[[int], Row], at: int, n_rows: int) -> Iterator[He
         yield Header(row, under + 1, units=below)
         return
     yield Header(row, at + 1)
-    if under == at + 1 and not is_data(below) and score(below, [], {}) < 10:
-        pairs = zip_longest(row, below, fillvalue="")
-        yield Header([" ".join(pair).strip() for pair in pairs], under + 1)
+    stack = [row]
+    for position in range(at + 1, min(at + _MOST_HEADER_ROWS, n_rows)):
+        below = row_at(position)
+        named = [x for x in below if any(m.role == "voltage" for m in meanings(x))]
+        stands_alone = score(below, [], {}) >= 10 and len(set(named)) == len(named)
+        if not any(below) or is_data(below) or stands_alone:
+            return
+        if _is_units(below):
+            yield Header(_stack(stack), position + 1, units=below)
+            return
+        stack.append(below)
+        if not (position + 1 < n_rows and _is_units(row_at(position + 1))):
+            yield Header(_stack(stack), position + 1)
+
+
+def _stack(rows: list[Row]) -> Row:
+    """Join header rows. Where that spoils the first row's clock, that stands alone."""
+    labels = []
+    for top, *others in zip_longest(*rows, fillvalue=""):
+        joined = " ".join(filter(None, [top, *others]))
+        is_clock = any(meaning.role in CLOCKS for meaning in meanings(top))
+        labels.append(top if is_clock and not meanings(joined) else joined)
+    return labels
 
 
 def _is_units(row: Row) -> bool:

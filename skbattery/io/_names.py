@@ -1,27 +1,25 @@
 """Tell from a column's label what it holds, and in which unit."""
 
 import re
-import tomllib
 import unicodedata
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import lru_cache
-from importlib.resources import files
 
 from ._units import SPELLINGS, Unit, parse_unit
-
-VOCABULARY = tomllib.loads((files(__package__) / "names.toml").read_text("utf-8"))
+from ._words import LISTED, VOCABULARY, is_known, read_words
 
 # The quantity that a role's unit must measure. Other roles have no unit.
 QUANTITIES = {
     **dict.fromkeys(["time", "step_time", "date"], "time"),
     **dict.fromkeys(["voltage", "voltage_channel"], "voltage"),
     **dict.fromkeys(["temperature", "temperature_channel", "ambient"], "temperature"),
-    **dict.fromkeys(["counter", "capacity"], "charge"),
+    **dict.fromkeys(["counter", "capacity", "increment"], "charge"),
     **dict.fromkeys(["soc", "soh"], "ratio"),
-    "current": "current",
+    **dict.fromkeys(["current", "charge_current", "discharge_current"], "current"),
 }
+CURRENTS = ("current", "charge_current", "discharge_current", "increment")
 CLOCKS = ("time", "date", "step_time")
 
 _BRACKET = re.compile(r"[(\[{]([^()\[\]{}]*)[)\]}]")
@@ -50,7 +48,7 @@ def _index_names() -> dict[str, list[tuple[str, int]]]:
     index = defaultdict(list)
     for role, names in VOCABULARY["names"].items():
         for rank, name in enumerate(names):
-            index[fold(name.replace("{n}", "0"))].append((role, rank))
+            index[fold(name.replace("{n}", "0"))].append((role, LISTED + rank))
     return dict(index)
 
 
@@ -65,10 +63,30 @@ def meanings(label: str, unit_below: str = "") -> tuple[Meaning, ...]:
     """List what a label may mean, given the cell under it in a row of units."""
     if len(label) > 80:
         return ()
-    for name, unit_text in _splits(unicodedata.normalize("NFKC", label).strip()):
+    splits = list(_splits(unicodedata.normalize("NFKC", label).strip()))
+    for name, unit_text in splits:
         if found := tuple(_look_up(name, unit_text or unit_below)):
             return found
-    return ()
+    return _by_words(splits, unit_below) if splits else ()
+
+
+def _by_words(splits: list[tuple[str, str]], unit_below: str) -> tuple[Meaning, ...]:
+    name, unit_text = splits[0]
+    for inside in () if unit_text else _BRACKET.findall(name):
+        if inside.strip().isdecimal():  # a cell's number, or else a device's
+            name = name if "cell" in name.casefold() else name.replace(inside, "")
+        elif not is_known(inside):
+            name, unit_text = _BRACKET.sub(" ", name), inside
+    unit = parse_unit(unit_text := unit_text or unit_below)
+    if not (sense := read_words(name, unit)):
+        return ()
+    if unit is None and not _says_nothing(unit_text, sense.role):
+        if sense.role not in ("voltage", "current"):
+            return (Meaning("lookalike", sense.rank),)
+        return (Meaning(*sense, odd_unit=unit_text),)
+    words = re.findall(r"[a-z]+", name.casefold())
+    own = next((_OWN_UNITS[word] for word in words if word in ("volts", "amps")), None)
+    return (Meaning(sense.role, sense.rank, sense.unit or own, sense.channel),)
 
 
 def stated_unit(label: str, unit_below: str, quantity: str) -> Unit | None:

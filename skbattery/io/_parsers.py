@@ -22,6 +22,7 @@ from ._table import Table
 
 # A letter, a date's dash, or a whole number too long for a float.
 _NOT_NUMERIC = re.compile(r"[^-+\d.,eE ]|\d-|(?<![\d.,])\d{16}")
+_ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d[ T]\d\d:\d\d:\d\d(\.\d{1,6})?")
 
 
 @dataclass(frozen=True)
@@ -33,13 +34,14 @@ class Layout:
     decimal: str
     n_fields: int  # in most rows
     labelling: list[int]  # columns to keep as text, since run 1.1 is not run 1.10
+    clock: int | None  # the only one, whose dates need not be kept as text
 
 
 def parse_rows(
     content: bytes, layout: Layout, header: Header, sample: list[Row], account: Account
 ) -> Table:
     """Parse everything under the header, of which ``sample`` shows the first rows."""
-    start, delimiter, decimal, usual, _ = astuple(layout)
+    start, delimiter, decimal, usual, *_ = astuple(layout)
     cells = _parse_regular(content, layout, sample)
     fields = np.zeros(0, np.int64)
     if cells is None:
@@ -106,6 +108,8 @@ def _parse_regular(
     for name, cells in zip(names, zip(*sample, strict=False), strict=False):
         seen = " ".join(filter(None, cells))
         types[name] = pa.string() if _NOT_NUMERIC.search(seen) else pa.float64()
+        if name == str(layout.clock) and all(map(_ISO_DATE.fullmatch, cells)):
+            types[name] = pa.timestamp("us")
         if types[name] == pa.float64() and layout.decimal not in seen:
             whole.add(name)
     for name in map(str, layout.labelling):

@@ -27,7 +27,7 @@ def read_log(
 ) -> pd.DataFrame:
     """Read a cycler's or a BMS's export as a log.
 
-    Delimited text, Excel, Parquet, MATLAB and Neware's binary files are told apart
+    Delimited text, JSON, Excel, Parquet, MATLAB and Neware's files are told apart
     by their content, and may be compressed. Columns and units are found from the
     header, and checked against the voltage, the wall clock and the Ah counter. The
     keyword arguments are needed only where an error or a warning asks for one.
@@ -40,7 +40,8 @@ def read_log(
         Where to find a quantity, by label or by position from 0, as in
         ``{"voltage": "U_batt", "current": 3}``. A list names the columns from the
         left, for a file with no header; None skips one. The key ``"state"`` names
-        the column that gives an unsigned current its direction.
+        the column that gives an unsigned current its direction, and
+        ``"charge_current"`` and ``"discharge_current"`` the two halves of one.
     units : dict, optional
         The file's units, as in ``{"current": "mA", "time": "h"}``. They overrule
         its header.
@@ -49,7 +50,8 @@ def read_log(
     dayfirst : bool, optional
         Whether 01/02/2024 is the first of February.
     sheet : str or int, optional
-        The sheet of a workbook, by name or by position from 0.
+        The sheet of a workbook, by name or by position from 0; or the struct of a
+        MATLAB file, by name.
 
     Returns
     -------
@@ -126,6 +128,8 @@ def _read(source: File | Iterable[File], options: Options) -> pd.DataFrame:
             with np.errstate(all="ignore"):
                 table = read_cells(each.read(), options, account)
                 part = assemble(table, each.stem, options, account)
+        except MemoryError:
+            raise _out_of_memory(printable(str(each.path))) from None
         except DataError as error:
             message = f"{printable(str(each.path))}: {error}"
             if not (each.listed and isinstance(error, NotALogError)):
@@ -140,12 +144,22 @@ def _read(source: File | Iterable[File], options: Options) -> pd.DataFrame:
         read[0][2].note(f"Skipped {message}")
         warnings.warn(f"Skipped {message}", DataWarning, stacklevel=3)
 
-    log = _combine(read)
+    try:
+        log = _combine(read)
+    except MemoryError:
+        raise _out_of_memory(f"{len(read)} file(s)") from None
     log.attrs["files"] = Accounts(vars(account) for _, _, account in read)
     for _, _, account in read:
         for message in account.warnings:
             warnings.warn(f"{account.name}: {message}", DataWarning, stacklevel=3)
     return log
+
+
+def _out_of_memory(name: str) -> DataError:
+    return DataError(
+        f"{name}: there is not enough memory, which must hold some five times the "
+        "text. Split the data into smaller files, and read one at a time."
+    )
 
 
 def _combine(read: list[tuple[Source, Part, Account]]) -> pd.DataFrame:

@@ -7,14 +7,17 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from ._account import Account
-from ._cells import Floats, Mask
+from ._cells import Floats, Mask, to_numbers
 from ._clock import Clock, wall_seconds
 from ._columns import Column, Roles
+from ._names import Meaning
 from ._table import Table
 
 Ints = NDArray[np.int64]
 
 _JITTER_IN_STEPS = 10
+_SAMPLE_ROWS = 1000
+_YEAR = 365.25 * 86_400
 
 
 @dataclass
@@ -36,19 +39,21 @@ def find_runs(
 ) -> Runs:
     """Take the runs from the file's own labels, or else make it one run."""
     cells = table.cells
-    for column in roles["run"] or roles["identity"]:
+    turns = [] if roles["run"] else _taking_turns(table, roles, clock, account)
+    for column in roles["run"] or [*turns, *roles["identity"]]:
         values = cells[column.position]
         if not values.count():
             continue
         codes, uniques = pd.factorize(values)
+        labels = _plain_labels(uniques.tolist(), table.typed)
         if not roles["run"]:
-            if not (1 < len(uniques) <= len(cells) / 2 and _are_names(values, clock)):
+            are_names = column in turns or _are_names(values, clock)
+            if not (1 < len(uniques) <= len(cells) / 2 and are_names):
                 continue
             account.warn(
-                f"Took each of the {len(uniques)} values of {column.title!r} as a run. "
-                'Name another column with columns={"run": ...} if that is wrong.'
+                f"Took each of the {len(set(labels))} values of {column.title!r} as a "
+                'run. If that is wrong, name another with columns={"run": ...}.'
             )
-        labels = _plain_labels(uniques.tolist(), table.typed)
         if (unlabelled := codes < 0).any():
             account.warn(
                 f"{column.title!r} is empty in {unlabelled.sum()} row(s), first at row "
@@ -63,6 +68,66 @@ def find_runs(
     return Runs(np.zeros(len(cells), np.int64), [stem])
 
 
+def _taking_turns(
+    table: Table, roles: Roles, clock: Floats, account: Account
+) -> list[Column]:
+    """Find the column, of any name, that tells interleaved batteries apart."""
+    if not roles["voltage"] or len(clock) < 12:
+        return []
+    head = table.cells.iloc[:_SAMPLE_ROWS]
+    voltage = pd.Series(to_numbers(head[roles["voltage"][0].position], table.decimal))
+    zigzag, *by_lag = (voltage.diff(lag).abs().mean() for lag in range(1, 9))
+    is_zigzag = zigzag > 5 * min(by_lag) and zigzag > 0.005 * abs(voltage.mean())
+    if not (is_zigzag or np.mean(np.diff(clock[:_SAMPLE_ROWS]) == 0) > 0.4):
+        return []
+    labelling = (*roles["identity"], *roles["state"])
+    measured = {
+        x.position for each in roles.values() for x in each if x not in labelling
+    }
+    for position in (at for at in head.columns if at not in measured):
+        codes, names = pd.factorize(head[position])
+        is_turning = (
+            1 < len(names) <= min(64, len(head) / 3)
+            and np.mean(np.diff(codes) != 0) > 0.8
+        )
+        steps = pd.Series(clock[:_SAMPLE_ROWS]).groupby(codes).diff().dropna()
+        if (
+            is_turning
+            and (steps > 0).all()
+            and voltage.groupby(codes).diff().abs().mean() <= zigzag
+        ):
+            return [Column(position, table.title(position), Meaning("identity"))]
+    if (
+        is_zigzag
+        and not roles["identity"]
+        and np.any(np.diff(clock[:_SAMPLE_ROWS]) <= 0)
+    ):
+        account.warn(
+            "The voltage alternates between levels, as if batteries took turns. Name "
+            'the column that tells them apart with columns={"run": ...}.'
+        )
+    return []
+
+
+def split_at_leaps(
+    time: Floats, runs: Runs, table: Table, clock: Column, account: Account
+) -> None:
+    """Start a new run where the clock leaps by years, as when it is first set."""
+    if time.max() - time.min() < _YEAR:
+        return
+    order = runs.order()
+    codes = runs.codes[order]
+    steps = np.diff(time[order], prepend=0) * np.append(False, codes[1:] == codes[:-1])
+    ordinary = steps[(steps > 0) & (steps < _YEAR)].sum()
+    if (leaps := steps > np.clip(100 * ordinary, _YEAR, 5 * _YEAR)).any():
+        _split(runs, leaps, order)
+        account.warn(
+            f"{clock.title!r} jumps by {steps[leaps.argmax()] / _YEAR:.0f} years at "
+            f"row {table.cells.index[order][leaps.argmax()]}, so a new run starts "
+            "there. If the clock was not yet set before it, drop the earlier run."
+        )
+
+
 def _are_names(values: pd.Series, clock: Floats) -> bool:
     """Numbers under "Battery" may be its level, unless the clock calls for names."""
     numbers = pd.to_numeric(values.dropna().astype(object), errors="coerce")
@@ -75,9 +140,11 @@ def _are_names(values: pd.Series, clock: Floats) -> bool:
 
 def _plain_labels(labels: list[object], typed: bool) -> list[object]:
     if typed:
-        return labels
+        return [" ".join(x.split()) if isinstance(x, str) else x for x in labels]
     texts = [
-        f"{x:.0f}" if isinstance(x, float) and x.is_integer() else str(x).strip()
+        f"{x:.0f}"
+        if isinstance(x, float) and x.is_integer()
+        else " ".join(str(x).replace("\u200b", "").split())
         for x in labels
     ]
     if all(x.isdecimal() and len(x) < 18 and str(int(x)) == x for x in texts):

@@ -16,10 +16,11 @@ from ..exceptions import DataError
 from ._account import Account, NotALogError, Options, listing
 from ._cells import decimal_mark
 from ._header import Header, find_header, flatten
-from ._names import CLOCKS, VOCABULARY, meanings
+from ._names import CLOCKS, meanings
 from ._sources import MAX_SHEET_CELLS, check_width
 from ._table import Table
 from ._times import read_times
+from ._words import VOCABULARY
 
 _HEAD_ROWS = 1_000
 

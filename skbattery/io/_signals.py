@@ -10,12 +10,13 @@ from ..exceptions import DataError
 from ._account import Account, listing
 from ._cells import Floats, as_text, parse_numbers, tidy, to_numbers, whole_if_possible
 from ._columns import Column, Roles, is_ours
-from ._names import QUANTITIES
+from ._names import QUANTITIES, meanings
+from ._plausible import find_codes, is_constant_code, without_wide_codes
 from ._table import Table
 from ._units import SPELLINGS, Unit, parse_unit, symbols
+from ._words import UNSURE
 
-# Beyond these no battery is tested: an open thermocouple reads so.
-_COLDEST, _HOTTEST = -100.0, 1000.0
+_MOSTLY = 0.9  # a channel with more codes is absent
 _MOST_VOLTS = 1500.0
 _NUMBER_AND_UNIT = r"^(?P<number>.*\d)\s*(?P<unit>[^\d\s.,][^\d]*)$"
 
@@ -88,6 +89,7 @@ class Signals:
                         f"({listing([column.title, rival.title])}) may both be the "
                         f"{role}, and they differ. Choose one with columns=."
                     )
+        self.say_choice(role, column)
         if (missing := np.isnan(values)).any():
             self.account.warn(
                 f"{column.title!r} has no number in {missing.sum()} row(s), first at "
@@ -95,15 +97,64 @@ class Signals:
             )
         return found
 
+    def plausible(self, column: Column, values: Floats, quantity: str) -> Floats:
+        """Put NaN for codes and impossible readings, and say how many there were."""
+        if (codes := find_codes(values, quantity)) is None:
+            return values
+        if (
+            codes.sum() <= _MOSTLY * np.sum(~np.isnan(values))
+            or quantity != "temperature"
+        ):
+            self.account.warn(
+                f"{column.title!r} has {codes.sum()} impossible reading(s), such as "
+                f"{values[codes.argmax()]:.10g} at row "
+                f"{self.table.cells.index[codes.argmax()]}, which became NaN."
+            )
+            return np.where(codes, np.nan, values)
+        return np.full(len(values), np.nan)
+
+    def say_choice(self, role: str, column: Column) -> None:
+        """Say which column was taken, if it is a guess or another could serve."""
+        others = [x.title for x in self.roles[role] if x.position != column.position]
+        if column.meaning.rank >= UNSURE or others:
+            (self.account.warn if column.meaning.rank >= UNSURE else self.account.note)(
+                f"Took {column.title!r} as the {role}"
+                f"{f', and not {listing(others, 4)}' if others else ''}. Name another "
+                f'with columns={{"{role}": ...}}.'
+            )
+
+    def note_unused(self) -> None:
+        """Name the columns that look like signals, and were not taken for any."""
+        table, kinds = (
+            self.table,
+            ("voltage", "current", "temperature", "ambient", "look"),
+        )
+        unused = [
+            label
+            for at, label in enumerate(table.labels)
+            if at not in self.used
+            and any(
+                kind in x.role
+                for x in meanings(label, table.units[at])
+                for kind in kinds
+            )
+        ]
+        if unused:
+            self.account.note(
+                f"Kept {listing(unused)} as in the file, and did not use it."
+            )
+
     def add_voltages(self) -> None:
         """Add the voltage, and those of a pack's cells."""
         cells = []
         for column in self.roles["voltage_channel"]:
             values, unit = self.convert(column)
-            if not np.any(values > 0):
-                self._drop(column)
+            if not np.any(values > 0) or is_constant_code(values, "voltage"):
+                self.drop(column)
             else:
                 cells.append((column, *self._in_volts(column, values, unit, 100.0)))
+        if cells and all(x.meaning.rank >= UNSURE for x in self.roles["voltage"]):
+            self.roles["voltage"] = []
         if self.roles["voltage"]:
             column, values, unit = self.required("voltage")
             self.add(
@@ -112,7 +163,7 @@ class Signals:
         # One numbered voltage beside the main one is an auxiliary probe.
         if len(cells) == 1 and self.found and not is_ours(cells[0][0].title):
             cells = cells if cells[0][0].chosen else []
-        names = _number("voltage", [column for column, _, _ in cells])
+        names = number_channels("voltage", [column for column, _, _ in cells])
         zeros = sum(np.sum(values == 0) for _, values, _ in cells)
         for name, (column, values, symbol) in zip(names, cells, strict=True):
             self.add(name, column, np.where(values == 0, np.nan, values), symbol)
@@ -131,14 +182,16 @@ class Signals:
     def _in_volts(
         self, column: Column, values: Floats, unit: Unit | None, most: float
     ) -> tuple[Floats, str]:
-        level = typical(values)
+        level = typical(without_wide_codes(values))
         if 0 < level < 0.02 and not column.unit_given:
             self.account.warn(
                 f"{column.title!r} is only about {level:.2g} V. If its unit or its "
                 "thousands mark misleads, give the unit with units=."
             )
         if column.unit_given or level <= most:
-            return values, unit.symbol if unit else "V"
+            return self.plausible(
+                column, values, "voltage"
+            ), unit.symbol if unit else "V"
         if unit or level > 1000 * most:
             raise DataError(
                 f"{column.title!r} would be about {level:,.0f} V, which no battery "
@@ -148,77 +201,25 @@ class Signals:
             "Read voltages that have no unit, and are in the thousands, as mV. Pass "
             "units= to confirm or change that."
         )
-        return values / 1000, "mV"
-
-    def add_temperatures(self) -> None:
-        """Add the cell's temperature, or else a channel's, or else the chamber's."""
-        main = self._live_temperatures("temperature", 1)
-        channels = self._live_temperatures("temperature_channel")
-        best = main or channels or self._live_temperatures("ambient", 1)
-        if best:
-            self.add("temperature", *best[0])
-        if len(channels) > 1 or (channels and (main or is_ours(channels[0][0].title))):
-            names = _number("temperature", [column for column, _, _ in channels])
-            for name, channel in zip(names, channels, strict=True):
-                self.add(name, *channel)
-        zeros = [
-            column.title
-            for role in ("temperature", "temperature_channel")
-            for column in self.roles[role]
-            if not best and np.any(self.convert(column)[0] == 0)
-        ]
-        if zeros:
-            self.account.warn(
-                f"The log has no temperature: {listing(zeros)} never leave(s) 0, as "
-                "with no sensor. If it was really 0 °C, name the column with columns=."
-            )
-
-    def _live_temperatures(
-        self, role: str, most: int | None = None
-    ) -> list[tuple[Column, Floats, str]]:
-        live: list[tuple[Column, Floats, str]] = []
-        for column in sorted(self.roles[role], key=lambda x: x.meaning.channel):
-            if len(live) == most:
-                break
-            values, unit = self.convert(column)
-            if unit is None:
-                values, unit = self._in_celsius(column, values)
-            possible = (values > _COLDEST) & (values < _HOTTEST)
-            impossible = ~possible & ~np.isnan(values)
-            reads = possible & (column.chosen or values != unit.offset)
-            if not reads.any() or impossible.sum() > 9 * possible.sum():
-                self._drop(column)
-                continue
-            if impossible.any():
-                values = np.where(possible, values, np.nan)
-                self.account.warn(
-                    f"{column.title!r} has {impossible.sum()} impossible reading(s), "
-                    "which became NaN."
-                )
-            live.append((column, values, unit.symbol))
-        return live
-
-    def _in_celsius(self, column: Column, values: Floats) -> tuple[Floats, Unit]:
-        level = typical(values[values > 0])
-        advice = 'Give its unit, as in units={"temperature": "K"}, "F" or "0.1 C".'
-        if 230 < level < 370 and np.any(values % 1 > 0):
-            self.account.warn(f"Read {column.title!r} as kelvin. {advice}")
-            return values + SPELLINGS["k"].offset, SPELLINGS["k"]
-        if 65 < level < _HOTTEST:
-            self.account.warn(
-                f"Read {column.title!r} as °C, though it is about {level:.0f}. {advice}"
-            )
-        return values, SPELLINGS["c"]
+        return self.plausible(column, values / 1000, "voltage"), "mV"
 
     def add_ratio(self, name: str) -> None:
         """Add SOC or SOH as a fraction."""
         if not (found := self.first_filled(name)):
             return
         column, values, unit = found
+        self.say_choice(name, column)
+        whole = 100 if unit is None and typical(values) > 1.5 else 1
+        if typical(values) <= 1.5 * whole and np.any(codes := values >= 2 * whole):
+            values = np.where(codes, np.nan, values)
+            self.account.warn(
+                f"{column.title!r} has {codes.sum()} impossible reading(s), which "
+                "became NaN."
+            )
         known = values[~np.isnan(values)] if np.isnan(values).any() else values
         level = np.quantile(known[:: 1 + len(known) // 10_000], 0.99)
         if not column.chosen and not known.any():
-            self._drop(column)
+            self.drop(column)
             self.account.warn(
                 f"{column.title!r} is always 0, so the log has no {name}."
             )
@@ -254,7 +255,8 @@ class Signals:
             self.found[name] = cells
             return
 
-    def _drop(self, column: Column) -> None:
+    def drop(self, column: Column) -> None:
+        """Leave out a column that has no real reading."""
         self.used.add(column.position)
         self.account.note(f"Left out {column.title!r}, which has no real reading.")
 
@@ -266,7 +268,7 @@ def typical(values: Floats) -> float:
     return float(np.median(sample)) if len(sample) else 0.0
 
 
-def _number(kind: str, columns: list[Column]) -> list[str]:
+def number_channels(kind: str, columns: list[Column]) -> list[str]:
     """Name channels by their own numbers, unless those collide."""
     numbers = [column.meaning.channel for column in columns]
     if len(set(numbers)) < len(numbers):

@@ -13,8 +13,9 @@ from ._cells import decimal_mark
 from ._columns import label_positions
 from ._encoding import HEAD_BYTES, to_utf8
 from ._header import COMPLETE, Header, Row, find_header, flatten, is_data
-from ._names import meanings
+from ._names import CLOCKS, meanings
 from ._parsers import Layout, parse_rows
+from ._records import read_records
 from ._sources import check_width
 from ._table import Table
 
@@ -27,15 +28,19 @@ _DELIMITERS = {
 }
 _HEAD_LINES = 5_000
 _SAMPLE_LINES = 40
-_QUOTED_LINES = re.compile(rb'(?:"[^"\n,;]*[,;][^"\n]*"\r?\n){3}')
+_QUOTED_LINE = re.compile(rb'(?m)^"((?=[^\n]*[,;\t])(?:[^"\n]|"")*+)"[,;]*(?=\r?$)')
 _WRAPPED_LABEL = re.compile(rb'"(?<![^\n,;\t]")[^"\n,;]{1,60}\n[^"\n,;]{1,30}"')
 
 
 def read_text(content: bytes, options: Options, account: Account) -> Table:
     """Read delimited text."""
     content = to_utf8(content, account)
-    if _QUOTED_LINES.match(content):  # a spreadsheet saved each line as one cell
-        content = re.sub(rb'(?m)^"|"(?=\r?$)', b"", content)
+    if table := read_records(content, account):
+        return table
+    last = content[-4096:].splitlines()[1:][-5:]
+    if sum(map(bool, map(_QUOTED_LINE.match, last))) > len(last) / 2:
+        # A spreadsheet saved each line as one cell.
+        content = _QUOTED_LINE.sub(lambda line: line[1].replace(b'""', b'"'), content)
     head = _WRAPPED_LABEL.sub(
         lambda label: label[0].replace(b"\n", b" "), content[:HEAD_BYTES]
     )
@@ -61,9 +66,14 @@ def read_text(content: bytes, options: Options, account: Account) -> Table:
     if header.labels and not header.parents:
         _check_alignment(header.labels, sample, delimiter, account)
 
-    layout = Layout(
-        start, delimiter, decimal, usual, label_positions(header.labels, options)
-    )
+    labelling = label_positions(header.labels, options)
+    clocks = [
+        position
+        for position, label in enumerate(header.labels)
+        if any(meaning.role in CLOCKS for meaning in meanings(label))
+    ]
+    only_clock = clocks[0] if len(clocks) == 1 and not options.columns else None
+    layout = Layout(start, delimiter, decimal, usual, labelling, only_clock)
     table = parse_rows(content, layout, header, sample, account)
     return flatten(table, header.parents, account)
 

@@ -24,6 +24,8 @@ _DURATION = (
     r"\s*(?:(?P<half>[ap])\.?m\.?)?$"
 )
 _SPELLED_DURATION = r"(?i)(?:P[T\d][\d.DTHMS]+|(?:[\d.]+ ?[dhms][a-z]* ?)+)"
+# 09.00.00, alone or after a date. Alone and hardly changing, it is a date.
+_DOTTED = r"(^|[ T_])(\d\d?)\.([0-5]\d)\.([0-5]\d(?:[.,]\d+)?(?: ?[AP]M)?)$"
 _DATE = (
     r"(?:\d{1,4}[-/.年] ?\d{1,2}[-/.月] ?\d{1,4}|\d{8}[ T_]\d|"
     r".*(?i:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)).*"
@@ -58,16 +60,7 @@ def read_times(column: pd.Series, decimal: str, dayfirst: bool | None) -> Times:
     if column.dtype.kind == "m":
         return Times(_seconds(column), "duration")
     if column.dtype.kind in "fiub":
-        numbers = to_numbers(column)
-        if not (len(numbers) and 1990e10 < numbers[0] < 2070e10):
-            return Times(numbers, "number")
-        packed = [f"{number:.0f}" for number in numbers]  # as in 20240131235959
-        dates = pd.to_datetime(
-            pd.Series(packed), format="%Y%m%d%H%M%S", errors="coerce"
-        )
-        if dates.isna().mean() > 0.1:
-            return Times(numbers, "number")
-        return Times(_since_first(dates), "date")
+        return Times(to_numbers(column), "number")
     if len(column) and re.match(r"\d{4}-\d\d-", str(column.iloc[0])):
         with suppress(pa.ArrowException):  # the quickest way, for plain ISO dates
             dates = pa.array(column).cast(pa.timestamp("us")).to_pandas()
@@ -75,6 +68,12 @@ def read_times(column: pd.Series, decimal: str, dayfirst: bool | None) -> Times:
     text = as_text(column)
     filled = text.drop_null()
     sample = filled[:: max(1, len(filled) // 100)]
+    if matches(sample, f".*{_DOTTED}").sum() > len(sample) / 2 and not (
+        matches(sample, r"\d\d?\.\d\d?\.\d\d").all()
+        and len(sample.unique()) <= len(sample) / 2
+    ):
+        text = pc.replace_substring_regex(text, _DOTTED, r"\1\2:\3:\4")
+        sample = text.drop_null()[:: max(1, len(filled) // 100)]
     is_date = matches(sample, _DATE)
     if is_date.sum() > len(sample) / 2:
         return _read_dates(text, sample.filter(pa.array(is_date)), dayfirst)
@@ -90,11 +89,62 @@ def read_times(column: pd.Series, decimal: str, dayfirst: bool | None) -> Times:
     return Times(to_numbers(column, decimal), "number")
 
 
+def unpack_digits(numbers: Floats) -> Floats | None:
+    """Return the seconds of a clock such as 143005 or 20240314143005, if it is one.
+
+    Short of a year's four digits, it is one only if its steps then become more even.
+    """
+    known = numbers[np.isfinite(numbers)]
+    head, has_year = known[:2000], len(known) and 1990e10 < known[0] < 2070e10
+    if (
+        not len(head)
+        or head.min() < 0
+        or np.any((head % 100 >= 60) | (head % 1e4 >= 6000))
+    ):
+        return None
+    days, clock = np.divmod(numbers, 1e6)
+    if np.nanmax(clock) >= 240_000 or np.nanmax(numbers % 100) >= 60:
+        return None
+    seconds = clock // 1e4 * 3600 + clock % 1e4 // 100 * 60 + clock % 100
+    if np.nanmax(days) > 31:
+        codes, written = pd.factorize(days)
+        century = (
+            0
+            if has_year
+            else 2e7
+            if written.max() > 1231
+            else 2023e4 + 1e4 * (229 in written)
+        )
+        dates = pd.Series(written + century).map("{:.0f}".format)
+        dates = pd.to_datetime(dates, format="%Y%m%d", errors="coerce")
+        if dates.isna().mean() > 0.1:
+            return None
+        seconds += np.append(_since_first(dates), np.nan)[codes]
+    else:
+        seconds += DAY * days
+    # At each minute or hour, such a clock leaps by 40 or 4,000 more than it should.
+    before, after = (
+        np.diff(x[np.isfinite(numbers)][:100_000]) for x in (numbers, seconds)
+    )
+    carries = np.abs(before - after) > 0.5
+    usual = np.median(after) if len(after) else 0.0
+    is_evener = (
+        len(head) >= 10
+        and usual > 0
+        and carries.any()
+        and np.mean(np.abs(before - np.median(before)) > 0.3 * usual)
+        > 2 * np.mean(np.abs(after - usual) > 0.3 * usual)
+    )
+    return seconds - np.nanmin(seconds) if has_year or is_evener else None
+
+
 def _seconds(durations: pd.Series) -> Floats:
     return (durations / pd.Timedelta(seconds=1)).to_numpy(np.float64, na_value=np.nan)
 
 
 def _since_first(dates: pd.Series) -> Floats:
+    if dates.dtype == "M8[us]" and not np.isnat(ticks := dates.to_numpy()).any():
+        return (ticks.view(np.int64) - ticks.view(np.int64).min(initial=2**62)) / 1e6
     try:
         return _seconds(dates - dates.min())
     except (OverflowError, ValueError):

@@ -9,7 +9,15 @@ from statistics import median
 import numpy as np
 import pandas as pd
 
-from .._contract import Floats, Log, as_log, as_pandas, check_current_sign, has_names
+from .._contract import (
+    Floats,
+    Log,
+    as_log,
+    as_pandas,
+    check_current_sign,
+    has_names,
+    warn,
+)
 from .._counting import counted_steps, despike
 from .._params import check_positive
 from ..exceptions import DataError, DataWarning
@@ -181,16 +189,21 @@ def _cycles(
     """Yield each cycle's number, the rows before its discharge, and that discharge."""
     found: list[tuple[int, int, slice | None]]
     least = 0.01 * usual_swing(run.charge)
+    discharges = find_discharges(run.charge, run.voltage, run.current, run.after_hole)
+    if numbers is not None:
+        numbers = pd.Series(numbers).ffill().bfill().to_numpy()
+        if _share_a_number(run, discharges, numbers):
+            warn(
+                f"Several discharges of run {label!r} share a cycle number, so its "
+                "cycles were found from the current, and numbered from 1."
+            )
+            numbers = None
     if numbers is None:
-        discharges = find_discharges(
-            run.charge, run.voltage, run.current, run.after_hole
-        )
         found = [(n, rows.stop, rows) for n, rows in enumerate(discharges, start=1)]
         done = found[-1][1] - 1 if found else 0
         if run.charge[-1] - run.charge[done] > 5 * least:
             found.append((len(found) + 1, len(run.time), None))
     else:
-        numbers = pd.Series(numbers).ffill().bfill().to_numpy()
         if not np.all(np.diff(numbers) >= 0):
             raise DataError(
                 f"cycle goes back or is missing in run {label!r}. Drop the column, so "
@@ -211,6 +224,14 @@ def _cycles(
         # A cycle with no discharge may hold the next one's charge, but no earlier one.
         start = discharge.stop if discharge else max(start, previous_stop)
         previous_stop = stop
+
+
+def _share_a_number(run: Run, discharges: list[slice], numbers: Floats) -> bool:
+    """Small discharges, such as a pulse or a conditioning step, are not cycles."""
+    sizes = np.array([run.charge[x.start] - run.charge[x.stop - 1] for x in discharges])
+    middles = np.array([(x.start + x.stop) // 2 for x in discharges], dtype=int)
+    own = numbers[middles[sizes > 0.3 * np.median(sizes)]] if discharges else []
+    return len(set(own)) < len(own)
 
 
 def _capacities(

@@ -239,8 +239,9 @@ def test_matlab(tmp_path):
     savemat(path := tmp_path / "cell.mat", {"meas": struct}, do_compression=True)
     check(read_log(path))
     savemat(path, {"a": fields, "b": fields})
-    with pytest.raises(DataError, match="several recordings"):
-        read_log(path)
+    with pytest.warns(DataWarning, match="structs 'a', 'b' as a run"):
+        assert read_log(path).groupby("run").size().to_dict() == {"a": 4, "b": 4}
+    assert len(read_log(path, sheet="b")) == len(TIME)
     savemat(path, {"data": FRAME.to_numpy()})
     check(read_log(path, columns=list(FRAME)))
 

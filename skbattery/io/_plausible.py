@@ -1,0 +1,137 @@
+"""Find what cannot be a reading: a code for "unavailable", or a counter's overflow.
+
+All is judged after units. A code is told by its number, and by standing apart from the
+readings, so a cell that really heats to 215 °C on its way up keeps that reading.
+"""
+
+from dataclasses import dataclass
+from math import inf
+
+import numpy as np
+
+from ._cells import Floats, Mask
+
+# An integer's limits, and rows of nines, with the decimal point anywhere.
+_WIDE = (2**15 - 1, 2**15, 2**16 - 2, 2**16 - 1, 2**31 - 1, 2**31, 2**32 - 2, 2**32 - 1)
+_NINES = (999, 9999, 99_999, 999_999)
+_BYTES = (127, 128, 254, 255)
+_MOST_CODES = 4  # in one column
+_CHECKED_ROWS = 100_000
+
+
+@dataclass(frozen=True)
+class _Rule:
+    possible: tuple[float, float]  # no battery's reading is beyond
+    usual: tuple[float, float]  # a level beyond, that repeats exactly, is a code
+    codes: Floats
+    gap: float  # between a code and the readings, at least
+    relative_gap: float  # likewise, relative to the largest reading
+
+
+def _scaled(numbers: tuple[int, ...], powers: range, *offsets: float) -> list[float]:
+    return [
+        way * number / 10**power - offset
+        for number in numbers
+        for power in powers
+        for way in (1, -1)
+        for offset in (0, *offsets)
+    ]
+
+
+_VOLTAGE_CODES = [0, -1, *_scaled(_WIDE + _NINES, range(7)), *_scaled(_BYTES, range(1))]
+# The offsets are those of GB/T 32960 and of J1939.
+_CURRENT_CODES = _scaled(_WIDE, range(8), 1000, 1600, 3200) + _scaled(_NINES, range(2))
+_TEMPERATURE_CODES = [
+    *(85, -40, -50, -99),  # a DS18B20's first word, and zero with the usual offsets
+    *_scaled(_BYTES + _NINES + _WIDE, range(1), 40, 50),
+    *_scaled(_WIDE + _NINES, range(1, 3), 40, 273.15),
+]
+_RULES = {
+    "voltage": _Rule((-1e4, 1e4), (-inf, inf), np.array(_VOLTAGE_CODES), 1.0, 0.3),
+    "current": _Rule((-1e5, 1e5), (-inf, inf), np.array(_CURRENT_CODES), 20.0, 2.0),
+    "temperature": _Rule((-100, 1000), (-60, 120), np.array(_TEMPERATURE_CODES), 25, 0),
+}
+
+
+def find_codes(values: Floats, quantity: str) -> Mask | None:
+    """Say which readings are impossible or are codes; None if there is none."""
+    rule, found = _RULES[quantity], None
+    for _ in range(_MOST_CODES):
+        low, high = np.fmin.reduce(values), np.fmax.reduce(values)
+        if low <= rule.possible[0] or high >= rule.possible[1]:
+            bad = (values <= rule.possible[0]) | (values >= rule.possible[1])
+        elif (apart := _find_code(values, rule, low, high)) is None:
+            break
+        else:
+            bad = apart
+        values, found = (
+            np.where(bad, np.nan, values),
+            bad if found is None else found | bad,
+        )
+    return found
+
+
+def is_constant_code(values: Floats, quantity: str) -> bool:
+    """Say whether a column holds nothing but one of the codes."""
+    low, high = np.fmin.reduce(values), np.fmax.reduce(values)
+    return bool(low == high and _matches(high, _RULES[quantity]))
+
+
+def without_wide_codes(values: Floats) -> Floats:
+    """Return a sample from which to guess a unit, and which codes cannot sway."""
+    sample = values[:: max(1, len(values) // 1000)]
+    return sample[~np.isin(np.abs(sample), _WIDE + _NINES[1:]) & ~np.isnan(sample)]
+
+
+def _matches(value: float, rule: _Rule) -> bool:
+    return bool(np.isclose(value, rule.codes, rtol=3e-7, atol=1e-9).any())
+
+
+def _find_code(values: Floats, rule: _Rule, low: float, high: float) -> Mask | None:
+    """Return the rows at one end of the range, if that end is a code."""
+    for end in high, low:
+        is_unusual = not rule.usual[0] <= end <= rule.usual[1]
+        if np.isnan(end) or not (is_unusual or _matches(end, rule)):
+            continue
+        # Codes come in pairs, such as 254 for "faulty" and 255 for "absent".
+        rows = np.abs(values - end) <= abs(end) * (0.005 if is_unusual else 2e-5)
+        if not _matches(end, rule) and np.sum(values == end) < 3:
+            continue
+        rest = values[~rows & ~np.isnan(values)]
+        if not len(rest):
+            is_possible = rule.relative_gap and abs(end) < 2 * rule.gap + 1000
+            return None if is_possible else rows
+        gap = max(rule.gap, rule.relative_gap * np.abs(rest).max())
+        if np.abs(rest - end).min() > gap:
+            return rows
+    return None
+
+
+def unwrap(current: Floats, voltage: Floats) -> tuple[Floats, int] | None:
+    """Undo a signed integer's being read as unsigned. Return that, and its bits."""
+    low, high = np.fmin.reduce(current), np.fmax.reduce(current)
+    for bits in (16, 32) if low >= 0 and high > 0 else ():
+        tick = 10 ** np.ceil(np.log10(high / 2**bits))
+        span, sample = tick * 2**bits, current[:_CHECKED_ROWS]
+        if high < 0.9 * span or np.any(np.abs(current / span - 0.5) < 0.1):
+            continue
+        if np.nanmax(np.abs(sample / tick - np.round(sample / tick))) > 0.05:
+            continue
+        signed = np.where(current > span / 2, current - span, current)
+        signed = np.round(signed / tick) * tick
+        rise = np.diff(voltage[:_CHECKED_ROWS])
+        before, after = (_agreement(rise, x[:_CHECKED_ROWS]) for x in (current, signed))
+        # With one level of load both agree alike, and only its size tells.
+        is_huge = span > 600 and high > 0.95 * span and not before > 0.3
+        fits = abs(after) > abs(before) + (-0.02 if is_huge else 0.02)
+        # The top of the range alone is a code, and not a current of -1 tick.
+        if fits and np.any(signed < -2.5 * tick):
+            return signed, bits
+    return None
+
+
+def _agreement(rise: Floats, current: Floats) -> float:
+    jump = np.diff(current)
+    known = np.isfinite(rise + jump)
+    rise, jump = rise[known], jump[known]
+    return float(rise @ jump / (np.sqrt((rise @ rise) * (jump @ jump)) or 1.0))

@@ -1,0 +1,132 @@
+"""Check the current's sign against the voltage."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+
+from ..exceptions import DataError, DataWarning
+from ._account import Account
+from ._cells import Floats
+from ._signals import typical
+
+
+def check_sign(
+    voltage: Floats,
+    current: Floats,
+    steps: Floats,
+    *,
+    settled: bool,
+    account: Account,
+) -> None:
+    """Refuse a current that the voltage contradicts; warn if the caller insisted."""
+    rise, jump = np.diff(voltage), np.diff(current)
+    known = np.isfinite(rise + jump + steps)
+    level = max(typical(voltage), 2.0)  # a half cell's millivolts prove nothing
+    steady = (
+        known
+        & (np.abs(current[1:]) > 0.1 * typical(current))
+        & (np.abs(jump) < 0.1 * np.abs(current[1:]))
+        & (np.abs(rise) < 0.05 * level)
+    )
+    drift = np.where(steady, rise * np.sign(current[1:]), 0) / level
+    wrong, right = (_longest_climb(way * drift, steady) for way in (-1, 1))
+    fault = ""
+    if wrong > 0.08 and right < 0.04:
+        fault = (
+            "current looks discharge-positive: voltage falls while it is positive, or "
+            "rises while it is negative. skbattery counts charging as positive; pass "
+            'current_sign="discharge".'
+        )
+    elif wrong > 0.08 and not np.any(current < -0.02 * typical(current)):
+        fault = (
+            "current seems to have no sign: it is never negative, yet the voltage "
+            "rises and falls under it. Name the column that tells the direction "
+            'with columns={"state": ...}, or pass current_sign= if it has a sign.'
+        )
+    elif (
+        not settled
+        and _has_one_sign(current)
+        and (
+            _drifts_both_ways(drift, current, steady)
+            or _jumps_both_ways(rise[known] / level, jump[known], typical(current))
+        )
+    ):
+        account.warn(
+            "The current never changes its sign, yet the voltage both rises and falls "
+            "under it. If a column tells its direction, name it with "
+            'columns={"state": ...}.'
+        )
+    elif _jumps_may_disagree(rise[known], jump[known], drift):
+        fault = _ask_contract(voltage, current, steps, account, settled)
+    if fault and not settled:
+        raise DataError(fault)
+    if fault:
+        account.warn(
+            "The voltage moves against the current's sign. Check current_sign=, which "
+            "names what the file counts as positive."
+        )
+
+
+def _has_one_sign(current: Floats) -> bool:
+    least = 0.02 * typical(current)
+    return not (np.any(current < -least) and np.any(current > least))
+
+
+def _drifts_both_ways(drift: Floats, current: Floats, steady: np.ndarray) -> bool:
+    stretch, load = np.cumsum(~steady), np.nan_to_num(np.abs(current[1:]))
+    moves = np.bincount(stretch, drift)
+    loads = np.bincount(stretch, load) / np.bincount(stretch).clip(min=1)
+    # After a heavier load the voltage recovers, even under a lighter one.
+    moves = moves[(loads >= 0.9 * np.append(0, loads[:-1])) & (np.abs(moves) > 0.005)]
+    lesser = min(moves[moves > 0].sum(), -moves[moves < 0].sum())
+    return bool(lesser > max(0.03, 0.2 * np.abs(moves).sum()))
+
+
+def _jumps_both_ways(rise: Floats, jump: Floats, size: float) -> bool:
+    """Say whether the steps of load show one resistance, but with both signs."""
+    is_step = (np.abs(jump) > 0.4 * size) & (np.abs(rise) > 0.002)
+    resistances = rise[is_step] / jump[is_step]
+    if len(resistances) < 4:
+        return False
+    ratios = resistances / np.median(np.abs(resistances))
+    ratios = ratios[np.abs(np.abs(ratios) - 1) < 0.3]
+    lesser = min(np.sum(ratios > 0), np.sum(ratios < 0))
+    return bool(
+        len(ratios) > 0.4 * len(resistances) and lesser >= max(2, len(ratios) / 6)
+    )
+
+
+def _longest_climb(moves: Floats, steady: np.ndarray) -> float:
+    """Return the largest net climb within one stretch of steady current."""
+    if np.sum(moves[moves > 0]) < 0.04:
+        return 0.0
+    # A drop at each break, deeper than any climb, keeps the stretches apart.
+    height = np.cumsum(np.where(steady, moves, -10.0))
+    return float(np.max(height - np.minimum.accumulate(height)))
+
+
+def _jumps_may_disagree(rise: Floats, jump: Floats, drift: Floats) -> bool:
+    """Screen cheaply: the full check has to load numba and scikit-learn."""
+    agreement, size = rise @ jump, np.sqrt((rise @ rise) * (jump @ jump))
+    return bool(agreement < -0.2 * size or (agreement <= 0 and drift.sum() < -0.02))
+
+
+def _ask_contract(
+    voltage: Floats, current: Floats, steps: Floats, account: Account, settled: bool
+) -> str:
+    from .._contract import as_log, check_current_sign
+
+    run = np.cumsum(np.append(False, np.isnan(steps)))
+    labels = np.full(len(run), account.name) if run[-1] == 0 else run
+    log = as_log(pd.DataFrame({"run": labels, "current": current}))
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", DataWarning)
+        try:
+            check_current_sign(log, voltage.copy(), current.copy(), strict=True)
+        except DataError as error:
+            return str(error)
+    doubts = [str(x.message) for x in caught if x.category is DataWarning]
+    if doubts and not settled:
+        account.warn(doubts[0])
+    return doubts[0] if doubts and settled else ""
