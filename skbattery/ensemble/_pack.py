@@ -47,7 +47,7 @@ class PackSOC(ReturnsStd, RegressorMixin, BatteryEstimator):
 
     One full filter follows the mean cell and the current sensor's offset. A small one
     for each of ``voltage_1``, ``voltage_2``, ... follows that cell's difference in
-    charge, capacity and resistance. This is the bar-delta scheme of Plett (2009).
+    charge, capacity and resistance. This is Plett's bar-delta scheme.
     Readings of a cell may be missing, stale or late, and need not sum to the pack's
     ``voltage``. It is no safety device, and does not foresee a thermal failure.
 
