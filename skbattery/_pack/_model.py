@@ -65,6 +65,7 @@ class Settings:
     # and this many times both the others' scatter and its own spread.
     scatters: float
     sigmas: float
+    most_raise: float  # of those limits, by the scatter
     least_std: float  # relative, of a capacity or a resistance
 
 
@@ -141,6 +142,7 @@ def build_model(cell: Any) -> dict[str, Any]:
         "high_resistance": 0.32,
         "high_leak": 0.001,
         "scatters": 2.5,
+        "most_raise": 2.0,
         "sigmas": 3.0,
         "least_std": 0.005,
     }

@@ -146,17 +146,18 @@ def _flags(c: Any, table: pd.DataFrame) -> list[str]:
     }
     found = pd.DataFrame(
         {
-            name: (excess > max(least, c.scatters * _scatter(excess)))
-            & (excess > c.sigmas * std)
+            name: (excess > _limit(c, excess, least)) & (excess > c.sigmas * std)
             for name, (excess, std, least) in faults.items()
         }
     )
     return [", ".join(found.columns[row]) for row in found.to_numpy()]
 
 
-def _scatter(values: pd.Series) -> float:
-    known = values.dropna()
-    return median_abs_deviation(known, scale="normal") if len(known) > 2 else 0.0
+def _limit(c: Any, excess: pd.Series, least: float) -> float:
+    """Raise the limit in a pack that scatters, but never so far as to hide a fault."""
+    known = excess.dropna()
+    scatter = median_abs_deviation(known, scale="normal") if len(known) > 2 else 0.0
+    return float(np.clip(c.scatters * scatter, least, c.most_raise * least))
 
 
 def _add_unusable(table: pd.DataFrame) -> None:

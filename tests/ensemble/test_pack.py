@@ -114,6 +114,15 @@ def test_the_summary_gives_the_simulated_cells(lab):
     assert_allclose(summary["unusable"], 10 * size - 7.76, atol=0.3)
 
 
+def test_a_pack_that_is_out_of_balance_does_not_hide_its_lowest_cell(lab):
+    levels = 0.85 + np.array(
+        [-0.02, -0.02, 0, 0, 0, 0, 0.05, 0.05, 0.06, 0.06, 0.07, 0.07, -0.08]
+    )
+    demand = make_demand("urban", 10, np.random.RandomState(0))[:200]
+    X, _ = string_of_cells(demand, soc=levels)
+    assert flags(PackSOC(lab).fit(X).summarize_cells(X)) == {13: "low SOC"}
+
+
 def test_a_leak_is_measured_across_the_holes_of_a_long_run(lab):
     day = np.repeat([0, -1, 0, 1, 0], [10, 150, 30, 150, 8300]).astype(float)
     leak = np.eye(8)[2] * 0.01 / 24
