@@ -9,11 +9,11 @@ import pandas as pd
 from ..exceptions import DataError
 from ._account import Account, NotALogError, Options, listing
 from ._cells import Mask, find_gaps, tidy, to_numbers, whole_if_possible
-from ._clock import read_clock
+from ._clock import find_dates, read_clock
 from ._columns import Column, Roles, assign_roles, is_ours
 from ._current import add_current
 from ._header import score
-from ._long import widen
+from ._long import hold_readings, widen
 from ._names import CLOCKS, CURRENTS, fold, vendor
 from ._runs import Runs, find_runs, mend_clock, split_at_leaps
 from ._signals import Signals
@@ -46,6 +46,9 @@ def assemble(table: Table, stem: str, options: Options, account: Account) -> Par
         raise DataError("the table has a header but no rows. Export the records too.")
     if options.allow_cycles and _is_cycle_table(table, roles, missing):
         return _assemble_cycles(table, roles, stem, account)
+    if missing == ["time"] and len(dates := find_dates(table, options)) == 1:
+        roles["date"], missing = dates, []
+        account.note(f"Took {dates[0].title!r} as the time, since it holds dates.")
     if missing:
         raise _missing_error(table, missing)
 
@@ -58,6 +61,7 @@ def assemble(table: Table, stem: str, options: Options, account: Account) -> Par
     time = mend_clock(clock, runs, table, roles, account)
     account.use("time", clock.column.title, clock.unit)
 
+    hold_readings(table, roles, runs.codes, account)
     signals = Signals(table, roles, account, used={clock.column.position})
     signals.add_voltages()
     if options.need_voltage and "voltage" not in signals.found:
@@ -103,7 +107,9 @@ def _is_cycle_table(table: Table, roles: Roles, missing: list[str]) -> bool:
     signals = (roles[role][:1] for role in ("voltage", "current"))
     is_plain = all(x and LISTED <= x[0].meaning.rank < PLAIN for x in signals)
     has_clock = any(x.meaning.rank < PLAIN for role in CLOCKS for x in roles[role])
-    if not roles["cycle"] or not (missing or not (is_plain or has_clock)):
+    is_ageing = roles["soh"] or roles["capacity"]
+    is_log = is_plain or (has_clock and not is_ageing)
+    if not roles["cycle"] or (is_log and not missing):
         return False
     cycles = table.cells[roles["cycle"][0].position].dropna()
     has_current = any(x.meaning.rank < PLAIN for x in roles["current"])

@@ -10,9 +10,11 @@ from ..exceptions import DataError
 from ._account import Account, Options, listing
 from ._cells import Floats, as_text, matches
 from ._columns import Column, Roles
+from ._names import Meaning
 from ._table import Table
 from ._times import DAY, Times, read_times, unpack_digits
 from ._units import SPELLINGS, Unit
+from ._words import PLAIN
 
 _UNITS = [SPELLINGS[name] for name in ("s", "min", "h", "d", "ms", "us", "ns")]
 _SECOND, _MINUTE, _, _DAY, *_FRACTIONS = _UNITS
@@ -91,6 +93,28 @@ def read_clock(table: Table, roles: Roles, options: Options, account: Account) -
         "expected numbers, durations such as 1:02:03, or dates. Name the column that "
         "holds the time with columns=, and check dayfirst= if you passed it."
     )
+
+
+def find_dates(table: Table, options: Options) -> list[Column]:
+    """Find the columns of dates that advance, for a table that names no clock."""
+    found = []
+    for position, cells in table.cells.items():
+        head = cells.dropna().head(200)
+        if cells.dtype.kind in "fiub" or len(head) < 3:
+            continue
+        try:
+            times = read_times(head, table.decimal, options.dayfirst or False)
+            if np.isnan(times.values).any():
+                times = read_times(head, table.decimal, True)
+        except DataError:
+            continue
+        steps = np.diff(times.values)
+        is_even = max(np.mean(steps > 0), np.mean(steps < 0)) > 0.8
+        if times.kind == "date" and is_even:
+            found.append(
+                Column(position, table.title(position), Meaning("date", PLAIN))
+            )
+    return found
 
 
 def _unpack(times: Times, column: Column, account: Account) -> Times:

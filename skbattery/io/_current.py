@@ -10,7 +10,7 @@ from ._account import Account, Options, listing
 from ._cells import Floats
 from ._clock import Clock
 from ._columns import Column
-from ._plausible import unwrap
+from ._plausible import is_load, unwrap
 from ._runs import Ints, Runs
 from ._sign import check_sign
 from ._signals import Signals, typical
@@ -20,6 +20,7 @@ from ._words import UNSURE, VOCABULARY
 # The checks look at this many rows, so that their cost does not grow with the file.
 CHECKED_ROWS = 100_000
 _SLOW_STEPS = (300, 600, 900, 1200, 1800, 3600)  # s; any other is more likely in ms
+_QUICK_STEPS = (50, 100, 125, 200, 250)  # usual in ms or µs, and rare in s
 
 
 def add_current(
@@ -37,7 +38,7 @@ def add_current(
             )
             current = wrapped[0]
         # With no unit yet, a current of a million may still be one in µA.
-        if unit or typical(current) < 1e4:
+        if (unit or typical(current) < 1e4) and not is_load(current, voltage):
             current = signals.plausible(column, current, "current")
     current = _direct(current, signals, options.current_sign)
     rows, steps = _rows_to_check(time, runs)
@@ -54,15 +55,30 @@ def add_current(
     if seconds:
         time = time * seconds.factor
         account.use("time", clock.column.title, seconds.symbol)
-    check_sign(
-        voltage[rows].astype(np.float64),
-        current[rows],
-        steps,
-        settled=options.current_sign is not None,
-        account=account,
-    )
+    if not _has_offset(current, voltage, column, account):
+        check_sign(
+            voltage[rows].astype(np.float64),
+            current[rows],
+            steps,
+            settled=options.current_sign is not None,
+            account=account,
+        )
     signals.add("current", column, current, unit.symbol if unit else "A")
     return time
+
+
+def _has_offset(
+    current: Floats, voltage: Floats, column: Column, account: Account
+) -> bool:
+    """Warn of a pack's current that still has GB/T 32960's or J1939's offset."""
+    if column.unit_given or typical(voltage) < 6 or typical(current) < 700:
+        return False
+    if (least := np.fmin.reduce(np.abs(current))) > 500:
+        account.warn(
+            f"{column.title!r} is never below {least:.0f} A. If it has an offset, such "
+            'as 1000 A, subtract that in the file; if not, pass units={"current": "A"}.'
+        )
+    return bool(least > 500)
 
 
 def _follow_counter(
@@ -105,11 +121,14 @@ def _guess_time_unit(steps: Floats, clock: Clock, account: Account) -> Unit | No
         )
         return unit
     is_slow = step > 250 and not any(abs(step / x - 1) < 0.02 for x in _SLOW_STEPS)
+    if not np.any(steps % 1 > 0) and (title != "time" or step > 150):
+        is_slow |= any(abs(step / x - 1) < 0.03 for x in _QUICK_STEPS)
     looks_odd = len(steps) > 20 and (is_slow or (0 < step < 0.005 and title != "time"))
     if looks_odd or title != "time":
         (account.warn if looks_odd else account.note)(
             f"{title!r} has no unit and was read in {clock.unit}, so rows are "
-            f"{step:.3g} s apart. Pass units= if that is wrong."
+            f"{step:.4g} s apart. If that is wrong, give its unit, as in "
+            'units={"time": "ms"} or "us".'
         )
     return None
 

@@ -8,13 +8,17 @@ import pandas as pd
 from ..exceptions import DataError
 from ._account import Account, Options, listing
 from ._cells import Floats, to_numbers
-from ._columns import Column, requested_columns
+from ._columns import Column, Roles, requested_columns
 from ._names import CLOCKS, CURRENTS, meanings
 from ._sources import MAX_SHEET_CELLS, check_width
 from ._table import Table
 from ._times import read_times
 
 _SAME_MOMENT = 0.1  # of the usual step: sensors that are polled together differ by less
+_HELD = (
+    *("voltage", "voltage_channel", "current", "soc"),
+    *("temperature", "temperature_channel", "ambient"),
+)
 
 
 def widen(table: Table, options: Options, account: Account) -> Table | None:
@@ -69,6 +73,33 @@ def widen(table: Table, options: Options, account: Account) -> Table | None:
         [table.units[clock.position], *units[kept]],
         table.decimal,
     )
+
+
+def hold_readings(
+    table: Table, roles: Roles, runs: np.ndarray, account: Account
+) -> None:
+    """Fill the gaps of a table whose columns are polled in turn, one to a row."""
+    cells = table.cells
+    if not (roles["voltage"] and roles["current"]):
+        return
+    if not cells[roles["voltage"][0].position].iloc[:1000].hasnans:
+        return
+    has = [
+        cells[roles[x][0].position].notna().to_numpy() for x in ("voltage", "current")
+    ]
+    fewer = min(np.count_nonzero(x) for x in has)
+    if fewer < 10 or np.count_nonzero(has[0] & has[1]) > 0.1 * fewer:
+        return
+    # A column that is read only in a part of the log does not take turns.
+    is_voltage = has[0][has[0] | has[1]]
+    if np.count_nonzero(np.diff(is_voltage)) < fewer:
+        return
+    table.cells = cells = cells.copy()
+    for position in {x.position for role in _HELD for x in roles[role]}:
+        held = cells[position].groupby(runs).ffill()
+        # The rows of the first round wait for their sensor's turn.
+        cells[position] = held.groupby(runs).bfill(limit=len(cells) // fewer)
+    account.note("The columns are read in turn; each reading stands until the next.")
 
 
 def _is_signal(name: str, roles: tuple[str, ...], wanted: set[str | int]) -> bool:

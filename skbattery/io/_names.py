@@ -65,7 +65,9 @@ def meanings(label: str, unit_below: str = "") -> tuple[Meaning, ...]:
         return ()
     splits = list(_splits(unicodedata.normalize("NFKC", label).strip()))
     for name, unit_text in splits:
-        if found := tuple(_look_up(name, unit_text or unit_below)):
+        found = tuple(_look_up(name, unit_text or unit_below))
+        # "Battery (%)" is a level, and not a battery's name.
+        if found and not (found[0].role == "identity" and "%" in label + unit_below):
             return found
     return _by_words(splits, unit_below) if splits else ()
 
@@ -112,6 +114,8 @@ def _splits(label: str) -> Iterator[tuple[str, str]]:
     for bracket in reversed(brackets):
         if parse_unit(bracket[1]):
             yield label[: bracket.start()] + label[bracket.end() :], bracket[1]
+    if label.endswith("%") and not brackets:
+        yield label[:-1], "%"
     if not parts or "/" not in label or fold(parts[2]) not in ("", "c"):
         yield label, ""
     if brackets:

@@ -130,6 +130,21 @@ def unwrap(current: Floats, voltage: Floats) -> tuple[Floats, int] | None:
     return None
 
 
+def is_load(current: Floats, voltage: Floats) -> bool:
+    """Say whether the voltage answers what looks like a code, which is then real."""
+    if (codes := find_codes(current, "current")) is None:
+        return False
+    rise, jump = np.diff(voltage), np.diff(current)
+    known = np.isfinite(rise + jump)
+    edges, others = (known & (np.diff(codes) == x) for x in (True, False))
+    if edges.sum() < 2 or not others.any() or np.abs(current[codes]).max() > 1000:
+        return False
+    moves, level = np.abs(rise[edges]), np.nanmedian(np.abs(voltage))
+    least = max(0.003 * level, 5 * np.abs(rise[others]).mean())
+    is_one_way = abs(np.sign(rise * jump)[edges].mean()) == 1
+    return bool(is_one_way and least < moves.min() and moves.max() < 0.3 * level)
+
+
 def _agreement(rise: Floats, current: Floats) -> float:
     jump = np.diff(current)
     known = np.isfinite(rise + jump)

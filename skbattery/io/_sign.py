@@ -20,6 +20,7 @@ def check_sign(
     account: Account,
 ) -> None:
     """Refuse a current that the voltage contradicts; warn if the caller insisted."""
+    voltage, current, steps = _pair_up(voltage, current, steps)
     rise, jump = np.diff(voltage), np.diff(current)
     known = np.isfinite(rise + jump + steps)
     level = max(typical(voltage), 2.0)  # a half cell's millivolts prove nothing
@@ -66,6 +67,22 @@ def check_sign(
             "The voltage moves against the current's sign. Check current_sign=, which "
             "names what the file counts as positive."
         )
+
+
+def _pair_up(
+    voltage: Floats, current: Floats, steps: Floats
+) -> tuple[Floats, Floats, Floats]:
+    """If the two are polled in turn, give each new current the nearest new voltage."""
+    new_voltage, new_current = (np.abs(np.diff(x)) > 0 for x in (voltage, current))
+    fewer, more = sorted([new_voltage.sum(), new_current.sum()])
+    if fewer < max(20, more / 5) or np.sum(new_voltage & new_current) > 0.05 * fewer:
+        return voltage, current, steps
+    time = np.append(0, np.nan_to_num(steps).cumsum())
+    run = np.append(0, np.isnan(steps).cumsum())
+    read, rows = np.flatnonzero(new_voltage) + 1, np.flatnonzero(new_current) + 1
+    nearest = read[np.searchsorted((time[read][1:] + time[read][:-1]) / 2, time[rows])]
+    steps = np.where(np.diff(run[rows]) == 0, np.diff(time[rows]), np.nan)
+    return voltage[nearest], current[rows], steps
 
 
 def _has_one_sign(current: Floats) -> bool:

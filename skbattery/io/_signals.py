@@ -90,12 +90,36 @@ class Signals:
                         f"{role}, and they differ. Choose one with columns=."
                     )
         self.say_choice(role, column)
+        if not column.chosen:
+            self._check_rivals(role, column, values)
         if (missing := np.isnan(values)).any():
             self.account.warn(
                 f"{column.title!r} has no number in {missing.sum()} row(s), first at "
                 f"row {self.table.cells.index[missing.argmax()]}; {role} is NaN there."
             )
         return found
+
+    def _check_rivals(self, role: str, column: Column, values: Floats) -> None:
+        """Warn if the best name may be a 12 V battery's, or a dead sensor's."""
+        rivals = [x for x in self.roles[role] if x.meaning.rank < UNSURE]
+        if role == "current":
+            rivals += self.roles["charge_current"] + self.roles["discharge_current"]
+        for rival in rivals:
+            if rival.position == column.position or rival.meaning.odd_unit:
+                continue
+            other, _ = self.convert(rival)
+            if role == "voltage":
+                is_better = 1.8 * typical(values) < typical(other) < _MOST_VOLTS
+            else:
+                is_live = np.fmax.reduce(other) > np.fmin.reduce(other)
+                is_better = is_live and not np.any(np.abs(values) > 0)
+            if is_better:
+                self.account.warn(
+                    f"Took {column.title!r} as the {role}, though {rival.title!r} is "
+                    "far larger. Settle it with "
+                    f'columns={{"{rival.meaning.role}": ...}}.'
+                )
+                return
 
     def plausible(self, column: Column, values: Floats, quantity: str) -> Floats:
         """Put NaN for codes and impossible readings, and say how many there were."""
@@ -152,7 +176,8 @@ class Signals:
             if not np.any(values > 0) or is_constant_code(values, "voltage"):
                 self.drop(column)
             else:
-                cells.append((column, *self._in_volts(column, values, unit, 100.0)))
+                values, symbol = self._in_volts(column, values, unit, 100.0)
+                cells.append((column, self._without_flags(values), symbol))
         if cells and all(x.meaning.rank >= UNSURE for x in self.roles["voltage"]):
             self.roles["voltage"] = []
         if self.roles["voltage"]:
@@ -179,6 +204,17 @@ class Signals:
                 "Name another with columns=."
             )
 
+    def _without_flags(self, values: Floats) -> Floats:
+        """Drop the minus that marks a cell being balanced. None reverses so far."""
+        level = typical(values)
+        if level < 2 or not (flagged := np.abs(values + level) < 0.25 * level).any():
+            return values
+        self.account.warn(
+            "Some cell voltages have the usual size but a minus, as loggers mark "
+            "balancing. The minus was dropped."
+        )
+        return np.where(flagged, -values, values)
+
     def _in_volts(
         self, column: Column, values: Floats, unit: Unit | None, most: float
     ) -> tuple[Floats, str]:
@@ -197,26 +233,38 @@ class Signals:
                 f"{column.title!r} would be about {level:,.0f} V, which no battery "
                 'has. Give its unit, as in units={"voltage": "mV"}.'
             )
-        self.account.warn(
+        # Beside a pack's volts, its cells' thousands can be nothing else.
+        is_sure = most < _MOST_VOLTS and 1500 < level < 5000 and self.roles["voltage"]
+        (self.account.note if is_sure else self.account.warn)(
             "Read voltages that have no unit, and are in the thousands, as mV. Pass "
-            "units= to confirm or change that."
+            'units={"voltage": "mV"} to confirm that, or "0.01 V" or "0.1 V".'
         )
         return self.plausible(column, values / 1000, "voltage"), "mV"
 
     def add_ratio(self, name: str) -> None:
         """Add SOC or SOH as a fraction."""
-        if not (found := self.first_filled(name)):
+        found = self.first_filled(name)
+        if name == "soc" and not found and (found := self.first_filled("fraction")):
+            found = found if np.nanmax(np.abs(found[1])) <= 1 else None
+        if not found:
             return
         column, values, unit = found
         self.say_choice(name, column)
         whole = 100 if unit is None and typical(values) > 1.5 else 1
-        if typical(values) <= 1.5 * whole and np.any(codes := values >= 2 * whole):
+        codes = (values >= 2 * whole) & (typical(values) <= 1.5 * whole)
+        # -1 stands for "unknown", unless the count really passes below 0.
+        is_unknown = values == -(unit.factor if unit else 1)
+        codes |= is_unknown & (is_unknown.sum() == np.sum(values < 0))
+        if codes.any():
             values = np.where(codes, np.nan, values)
             self.account.warn(
                 f"{column.title!r} has {codes.sum()} impossible reading(s), which "
                 "became NaN."
             )
         known = values[~np.isnan(values)] if np.isnan(values).any() else values
+        if not len(known):
+            self.drop(column)
+            return
         level = np.quantile(known[:: 1 + len(known) // 10_000], 0.99)
         if not column.chosen and not known.any():
             self.drop(column)
@@ -224,14 +272,25 @@ class Signals:
                 f"{column.title!r} is always 0, so the log has no {name}."
             )
             return
-        if unit is None and level > 1.5:
+        if unit is None and level > 150 and not is_constant_code(values, "voltage"):
+            # BMSs count in tenths of a percent, or finer.
+            digits = int(np.ceil(np.log10(level / 105)))
+            unit = parse_unit(f"{10.0**-digits:.{digits}f} %") or SPELLINGS["%"]
+            self.account.warn(
+                f"{column.title!r} reaches {level:.0f}, so it was read in "
+                f'{unit.symbol}. If that is wrong, give its unit, as in units={{"{name}'
+                f'": "{unit.symbol}"}}.'
+            )
+            values, level = values * unit.factor, level * unit.factor
+        elif unit is None and level > 1.5:
             values, unit, level = values / 100, SPELLINGS["%"], level / 100
             self.account.note(f"Read {column.title!r} as a percentage.")
         too_small = unit == SPELLINGS["%"] and level <= 0.0101
         if (level > 1.5 or too_small) and not column.unit_given:
             self.account.warn(
                 f"{column.title!r} gives a {name} of up to {level:.3g}, where 1 is "
-                f'full. Give its unit, as in units={{"{name}": "fraction"}}.'
+                f'full. Give its unit, as in units={{"{name}": "fraction"}}, "%" '
+                'or "0.1 %".'
             )
         self.add(name, column, values, unit.symbol if unit else "fraction")
 

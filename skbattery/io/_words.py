@@ -96,6 +96,8 @@ def _find_quantity(words: list[str], unit: Unit | None) -> str | None:
         named = lettered if is_backed and len(words) > 1 else set()
     if len(named) > 1:  # as in "current time"
         named -= {"current"}
+    if not named and measured == "soc" and {*words} <= {"battery", "batt", "bat"}:
+        return "soc" if words else None
     if not named and measured in ("voltage", "current", "temperature"):
         return measured if words and not words[0].isdecimal() else None
     return named.pop() if len(named) == 1 and measured in (None, *named) else None
@@ -105,7 +107,7 @@ def _is_foreign(quantity: str, rest: set[str]) -> bool:
     if rest & _KINDS["foreign"] or any(word[0].isdecimal() for word in rest):
         return True
     if quantity == "time":  # of a charge, or of anything that we do not know
-        return not rest <= _KINDS["neutral"]
+        return not rest <= _KINDS["neutral"] | _KINDS["clock"]
     if quantity == "voltage" and rest == {"shunt"}:
         return True
     return quantity != "temperature" and bool(rest & _KINDS["extreme"])
@@ -125,19 +127,22 @@ def _rank(quantity: str, rest: set[str], is_one: bool) -> int:
     usual = _KINDS["neutral"].union(_KINDS["ambient"], *_OWNERS.values())
     if quantity == "current":
         usual |= _KINDS["charge"] | _KINDS["discharge"]
-    if (
-        quantity == "voltage"
-        and is_one
-        and "cell" in rest
-        and rest - {"cell", "battery"}
-    ):
+    if quantity == "time":
+        return PLAIN + len(rest)
+    is_cells = "单体" in rest or ("cell" in rest and rest - {"cell", "battery"})
+    if quantity == "voltage" and is_one and is_cells:
         return UNSURE  # of the average cell, perhaps
     if rest - usual - _KINDS["extreme"]:
         if owners:
             return owners[0] + _STRANGE_WORD
-        return EXTREME - 1 if rest & set(_OWNERS["soc"]) else UNSURE
+        if rest & set(_OWNERS["soc"]):
+            return EXTREME - 1
+        return UNSURE + bool(rest & _KINDS["inner"])
     if rest & _KINDS["extreme"] - {"aux", "auxiliary"}:
-        return EXTREME + bool(rest & {"min", "minimum", "low", "lowest", "lo"})
+        return EXTREME + bool(rest & {"min", "minimum", "low", "lowest", "lo", "最低"})
+    is_lesser = rest & _KINDS["smoothed"] or (is_one and "cell" in rest)
+    if owners and is_lesser and quantity in ("voltage", "current"):
+        return PLAIN - len(_OWNERS[quantity]) + owners[0]
     # Of two like names, the shorter is the plain reading.
     return (owners[0] if owners else PLAIN) + len(rest & _KINDS["neutral"] - {"cell"})
 
@@ -145,5 +150,7 @@ def _rank(quantity: str, rest: set[str], is_one: bool) -> int:
 def _is_channel(role: str, words: list[str], rest: set[str]) -> bool:
     """A number is a sensor's or a cell's, unless it is the battery's own."""
     if role == "voltage":
-        return bool(rest & {"cell", "cells"}) or (not rest and words[-1].isdecimal())
+        return bool(rest & {"cell", "cells", "单体"}) or (
+            not rest and words[-1].isdecimal()
+        )
     return role == "temperature"

@@ -81,9 +81,9 @@ def test_a_lookalike_is_passed_over_with_a_note(rival):
 
 
 def test_a_guess_is_announced_and_a_tie_is_asked_about():
-    log, said = read(TRUTH, LABELS | {"voltage": "RxBt(V)"})
+    log, said = read(TRUTH, LABELS | {"voltage": "A2(V)"})
     assert is_right(log, TRUTH)
-    assert "Took 'RxBt(V)' as the voltage" in said
+    assert "Took 'A2(V)' as the voltage" in said
     two = TRUTH.assign(**{"Battery 2 Voltage": 2 * TRUTH["voltage"]})
     labels = LABELS | {"voltage": "Battery 1 Voltage"}
     assert "may both be the voltage" in read(two, labels)[1]
