@@ -35,7 +35,9 @@ _SAMPLING_ERROR = 0.1  # variance share of a jump in current that is miscounted
 _LONGEST_UNSEEN_LOAD = 600.0  # s of a hole; the voltage must tell of any more
 _HOLE_LOSS = 0.01  # of the SOC, in the mean hole
 _KNOWN_STD = 0.003  # of the SOC at a full charge
-_MOST_STD = 0.04  # a label in more doubt is not used
+# A label in more doubt is not used. On a plateau the doubt itself is underrated.
+_MOST_STD, _MOST_STD_IF_FLAT = 0.07, 0.04
+_FLAT_SLOPE = 0.1  # of the voltage, per unit of SOC; NMC has twice that, and LFP half
 # scikit-learn's own words, which its checks look for.
 _NEEDS_Y = "fit requires y to be passed, but the target y is None, and "
 
@@ -74,7 +76,8 @@ def solve_labels(
     # A stretch is kept or left out whole, so that no new hole is made.
     lengths = np.diff(log.segments)
     doubt = np.add.reduceat(std, log.segments[:-1]) / lengths
-    kept = np.repeat(doubt < _MOST_STD, lengths)
+    most = _MOST_STD_IF_FLAT if _is_flat(trace, soc) else _MOST_STD
+    kept = np.repeat(doubt < most, lengths)
     _check_settled(soc, kept, size, doubts)
     if (hidden := _hidden_share(trace, count.holes)) > 0.05:
         doubts.append(
@@ -174,6 +177,13 @@ def _count(trace: Trace, known: Floats, capacities: Floats) -> Count:
     faults = sparse.hstack([faults, _HOLE_LOSS * n_holes[:, None]], format="csr")
     soc = accumulate(moved, log.starts, np.ones(log.n_runs))
     return Count(soc, wander, holes, known, _KNOWN_STD, faults)
+
+
+def _is_flat(trace: Trace, soc: Floats) -> bool:
+    rows = (soc > 0.2) & (soc < 0.9)
+    design = np.column_stack([np.ones(len(soc)), soc, trace.current])[rows]
+    slope = np.linalg.lstsq(design, trace.voltage[rows])[0][1]
+    return not slope > _FLAT_SLOPE * np.median(trace.voltage)
 
 
 def _hidden_share(trace: Trace, holes: Ints) -> float:
