@@ -167,7 +167,9 @@ def _settings(
         "spike_resistance": 0.2 * np.median(circuit.tables_[..., OHMIC]) or inf,
         "outlier": 3.0,
         "alarm_sigmas": 6.0,
-        "alarm_seconds": 90.0,
+        # Just off a round number, or rounding would decide whether a hundred steps of
+        # 0.9 s pass it, and the exported C would decide otherwise.
+        "alarm_seconds": 90 + 5 / 256,
         "alarm_readings": 5,
         "probation_seconds": 400.0,
         "probation_readings": 10,

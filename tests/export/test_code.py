@@ -92,6 +92,20 @@ def test_two_models_link_and_a_state_outlives_a_reboot(model_of, tmp_path):
     assert call(tmp_path / "program") == b""
 
 
+@needs_compilers
+def test_the_manuals_sketch_compiles(tmp_path):
+    page = (Path(__file__).parents[2] / "doc" / "firmware.md").read_text("utf-8")
+    (sketch,) = re.findall(r"```cpp\n(.*?)```", page, re.DOTALL)
+    arduino = """
+        unsigned long millis(); void delay(unsigned long);
+        struct { void begin(long) {} template <class T> void println(T) {} } Serial;
+    """
+    to_c(fitted("KalmanSOC"), tmp_path)
+    (tmp_path / "gauge.cpp").write_text(arduino + sketch)
+    call("c++", *STRICT, "-c", "gauge.cpp", cwd=tmp_path)
+    assert b"U soc_update" in call("nm", tmp_path / "gauge.o")
+
+
 def test_the_self_test_notices_a_wrong_constant(model_of, build):
     host = build(model_of("counter"))
     _, source, selftest = host.needs["files"]
