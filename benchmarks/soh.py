@@ -7,14 +7,17 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.dummy import DummyRegressor
 from sklearn.ensemble import ExtraTreesRegressor, RandomForestRegressor
-from sklearn.impute import SimpleImputer
+from sklearn.linear_model import LinearRegression
 from sklearn.multioutput import MultiOutputRegressor
 from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import StandardScaler
+from sklearn.preprocessing import FunctionTransformer, StandardScaler
 from sklearn.svm import SVR
 
+from skbattery._contract import as_log
+from skbattery._cycles import Line, clean, fit_cleaning
 from skbattery.datasets import make_ageing
 from skbattery.ensemble import SOHRegressor
 from skbattery.exceptions import DataWarning
@@ -22,10 +25,11 @@ from skbattery.forecasting import RemainingLifeRegressor
 from skbattery.metrics import errors_by, share_within
 from skbattery.model_selection import EarlyLifeSplit, RunKFold
 from skbattery.neural import CNNBiLSTMAttentionRegressor, CNNRegressor, ELMRegressor
+from skbattery.physics import KalmanSOC
 from skbattery.preprocessing import LagFeatures, make_horizons, summarize_cycles
 from skbattery.svm import RVMRegressor
 
-from ._common import data_file, show
+from ._common import SIGNALS, data_file, show
 
 # The real tables' gaps are known, and would be reported at every fit.
 warnings.filterwarnings("ignore", category=DataWarning)
@@ -43,12 +47,35 @@ PUBLISHED_MAPE = {
     "XJTU RW": 1.05,
     "XJTU Sim_satellite": 0.63,
 }
+FILTER = "KalmanSOC's capacity"
+YOUNG_CYCLES = 15
+HIDING_OFFSET = 10_000  # added to the cycle numbers, so that they say nothing
 Maker = Callable[[int], Any]
+
+
+class _Cleaned(TransformerMixin, BaseEstimator):
+    """Give a rival the cleaned columns and the cycle number that the network takes."""
+
+    def fit(self, X: pd.DataFrame, y: Any = None) -> "_Cleaned":
+        self.cleaning_ = fit_cleaning(as_log(X))
+        return self
+
+    def transform(self, X: pd.DataFrame) -> pd.DataFrame:
+        log = as_log(X)
+        cleaned = pd.DataFrame(
+            log.restore(clean(log, self.cleaning_)), X.index, X.columns
+        )
+        return cleaned.assign(age=X.index.get_level_values("cycle"))
+
+
+@cache
+def _nasa_log() -> pd.DataFrame:
+    return pd.read_parquet(data_file("nasa_log.parquet")).dropna()
 
 
 @cache
 def _nasa() -> tuple[pd.DataFrame, pd.Series]:
-    cycles = summarize_cycles(pd.read_parquet(data_file("nasa_log.parquet")))
+    cycles = summarize_cycles(_nasa_log())
     labels = pd.read_csv(data_file("nasa_capacity.csv"), index_col=["run", "cycle"])
     return cycles.drop(columns="capacity"), labels["capacity"].reindex(cycles.index) / 2
 
@@ -73,7 +100,42 @@ def _score(make: Maker, X: pd.DataFrame, Y: Any, cv: Any, seeds: Iterable[int]) 
 
 
 def _trees(seed: int) -> Any:
-    return make_pipeline(SimpleImputer(), ExtraTreesRegressor(random_state=seed))
+    return make_pipeline(_Cleaned(), ExtraTreesRegressor(random_state=seed))
+
+
+def _lines() -> dict[str, Maker]:
+    return {
+        "line through the cycle number": lambda _: Line("cycle"),
+        "line through `charge`": lambda _: Line("charge"),
+    }
+
+
+def _plain_line(_: int) -> Any:
+    """Fill the gaps and the flagged cycles from the cycle before, and no more."""
+
+    def charge(X: pd.DataFrame) -> pd.DataFrame:
+        known = X[["charge"]].mask(X["partial_charge"], axis=0)
+        return known.groupby("run").ffill().groupby("run").bfill()
+
+    return make_pipeline(FunctionTransformer(charge), LinearRegression())
+
+
+@cache
+def _filter(cell: str) -> KalmanSOC:
+    """Fit on the other cells' youth, with no labels."""
+    log = _nasa_log()
+    young = log[(log["run"] != cell) & (log["cycle"] <= YOUNG_CYCLES)]
+    return KalmanSOC().fit(young[["run", "time", *SIGNALS]])
+
+
+def _tracked(log: pd.DataFrame) -> pd.Series:
+    """Return the filter's capacity over the rated one, as each cycle's charge ends."""
+    parts = []
+    for cell, rows in log.groupby("run"):
+        states = _filter(cell).predict_states(rows[["run", "time", *SIGNALS]])
+        charging = rows.assign(soh=states["capacity"] / 2).query("step == 'charge'")
+        parts.append(charging.groupby(["run", "cycle"])["soh"].last())
+    return pd.concat(parts)
 
 
 def nasa() -> None:
@@ -81,6 +143,8 @@ def nasa() -> None:
     X, y = _nasa()
     models: dict[str, Maker] = {
         "mean": lambda _: DummyRegressor(),
+        **_lines(),
+        "line through `charge`, not cleaned": _plain_line,
         "extra trees": _trees,
         "SOHRegressor": lambda seed: SOHRegressor(random_state=seed),
         "CNN-BiLSTM-attention": lambda seed: CNNBiLSTMAttentionRegressor(
@@ -94,13 +158,69 @@ def nasa() -> None:
             X.drop(columns=WHOLE_CHARGE), y, (0, 1, 2)
         ),
     }
-    rows = {
-        (case, name): _score(make, *data, RunKFold(4), [0])
-        for case, data in cases.items()
-        for name, make in models.items()
+    table, tracked = {}, _tracked(_nasa_log())
+    for case, (X, Y) in cases.items():
+        table[case] = {
+            name: _score(make, X, Y, RunKFold(4), [0])["RMSE"]
+            for name, make in models.items()
+            if "charge" in X or "charge" not in name
+        }
+        errors = Y.sub(tracked.reindex(Y.index).ffill(), axis=0).to_numpy()
+        table[case][FILTER] = 100 * np.sqrt(np.mean(errors**2))
+    show("NASA, one cell left out, RMSE", pd.DataFrame(table).rename_axis("model"))
+
+
+def _stretches(width: float, seed: int) -> pd.DataFrame:
+    """Keep one stretch of each charge's constant current, and no discharge."""
+    log = _nasa_log()
+    cycle = log.groupby(["run", "cycle"]).ngroup().to_numpy()
+    low = np.random.default_rng(seed).uniform(3.75, 3.98, cycle.max() + 1)[cycle]
+    return log[(log["current"] > 1.4) & log["voltage"].between(low, low + width)]
+
+
+def _service_cases() -> Iterable[tuple[str, pd.DataFrame, int]]:
+    """Yield a name, a log, and what its cycles' true numbers exceed those shown by."""
+    for width in (0.2, 0.1, 0.05):
+        for seed in SEEDS:
+            yield f"{width} V", _stretches(width, seed), 0
+    for seed in SEEDS:
+        yield "0.2 V, numbers hidden", _stretches(0.2, seed), -HIDING_OFFSET
+        yield "0.2 V, used", _stretches(0.2, seed).query("cycle > 100"), 100
+    yield "whole, used", _nasa_log().query("cycle > 100"), 100
+
+
+def service() -> None:
+    """Fit on whole cycles; predict from partial charges, and for used cells."""
+    X, y = _nasa()
+    makers = {**_lines(), "SOHRegressor": lambda seed: SOHRegressor(random_state=seed)}
+    models = {
+        (name, cell): make(0).fit(X.drop(cell, level="run"), y.drop(cell, level="run"))
+        for name, make in makers.items()
+        for cell in X.index.unique("run")
     }
-    table = pd.DataFrame(rows).T.rename_axis(["horizons", "model"])
-    show("NASA, one cell left out, SOH points", table.drop(columns="seed spread"))
+    results = []
+    for case, log, offset in _service_cases():
+        table = summarize_cycles(log)[X.columns]
+        shown = table.rename(lambda number, by=offset: number - by, level="cycle")
+        result = pd.DataFrame({"case": case, "truth": y}, table.index)
+        result[FILTER] = _tracked(log).reindex(table.index).ffill()
+        for (name, cell), model in models.items():
+            rows = table.index.get_level_values("run") == cell
+            result.loc[rows, name] = model.predict(shown[rows])
+            if name == "SOHRegressor":
+                result.loc[rows, ["low", "high"]] = model.predict_interval(shown[rows])
+        results.append(result)
+    rows = {}
+    for case, result in pd.concat(results).groupby("case", sort=False):
+        errors = 100 * result[[*makers, FILTER]].sub(result["truth"], axis=0)
+        rows[case] = {
+            **(errors**2).mean() ** 0.5,
+            "its bias": errors["SOHRegressor"].mean(),
+            "% in its 90 % interval": 100
+            * result["truth"].between(result["low"], result["high"]).mean(),
+            "its width": 100 * (result["high"] - result["low"]).mean(),
+        }
+    show("NASA in service, RMSE", pd.DataFrame(rows).rename_axis("model"))
 
 
 def _batches() -> Iterable[tuple[str, list[Any]]]:
@@ -120,10 +240,14 @@ def batches() -> None:
     rows = {}
     for batch, ((X, y), (X_test, y_test)) in _batches():
         model = SOHRegressor(random_state=0).fit(X, y)
-        finite = (x.replace([np.inf, -np.inf], np.nan) for x in (X, X_test))
+        charges = [x.eval("cc_q + cv_q").to_frame("charge") for x in (X, X_test)]
         estimates = {
             "mean": np.full(len(y_test), y.mean()),
-            "extra trees": _trees(0).fit(next(finite), y).predict(next(finite)),
+            **{
+                name: make(0).fit(charges[0], y).predict(charges[1])
+                for name, make in _lines().items()
+            },
+            "extra trees": _trees(0).fit(X, y).predict(X_test),
             "SOHRegressor": model.predict(X_test),
         }
         low, high = model.predict_interval(X_test).T
@@ -139,12 +263,10 @@ def batches() -> None:
 
 
 def _paper_data() -> dict[str, tuple[pd.DataFrame, pd.Series]]:
-    X, y = _nasa()
-    # The rivals take no NaN, so every model gets the same filled table.
-    return {
-        "NASA": (X.astype(float).groupby("run").ffill(), y),
-        "simulated lead-acid": make_ageing(3, random_state=0),
-    }
+    X, y = make_ageing(3, random_state=0)
+    # At a constant current, the time stands for the charge.
+    lead_acid = X.rename(columns={"charge_time": "charge"}), y
+    return {"NASA": _nasa(), "simulated lead-acid": lead_acid}
 
 
 def _network(**settings: Any) -> Maker:
@@ -155,30 +277,30 @@ def _network(**settings: Any) -> Maker:
 
 def grid() -> None:
     """N cycles in and M out, under the paper's protocol."""
+    models = _lines() | {f"N = {n}": _network(window=n) for n in (1, 3, 5)}
     for name, (X, y) in _paper_data().items():
-        rows = {
-            n: {
-                f"M = {m}": _score(
-                    _network(window=n),
-                    *make_horizons(X, y, range(1, m + 1)),
-                    EarlyLifeSplit(),
-                    SEEDS,
-                )["RMSE"]
-                for m in (1, 3, 5)
+        cases = {f"M = {m}": make_horizons(X, y, range(1, m + 1)) for m in (1, 3, 5)}
+        table = {
+            case: {
+                key: _score(make, *data, EarlyLifeSplit(), SEEDS)["RMSE"]
+                for key, make in models.items()
             }
-            for n in (1, 3, 5)
+            for case, data in cases.items()
         }
-        show(f"{name}: RMSE, SOH points", pd.DataFrame(rows).T.rename_axis("N"))
+        show(f"{name}: RMSE, SOH points", pd.DataFrame(table).rename_axis("model"))
 
 
 def rivals() -> None:
     """The ablations and the rivals at N = M = 3, under the paper's protocol."""
 
     def lagged(make: Maker) -> Maker:
-        return lambda seed: make_pipeline(LagFeatures(), StandardScaler(), make(seed))
+        return lambda seed: make_pipeline(
+            _Cleaned(), LagFeatures(), StandardScaler(), make(seed)
+        )
 
     models: dict[str, Maker] = {
         "mean": lambda _: DummyRegressor(),
+        **_lines(),
         "LSTM": _network(attention=False, bidirectional=False, convolution=False),
         "CNN-LSTM": _network(attention=False, bidirectional=False),
         "CNN-BiLSTM": _network(attention=False),
@@ -188,8 +310,9 @@ def rivals() -> None:
             lambda _: MultiOutputRegressor(SVR(C=0.3, epsilon=0.005, gamma=0.01))
         ),
         "RVM": lagged(lambda _: RVMRegressor()),
-        "deep CNN": lambda seed: CNNRegressor(
-            window=3, max_epochs=REDUCED_EPOCHS, random_state=seed
+        "deep CNN": lambda seed: make_pipeline(
+            _Cleaned(),
+            CNNRegressor(window=3, max_epochs=REDUCED_EPOCHS, random_state=seed),
         ),
         "random forest": lagged(
             lambda seed: RandomForestRegressor(50, random_state=seed)
@@ -210,24 +333,32 @@ def life() -> None:
     (X, y), (X_test, y_test) = dict(_batches())["MIT"]
     model = RemainingLifeRegressor(random_state=0).fit(X, y)
     low, high = model.predict_interval(X_test).T
+    left = pd.Series(model.target(X, y), X.index).dropna()
+    charges = [x.eval("cc_q + cv_q").to_frame("charge") for x in (X, X_test)]
+    by_charge = Line("charge").fit(charges[0].loc[left.index], left).predict(charges[1])
     table = y_test.to_frame().assign(
+        charge=by_charge,
         left=model.target(X_test, y_test),
         model=model.predict(X_test),
         low=low,
         high=high,
     )
     mean_life, rows = np.mean(list(model.lives_.values())), []
-    for _, cell in table.dropna().reset_index("cycle").groupby("run", observed=True):
+    for name, cell in table.dropna().reset_index("cycle").groupby("run", observed=True):
         own_life = cell["cycle"].iloc[0] + cell["left"].iloc[0]
         for share in (25, 50, 75):
             past = cell[cell["cycle"] <= share / 100 * own_life]
             now, recent = past.iloc[-1], past.iloc[-len(past) // 2 :]
             slope, intercept = np.polyfit(recent["cycle"], recent["soh"], 1)
             line = (0.8 - intercept) / min(slope, -1e-9)
+            used = X_test.loc[[name]].iloc[len(past) - 1 : len(past) + 9]
+            used = used.rename(lambda n, by=now["cycle"] - 1: n - by, level="cycle")
+            bounds = model.predict_interval(used)[-1]
             rows.append(
                 {
                     "% of life": share,
                     "RemainingLifeRegressor": abs(now["model"] - now["left"]),
+                    "line through `charge`": abs(max(now["charge"], 0) - now["left"]),
                     "fleet's mean life": abs(
                         max(mean_life - now["cycle"], 0) - now["left"]
                     ),
@@ -236,10 +367,13 @@ def life() -> None:
                     ),
                     "% in the 90 % interval": 100
                     * (now["low"] <= now["left"] <= now["high"]),
+                    "used cell": abs(model.predict(used)[-1] - now["left"] + 9),
+                    "% in its interval": 100
+                    * (bounds[0] <= now["left"] - 9 <= bounds[1]),
                 }
             )
     title = f"MAE in cycles, {len(rows) // 3} cells; mean life {mean_life:.0f}"
     show(title, pd.DataFrame(rows).groupby("% of life").mean(), digits=0)
 
 
-PARTS = {part.__name__: part for part in (nasa, batches, life, grid, rivals)}
+PARTS = {part.__name__: part for part in (nasa, service, batches, life, grid, rivals)}

@@ -219,13 +219,36 @@ def _cleaning_from_1(state: State) -> None:
             "fewest_cycles": 3,
             "first_reach": 1.0,
             "unusable_flags": ["missing_charge", "partial_charge"],
+            "whole_charge": None,
+            "whole_windows": [],
         }
 
 
 def _cycle_model_from_1(state: State) -> None:
     _cleaning_from_1(state)
-    if "cleaning_" in state:
-        state["constants_"] = {"new_cycles": 15, "slow_cycles": 5, "fast_cycles": 2}
+    if "views_" not in state:
+        return
+    state["constants_"] = {
+        "new_cycles": 15,
+        "fast_cycles": 2,
+        "slow_cycles": 5,
+        "long_cycles": 15,
+        "unread_weight": 1.0,
+    }
+    state["age_check_"] = state["partial_"] = state["target_summary_"] = None
+    state["views_"] = [
+        {
+            "kind": "members",
+            "columns": np.arange(len(members["slope"])),
+            "serves": serves,
+            "model": members,
+        }
+        for members, serves in zip(state["views_"], ([1, 2], [2]), strict=True)
+    ]
+    # Cycle numbers were always believed, so the first history is never used.
+    mid_life, from_new = state["weights_"]
+    state["weights_"] = [mid_life[:3], mid_life[:3], from_new]
+    state["error_quantiles_"] = [state["error_quantiles_"][k] for k in (0, 0, 1)]
 
 
 def _attention_from_1(state: State) -> None:

@@ -17,7 +17,7 @@ from ._log import (
     order_rows,
     signal_kind,
 )
-from ._ranges import check_ranges
+from ._ranges import UNITS, check_ranges, marked_partial
 from ._scalers import bears_scaler_mark
 from ._sign import check_current_sign
 from ._unlabelled import guess_names
@@ -29,6 +29,7 @@ __all__ = [
     "SIGNALS",
     "SOC_LIMITS",
     "TIME_TOLERANCE",
+    "UNITS",
     "Floats",
     "Ints",
     "Log",
@@ -44,6 +45,7 @@ __all__ = [
     "has_names",
     "held_out",
     "hold_last",
+    "marked_partial",
     "order_rows",
     "own_data",
     "percent_scale",

@@ -55,6 +55,14 @@ def check_ranges(log: Log, ranges: Ranges, learned: Collection[str]) -> None:
             )
 
 
+def marked_partial(log: Log) -> np.ndarray:
+    """Say which rows have the flag, or else the gaps, of a partial charge."""
+    if "partial_charge" in log:
+        return log["partial_charge"] == 1
+    windows = [log[name] for name in log.columns if str(name).startswith("window_")]
+    return np.isnan(windows).reshape(-1, len(log)).sum(axis=0) > 0
+
+
 def _find_unfamiliar(log: Log, name: str, ranges: Ranges) -> str | None:
     (low, high), values = ranges[name], log[name]
     # A column that never varied has been muted, and only a gross change matters.
@@ -119,7 +127,10 @@ def _is_too_weak(log: Log, current: Floats, ranges: Ranges) -> bool:
 
 
 def _sample(log: Log, name: str) -> Floats:
-    sample = log.values[:: len(log) // 1000 + 1, log.columns.index(name)]
+    rows = slice(None, None, len(log) // 1000 + 1)
+    sample = log.values[rows, log.columns.index(name)]
+    if log.axis == "cycle" and not name.endswith("voltage"):
+        sample = sample[~marked_partial(log)[rows]]  # they may be ever so short
     return sample[np.isfinite(sample)]
 
 

@@ -1,15 +1,20 @@
 """Cycle tables: their labels, their mending, and the model of health and life."""
 
-from ._cleaning import clean, fit_cleaning, warn_of_gaps
+from ._baseline import Line
+from ._cleaning import clean, fit_cleaning, warn_of_gaps, warn_of_partial
 from ._estimator import CycleModel
-from ._labels import LABELS, input_columns, soh_from_capacity
+from ._labels import input_columns, leaks
+from ._windows import PERCENT_EDGES, nominal_top
 
 __all__ = [
-    "LABELS",
+    "PERCENT_EDGES",
     "CycleModel",
+    "Line",
     "clean",
     "fit_cleaning",
     "input_columns",
-    "soh_from_capacity",
+    "leaks",
+    "nominal_top",
     "warn_of_gaps",
+    "warn_of_partial",
 ]

@@ -1,6 +1,8 @@
 """Three regressors that share a linear trend, so that all of them extrapolate."""
 
 import warnings
+from collections.abc import Iterable
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -53,15 +55,21 @@ def fit_members(X: Floats, Y: Floats, n_trees: int, seed: int) -> dict[str, Any]
     }
 
 
-def predict_members(members: dict[str, Any], X: Floats) -> Floats:
-    """Return each member's estimate, with the shape (rows, outputs, members)."""
-    X = (X - members["inputs"][0]) / members["inputs"][1]
+def predict_members(
+    members: dict[str, Any], X: Floats, wanted: Iterable[bool] = (True,) * N_MEMBERS
+) -> Floats:
+    """Return the wanted members' estimates, with the shape (rows, outputs, members)."""
+    X = X - members["inputs"][0]
+    X /= members["inputs"][1]
     trend = X @ members["slope"]
     beyond = trend - trend.clip(*members["trend_range"])
-    estimates = (
-        beyond + predict_forest(members["forest"], X),
-        trend + predict_forest(members["residual_forest"], X),
-        trend + rbf_sum(X, *members["kernel"]),
+    estimators = (
+        lambda: beyond + predict_forest(members["forest"], X),
+        lambda: trend + predict_forest(members["residual_forest"], X),
+        lambda: trend + rbf_sum(X, *members["kernel"]),
     )
     offset, scale = members["target"]
-    return np.stack([estimate * scale + offset for estimate in estimates], axis=-1)
+    estimates = [
+        estimate() * scale + offset for estimate in compress(estimators, wanted)
+    ]
+    return np.stack(estimates, axis=-1)

@@ -1,15 +1,15 @@
 """Mend a cycle table's gaps and outliers from earlier cycles only."""
 
 import warnings
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .._contract import Floats, Ints, Log
+from .._contract import Floats, Ints, Log, marked_partial, warn
 from .._jit import jit
 from ..exceptions import DataWarning
+from ._windows import find_windows
 
 _MEMORY = 5  # cycles; a shift that lasts for most of them is believed
 _FEWEST_CYCLES = 3  # it takes this many to outvote one
@@ -18,18 +18,20 @@ _OUTLIER_IN_STEPS = 4.0
 _REACH = 6.0  # training ranges; an ageing cell may go this far past those seen
 # The flags of summarize_cycles that mean a row describes no ordinary charge.
 _UNUSABLE = ("missing_charge", "partial_charge")
+_VOLTAGE_SLACK = 0.02  # of the top voltage, around where whole charges start and end
 
 
 def fit_cleaning(log: Log) -> dict[str, Any]:
     """Learn each column's usual step, its range, and what to assume with no history."""
-    values, same_run = _usable(log, _UNUSABLE), np.diff(log.run) == 0
+    rules = _fit_rules(log)
+    values, same_run = _usable(log, rules), np.diff(log.run) == 0
     ages = np.unique(np.quantile(log.time, [0, 0.05, 0.2, 0.5, 0.8, 1]))
     n_columns = values.shape[1]
     cleaning: dict[str, Any] = {
         "memory": _MEMORY,
         "fewest_cycles": _FEWEST_CYCLES,
         "first_reach": _FIRST_REACH,
-        "unusable_flags": list(_UNUSABLE),
+        **rules,
         "ages": ages,
         "typical": np.zeros((len(ages), n_columns)),
         "tolerance": np.full(n_columns, np.inf),
@@ -57,7 +59,7 @@ def fit_cleaning(log: Log) -> dict[str, Any]:
 
 def clean(log: Log, cleaning: dict[str, Any]) -> Floats:
     """Return the table's values, all finite and with lone outliers replaced."""
-    values = _usable(log, cleaning["unusable_flags"])
+    values = _usable(log, cleaning)
     for position in range(values.shape[1]):
         typical = np.interp(
             log.time, cleaning["ages"], cleaning["typical"][:, position]
@@ -78,9 +80,37 @@ def clean(log: Log, cleaning: dict[str, Any]) -> Floats:
     return values.clip(low - reach, high + reach)
 
 
+def find_partial(log: Log, cleaning: dict[str, Any]) -> np.ndarray:
+    """Say which rows describe less of a charge than the training rows did."""
+    partial = np.zeros(len(log), dtype=bool)
+    if "partial_charge" in cleaning["unusable_flags"] and "partial_charge" in log:
+        partial |= log["partial_charge"] == 1
+    if (limits := cleaning["whole_charge"]) is not None:
+        partial |= (log["start_voltage"] > limits[0]) | (log["end_voltage"] < limits[1])
+    for name in cleaning["whole_windows"]:
+        partial |= np.isnan(log[name])
+    return partial
+
+
+def find_read(log: Log, cleaning: dict[str, Any]) -> np.ndarray:
+    """Say which rows hold readings that :func:`clean` keeps."""
+    return np.isfinite(log.values).any(axis=1) & ~_unusable(log, cleaning)
+
+
+def warn_of_partial(log: Log, cleaning: dict[str, Any], remedy: str) -> None:
+    """Point out runs that have little but partial charges, which go unread."""
+    share = np.add.reduceat(1.0 * find_partial(log, cleaning), log.starts[:-1])
+    if (blind := share > np.maximum(0.5 * np.diff(log.starts), 1)).any():
+        warn(
+            f"{blind.sum()} run(s), first {log.labels[blind.argmax()]!r}, hold mostly "
+            f"partial charges, of which this model can read nothing. {remedy}"
+        )
+
+
 def warn_of_gaps(log: Log) -> None:
-    """Say how many values will be filled in."""
-    if (gaps := ~np.isfinite(log.values)).any():
+    """Say how many values will be filled in. A partial charge is bound to have some."""
+    gaps = ~np.isfinite(log.values) & ~marked_partial(log)[:, None]
+    if gaps.any():
         warnings.warn(
             f"{gaps.any(axis=1).sum()} row(s) have NaN or infinity, first in the "
             f"column {log.columns[gaps.any(axis=0).argmax()]!r}. Those values are "
@@ -104,11 +134,35 @@ def _trendiness(values: Floats, log: Log) -> Floats:
     return np.clip(2 * np.abs(age @ ranks) / (size + 1e-300) - 1, 0, 1)
 
 
-def _usable(log: Log, flags: Sequence[str]) -> Floats:
+def _fit_rules(log: Log) -> dict[str, Any]:
+    """Learn what tells a whole charge, for a table whose flags may miss or be gone."""
+    rules: dict[str, Any] = {
+        "unusable_flags": list(_UNUSABLE),
+        "whole_charge": None,
+        "whole_windows": [],
+    }
+    if find_partial(log, rules).mean() > 0.5:  # then partial is the ordinary kind
+        return rules | {"unusable_flags": ["missing_charge"]}
+    read, windows = find_read(log, rules), find_windows(log.columns, 1.0)[0]
+    if windows and "start_voltage" in log and "end_voltage" in log:
+        ends = np.column_stack([log["start_voltage"], log["end_voltage"]])
+        if len(ends := ends[read & np.isfinite(ends).all(axis=1)]):
+            start, end = np.quantile(ends[:, 0], 0.99), np.quantile(ends[:, 1], 0.01)
+            slack = _VOLTAGE_SLACK * abs(end)
+            rules["whole_charge"] = start + slack, end - slack
+    if "partial_charge" not in log:
+        rules["whole_windows"] = [n for n in windows if np.isnan(log[n]).mean() < 0.1]
+    return rules
+
+
+def _unusable(log: Log, rules: dict[str, Any]) -> np.ndarray:
+    flags = [log[flag] == 1 for flag in rules["unusable_flags"] if flag in log]
+    return np.any([find_partial(log, rules), *flags], axis=0)
+
+
+def _usable(log: Log, rules: dict[str, Any]) -> Floats:
     values = np.where(np.isfinite(log.values), log.values, np.nan)
-    for flag in flags:
-        if flag in log:
-            values[log[flag] == 1] = np.nan
+    values[_unusable(log, rules)] = np.nan
     return np.asfortranarray(values)
 
 

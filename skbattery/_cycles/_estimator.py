@@ -4,44 +4,66 @@ from numbers import Integral
 from typing import Any
 
 import numpy as np
-from scipy.optimize import nnls
 from sklearn.base import RegressorMixin
 from sklearn.utils import Tags, check_scalar, gen_batches
 
 from .._base import BatteryEstimator, ReturnsStd
-from .._contract import Floats, Log, validate_log
+from .._contract import Floats, Ints, Log, as_pandas, has_names, validate_log
 from .._folds import assign_folds
 from .._params import check_fraction, check_random_state
-from .._recursions import lag
-from ._blend import N_MEMBERS, fit_members, predict_members
-from ._cleaning import clean, fit_cleaning, warn_of_gaps
+from ._age_check import age_holds, fit_age_check
+from ._cleaning import (
+    clean,
+    find_partial,
+    find_read,
+    fit_cleaning,
+    warn_of_gaps,
+    warn_of_partial,
+)
+from ._features import CONSTANTS, Features, columns, cycles_unread, make_features
+from ._intervals import (
+    LEVELS,
+    error_at,
+    reach_beyond_training,
+    reach_of_silence,
+    summarize_target,
+)
+from ._labels import leaks
+from ._partial import fit_partial, predict_partial
+from ._views import (
+    History,
+    blend_weights,
+    fit_views,
+    handicaps,
+    predict_blend,
+    predict_views,
+    serving,
+)
 
-_CONSTANTS = {
-    "new_cycles": 15,  # a cell's features when new are those of its first few cycles
-    "slow_cycles": 5,  # the time constants of the features' two means
-    "fast_cycles": 2,
-}
 _N_FOLDS = 5
-_LEVELS = np.linspace(0, 1, 1001)
 
 
 class CycleModel(ReturnsStd, RegressorMixin, BatteryEstimator):
-    """Blend regressors of two views of a cell, weighted by their held-out errors.
+    """Blend regressors of several views of a cell, weighted by their held-out errors.
 
-    One view is the features as they are. The other adds their change since the cell
-    was new, which cancels much of the spread between cells. A run that starts in
-    mid-life has only the first.
+    Which views serve a run depends on how much of its :class:`History` is known.
+    Partial charges go to a model of their own, which takes over as the last whole
+    charge recedes.
     """
 
     n_estimators: int
     random_state: Any
 
     def _validate(self, X: Any, *, reset: bool = False) -> Log:
+        if not reset and has_names(X := as_pandas(X)):
+            # summarize_cycles gives a capacity even in service, where it is all NaN.
+            inputs = getattr(self, "feature_names_in_", X.columns)
+            X = X.drop(columns=[n for n in X if leaks(n) and n not in inputs])
         log = validate_log(self, X, reset=reset, allow_nan=True)
         warn_of_gaps(log)
         if reset:
             check_scalar(self.n_estimators, "n_estimators", Integral, min_val=1)
-            self.cleaning_, self.constants_ = fit_cleaning(log), dict(_CONSTANTS)
+            self.cleaning_, self.constants_ = fit_cleaning(log), dict(CONSTANTS)
             self.first_cycle_ = log.time.min() if log.axis == "cycle" else None
             self.cycle_length_ = 1.0 if log.axis == "cycle" else log.period
         elif self.first_cycle_ is not None and log.axis != "cycle":
@@ -50,99 +72,128 @@ class CycleModel(ReturnsStd, RegressorMixin, BatteryEstimator):
             )
         return log
 
-    def _features(self, log: Log) -> tuple[Floats, np.ndarray]:
-        """Return the features, the changes last, and which rows' runs began new."""
-        values, opening = clean(log, self.cleaning_), log.starts[log.run]
-        steps = np.diff(log.time, prepend=0) / self.cycle_length_
-        steps[log.starts[:-1]] = 1.0
+    def _features(self, log: Log) -> Features:
+        return make_features(
+            log,
+            clean(log, self.cleaning_),
+            find_read(log, self.cleaning_),
+            np.zeros(len(log)) if self.first_cycle_ is None else log.time,
+            self.cycle_length_,
+            self.constants_,
+        )
 
-        def smooth(cycles: float) -> Floats:
-            rates = steps / cycles
-            sums = np.column_stack(
-                [lag(column, rates, log.starts) for column in values.T]
-            )
-            return sums / lag(np.ones(len(log)), rates, log.starts)[:, None]
+    def _starts_early(self, log: Log) -> np.ndarray:
+        """Say which rows' runs begin when new, going by their cycle numbers."""
+        if self.first_cycle_ is None:
+            return np.ones(len(log), dtype=bool)
+        first = log.time[log.starts[log.run]]
+        return first <= self.first_cycle_ + self.constants_["new_cycles"]
 
-        slow = smooth(self.constants_["slow_cycles"])
-        fast = smooth(self.constants_["fast_cycles"])
-        new_cycles = self.constants_["new_cycles"]
-        young = log.time - log.time[opening] <= new_cycles * self.cycle_length_
-        when_new = slow[np.maximum.accumulate(np.arange(len(log)) * young)]
-        age, from_new = np.zeros(len(log)), np.ones(len(log), dtype=bool)
-        if self.first_cycle_ is not None:
-            age, from_new = (
-                log.time,
-                log.time[opening] <= self.first_cycle_ + new_cycles,
-            )
-        return np.column_stack([values, slow, age, fast - when_new]), from_new
+    def _histories(self, log: Log, features: Features) -> Ints:
+        early = self._starts_early(log)
+        history = np.where(early, History.FROM_NEW, History.NUMBERED)
+        if self.age_check_ is not None:
+            history[~age_holds(self.age_check_, log, features, early)] = History.UNKNOWN
+        return history
 
     def _fit_blend(self, log: Log, Y: Floats, trusted: np.ndarray) -> None:
         """Fit to a 2-D target; only ``trusted`` rows set the weights and intervals."""
         seed = check_random_state(self.random_state).randint(2**31 - 1)
-        features, from_new = self._features(log)
-        self.views_ = self._fit_views(features, Y, from_new, self.n_estimators, seed)
-        folds = assign_folds(log, _N_FOLDS)
-        held_out = np.empty((*Y.shape, 2 * N_MEMBERS))
+        features, from_new = self._features(log), self._starts_early(log)
+        X, folds = features.values, assign_folds(log, _N_FOLDS)
+        self.views_ = fit_views(X, Y, from_new, folds, self.n_estimators, seed)
+        held_out = np.empty((*Y.shape, len(serving(self.views_, History.UNKNOWN))))
         for fold in np.unique(folds):
-            train, n_trees = folds != fold, -(-self.n_estimators // 3)
-            views = self._fit_views(
-                features[train], Y[train], from_new[train], n_trees, seed
+            train, n_trees = folds != fold, -(-self.n_estimators // 4)
+            views = fit_views(
+                X[train], Y[train], from_new[train], folds[train], n_trees, seed
             )
-            held_out[~train] = self._predict_views(views, features[~train])
+            held_out[~train] = predict_views(views, X[~train])
+        self._fit_weights(log, held_out - Y[..., None], trusted, from_new)
 
-        errors = held_out - Y[..., None]
-        self.weights_, self.error_quantiles_ = np.zeros((2, 2 * N_MEMBERS)), []
+        self.age_check_ = None
+        if self.first_cycle_ is not None and features.read.any():
+            rows, inputs = features.read, columns(self.n_features_in_)["ageless"]
+            if len(np.unique(folds[rows])) > 1:
+                is_new = (from_new & features.opening)[rows]
+                self.age_check_ = fit_age_check(
+                    X[rows][:, inputs], log.time[rows], is_new, folds[rows], seed
+                )
+        self.target_summary_ = summarize_target(log, Y)
+        self.partial_ = None
+        if "partial_charge" in self.cleaning_["unusable_flags"]:
+            self.partial_ = fit_partial(
+                log, Y, features.age, features.read, folds, seed
+            )
+
+    def _fit_weights(
+        self, log: Log, errors: Floats, trusted: np.ndarray, from_new: np.ndarray
+    ) -> None:
+        self.weights_, self.error_quantiles_ = [], []
         n_cells = len(np.unique(log.run[trusted]))
-        for view, weights in enumerate(self.weights_):
-            rows = (
-                trusted & from_new if view and (trusted & from_new).any() else trusted
-            )
-            width = N_MEMBERS * (view + 1)
-            weights[:width] = _blend_weights(
-                errors[rows][..., :width].reshape(-1, width)
-            )
-            quantiles = np.quantile(np.abs(errors[rows] @ weights), _LEVELS, axis=0)
+        for history in History:
+            rows = trusted
+            if history == History.FROM_NEW and (trusted & from_new).any():
+                rows = trusted & from_new
+            members = serving(self.views_, history)
+            own = errors[rows][..., members]
+            judged = own * handicaps(self.views_, n_cells)[members]
+            self.weights_.append(blend_weights(judged.reshape(-1, members.sum())))
+            quantiles = np.quantile(np.abs(own @ self.weights_[-1]), LEVELS, axis=0)
             # Errors go by cell, so a few cells are a small sample however many rows.
-            self.error_quantiles_.append(quantiles * (1 + 1 / n_cells))
-
-    def _fit_views(
-        self, features: Floats, Y: Floats, from_new: np.ndarray, n_trees: int, seed: int
-    ) -> list[dict[str, Any]]:
-        rows = from_new if from_new.any() else ~from_new
-        return [
-            fit_members(features[:, : -self.n_features_in_], Y, n_trees, seed),
-            fit_members(features[rows], Y[rows], n_trees, seed),
-        ]
-
-    def _predict_views(self, views: list[dict[str, Any]], features: Floats) -> Floats:
-        plain = predict_members(views[0], features[:, : -self.n_features_in_])
-        return np.concatenate([plain, predict_members(views[1], features)], axis=-1)
+            self.error_quantiles_.append(quantiles * (1 + 2 / n_cells))
 
     def _blend(self, log: Log, confidence: float = 0.9) -> tuple[Floats, Floats]:
         """Return the estimate, and the half-width of its interval, both 2-D."""
         check_fraction(confidence, "confidence")
-        features, from_new = self._features(log)
-        view, estimates = from_new.astype(int), []
-        for rows in gen_batches(len(log), 16_384):
-            members = self._predict_views(self.views_, features[rows])
-            estimates.append(
-                np.einsum("rom,rm->ro", members, self.weights_[view[rows]])
+        features = self._features(log)
+        estimate, reach = self._from_whole_charges(log, features, confidence)
+        if self.partial_ is None:
+            remedy = "Fit SOHRegressor on a table with voltage windows."
+            warn_of_partial(log, self.cleaning_, remedy)
+        if (target := self.target_summary_) is None:  # saved before intervals widened
+            return estimate, reach
+
+        unread = cycles_unread(log, features.read)
+        reach = np.hypot(reach, reach_of_silence(target, estimate, unread, confidence))
+        partial = find_partial(log, self.cleaning_)
+        if self.partial_ is not None and partial.any():
+            rows = np.isin(log.run, log.run[partial])
+            part = log.subset(rows)
+            steps = np.diff(part.time, prepend=0) / self.cycle_length_
+            steps[part.starts[:-1]] = 0
+            own, own_reach = predict_partial(
+                self.partial_,
+                part,
+                partial[rows],
+                features.age[rows],
+                steps,
+                confidence,
             )
-        quantiles = np.array(self.error_quantiles_)
-        level = np.searchsorted(
-            np.linspace(0, 1, quantiles.shape[1]), confidence - 1e-12
-        )
-        return np.concatenate(estimates), quantiles[view, level]
+            # They count for half once the cell may have moved by their own error.
+            with np.errstate(divide="ignore"):
+                moved = unread[rows, None] * target["drift"]
+                share = 1 / (1 + (self.partial_["least_error"] / moved) ** 2)
+            estimate[rows] += share * (own - estimate[rows])
+            reach[rows] += share * (own_reach - reach[rows])
+        return estimate, reach + reach_beyond_training(target, estimate, confidence)
+
+    def _from_whole_charges(
+        self, log: Log, features: Features, confidence: float
+    ) -> tuple[Floats, Floats]:
+        histories = self._histories(log, features)
+        reach = error_at(np.array(self.error_quantiles_), confidence)[histories]
+        estimate = np.empty_like(reach)
+        for history in np.unique(histories):
+            views = [view for view in self.views_ if history in view["serves"]]
+            rows = np.flatnonzero(histories == history)
+            for batch in gen_batches(len(rows), 320):
+                estimate[rows[batch]] = predict_blend(
+                    views, self.weights_[history], features.values[rows[batch]]
+                )
+        return estimate, reach
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = True
         return tags
-
-
-def _blend_weights(errors: Floats) -> Floats:
-    """Go halfway from equal weights to those with the least held-out error."""
-    n_members = errors.shape[1]
-    system = np.vstack([errors / (np.linalg.norm(errors) + 1e-300), np.ones(n_members)])
-    best = nnls(system, np.append(np.zeros(len(errors)), 1.0), maxiter=1000)[0]
-    return (best / best.sum() + 1 / n_members) / 2

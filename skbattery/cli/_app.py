@@ -55,6 +55,7 @@ def compare(
     ] = None,
     as_json: flag.Json = False,
     capacity: flag.Capacity = None,
+    top_voltage: flag.TopVoltage = None,
     horizons: flag.Horizons = None,
     jobs: flag.Jobs = 1,
     seed: flag.Seed = 0,
@@ -72,7 +73,7 @@ def compare(
     from ._tasks import make_task
 
     with collect_warnings() as warnings:
-        chosen = make_task(task, capacity, horizons, seed)
+        chosen = make_task(task, capacity, horizons, seed, top_voltage=top_voltage)
         reading = flag.Reading(columns, units, current_sign, dayfirst, sheet, where)
         outcome = run_comparison(
             chosen, logs, reading, models, split, folds, stress, jobs
@@ -93,6 +94,7 @@ def fit(
     ] = None,
     as_json: flag.Json = False,
     capacity: flag.Capacity = None,
+    top_voltage: flag.TopVoltage = None,
     horizons: flag.Horizons = None,
     threshold: flag.Threshold = 0.8,
     seed: flag.Seed = 0,
@@ -111,7 +113,7 @@ def fit(
     with collect_warnings() as warnings:
         reading = flag.Reading(columns, units, current_sign, dayfirst, sheet, where)
         summary = fit_and_save(
-            make_task(task, capacity, horizons, seed, threshold),
+            make_task(task, capacity, horizons, seed, threshold, top_voltage),
             model,
             logs,
             reading,
@@ -144,6 +146,7 @@ def predict(
         Path | None,
         Option(metavar="FIGURE.png", help="Draw a filter's states, or a pack's cells."),
     ] = None,
+    top_voltage: flag.TopVoltage = None,
     as_json: flag.Json = False,
     jobs: flag.Jobs = 1,
     scheduler: Annotated[
@@ -167,7 +170,9 @@ def predict(
 
     with collect_warnings() as warnings:
         reading = flag.Reading(columns, units, current_sign, dayfirst, sheet, where)
-        predictor = Predictor.open(model, task, confidence, reading, smooth)
+        predictor = Predictor.open(
+            model, task, confidence, reading, smooth, top_voltage
+        )
         if log.is_dir():
             summary = predict_folder(predictor, log, output, jobs, scheduler)
         else:

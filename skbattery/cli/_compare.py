@@ -170,7 +170,7 @@ def run_comparison(
                         for part in ("train", "test")
                     ]
                 ]
-            rankings.append(_rank(problem, cv, stress, jobs))
+            rankings.append(_rank(problem, cv, stress, jobs, task.baselines))
 
     if split:
         method = f"fitted on the rows that {split!r} calls train, scored on test"
@@ -208,14 +208,16 @@ def _read_split(table: pd.DataFrame, column: str) -> np.ndarray:
     return labels.to_numpy()
 
 
-def _rank(problem: Problem, cv: Any, stress: bool, jobs: int) -> Ranking:
+def _rank(
+    problem: Problem, cv: Any, stress: bool, jobs: int, baselines: tuple[str, ...]
+) -> Ranking:
     X, y = problem.X, problem.y
     table, folds = model_selection.compare(
         problem.models, X, y, cv=cv, return_folds=True, n_jobs=jobs, verbose=1
     )
     table = table.sort_values("rmse")
-    # The mean fits anything, however bad. If it alone worked, the data is at fault.
-    if list(folds) == ["mean"] and len(problem.models) > 1:
+    # A baseline fits anything. If nothing else worked, the data is at fault.
+    if set(folds) <= set(baselines) and set(problem.models) - set(baselines):
         raise DataError(table["error"].dropna().iloc[0].partition(": ")[2])
     if not stress:
         return Ranking(problem, table, folds, None)

@@ -5,12 +5,12 @@ from typing import Any
 
 import sklearn
 
+from .._contract import UNITS
+from ..exceptions import DataError
 from ._messages import naming, say
 from ._options import Reading
 from ._saving import save_model
 from ._task import Task
-
-_UNITS = {"voltage": " V", "current": " A", "temperature": " °C"}
 
 
 def fit_and_save(
@@ -18,6 +18,10 @@ def fit_and_save(
 ) -> dict[str, Any]:
     """Fit a named model on every usable row, and return a summary."""
     name = name or task.recommended
+    if name in task.unsaved:
+        raise DataError(
+            f"{name!r} is only a baseline for compare. Choose another model."
+        )
     models, table = task.make_models([name]), reading.read(paths)
     with naming(paths):
         X, y = task.training_data(table, models)
@@ -48,7 +52,7 @@ def fit_and_save(
 
 def _say_learned(learned: dict[str, Any]) -> None:
     spans = (
-        f"{name} {low:.3g} to {high:.3g}{_UNITS.get(name, '')}"
+        f"{name} {low:.3g} to {high:.3g} {UNITS.get(name, '')}".rstrip()
         for name, (low, high) in learned["ranges"].items()
     )
     say(

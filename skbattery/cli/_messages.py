@@ -26,6 +26,8 @@ _FLAGS = [
     (r"\b(columns|units|sheet|capacity|current_sign)=(?=[\s.,;)]|$)", r"--\1"),
     (r"\b(columns|units|sheet|capacity)=", r"--\1 "),
     (r"--current_sign", "--current-sign"),
+    (r"\btop_voltage=([\d.]+) to summarize_cycles", r"--top-voltage \1"),
+    (r"\btop_voltage=?", "--top-voltage"),
     (r"\bn_splits=", "--folds "),
 ]
 

@@ -68,6 +68,10 @@ Capacity = Annotated[
         help="Rated capacity in Ah, for a log with no labels. By default, measured."
     ),
 ]
+TopVoltage = Annotated[
+    float | None,
+    Option(help="Where a full charge ends, in V, for soh. By default, from the log."),
+]
 Horizons = Annotated[
     list[float] | None,
     Option(

@@ -31,6 +31,7 @@ class Predictor:
     confidence: float
     reading: Reading
     smooth: bool = False
+    top_voltage: float | None = None
 
     @classmethod
     def open(
@@ -40,6 +41,7 @@ class Predictor:
         confidence: float,
         reading: Reading,
         smooth: bool = False,
+        top_voltage: float | None = None,
     ) -> Self:
         """Check the model once, before any file is scored."""
         check_fraction(confidence, "--confidence")
@@ -55,13 +57,15 @@ class Predictor:
                 f"--smooth needs a filter for one cell, and {path} holds none. Leave "
                 "it out, or fit --model hybrid or kalman."
             )
-        return cls(path.resolve(), digest, own_task, confidence, reading, smooth)
+        return cls(
+            path.resolve(), digest, own_task, confidence, reading, smooth, top_voltage
+        )
 
     def write(self, source: Path, output: Path, figure: Path | None = None) -> int:
         """Score one file, and return the number of rows written."""
         model, table = _load(self.path, self.digest), self.reading.read([source])
         with naming([source]):
-            task = task_of(model, self.task)
+            task = replace(task_of(model, self.task), top_voltage=self.top_voltage)
             if self.smooth and isinstance(task, SOCTask):
                 task = replace(task, smooth=True)
             estimates = task.predict(model, table, self.confidence)

@@ -10,9 +10,9 @@ from sklearn.impute import SimpleImputer
 from sklearn.pipeline import make_pipeline
 
 from .. import datasets, ensemble, forecasting, neural, plot, preprocessing, svm
-from .._cycles import LABELS, input_columns, soh_from_capacity
+from .._cycles import Line, input_columns
 from ..exceptions import DataError
-from ._messages import say, warn
+from ._messages import say
 from ._task import (
     Factory,
     Problem,
@@ -22,8 +22,6 @@ from ._task import (
     require,
     with_bounds,
 )
-
-_FEWEST_CYCLES = 5
 
 
 def _filled(*steps: Any) -> Any:
@@ -35,10 +33,12 @@ def _lagged(regressor: Any) -> Any:
     return _filled(preprocessing.LagFeatures(), regressor)
 
 
-def _cycle_table(table: pd.DataFrame) -> pd.DataFrame:
+def _cycle_table(table: pd.DataFrame, top_voltage: float | None) -> pd.DataFrame:
     if "cycle" in table.index.names:
         return table
-    cycles = preprocessing.summarize_cycles(table, cutoff="auto")
+    cycles = preprocessing.summarize_cycles(
+        table, cutoff="auto", top_voltage=top_voltage
+    )
     # Labels such as a train/test split, or the file's own SOH, carry over.
     labels = table.select_dtypes(exclude=["number", "bool"])
     if "cycle" in table:
@@ -55,11 +55,15 @@ class SOHTask(Task):
     name = "soh"
     recommended = "blend"
     quick = ("mean", "extra-trees", "elm", "rvm", "attention", "blend")
+    baselines = ("mean", "cycle-line", "charge-line")
+    unsaved = ("cycle-line", "charge-line")
     unranked = ("life",)  # its answer is in cycles
 
     def factories(self) -> dict[str, Factory]:
         return {
             "mean": DummyRegressor,
+            "cycle-line": lambda: Line("cycle"),
+            "charge-line": lambda: Line("charge"),
             "extra-trees": lambda: _lagged(ExtraTreesRegressor(min_samples_leaf=3)),
             "elm": lambda: _lagged(neural.ELMRegressor()),
             "rvm": lambda: _lagged(svm.RVMRegressor()),
@@ -75,38 +79,11 @@ class SOHTask(Task):
         return X.assign(soh=y)
 
     def prepare(self, table: pd.DataFrame) -> pd.DataFrame:
-        table = _cycle_table(table)
-        if not set(LABELS) & set(table):
-            raise DataError("The column 'soh' is missing. Add it, or 'capacity' in Ah.")
-        if "soh" not in table:
-            table = table.assign(
-                soh=self._labels(require(table, ["capacity"])["capacity"])
-            )
-        if (labelled := np.isfinite(table["soh"])).sum() < _FEWEST_CYCLES:
-            raise DataError(
-                f"Only {labelled.sum()} cycle(s) have a full discharge or an 'soh' "
-                "label. Pass a log of many cycles."
-            )
-        if not labelled.all():
-            warn(
-                f"{np.sum(~labelled)} cycle(s) have no full discharge or label, and "
-                "are left out."
-            )
-        if not 0.2 < (usual := table["soh"].median()) < 2:
-            raise DataError(
-                f"SOH comes out around {usual:.3g}. Check --capacity, which is in Ah."
-            )
+        table = _cycle_table(table, self.top_voltage)
+        numbered = table.assign(_row=np.arange(len(table)))
+        X, soh = preprocessing.label_soh(numbered, self.capacity)
         say(f"Inputs: {', '.join(input_columns(table))}.")
-        return table[labelled]
-
-    def _labels(self, capacity: pd.Series) -> pd.Series:
-        soh, rated = soh_from_capacity(capacity, self.capacity)
-        if self.capacity is None and soh.count() >= _FEWEST_CYCLES:
-            warn(
-                f"SOH is capacity over {rated:.4g} Ah, that of the first cycles. See "
-                "--capacity."
-            )
-        return soh
+        return table.iloc[X["_row"]].assign(soh=soh.to_numpy())
 
     def problems(self, table: pd.DataFrame, models: dict[str, Any]) -> list[Problem]:
         X = require(table, input_columns(table))
@@ -117,6 +94,8 @@ class SOHTask(Task):
                     "The model 'life' predicts cycles left. Leave --horizon out."
                 )
             return [Problem("Remaining life", "cycles", 1, X, soh, rows, models)]
+        if "charge" not in X:
+            models = {name: models[name] for name in models if name != "charge-line"}
         X, Y = preprocessing.make_horizons(
             X.assign(_row=rows), soh, self.horizons or (0,)
         )
@@ -126,7 +105,7 @@ class SOHTask(Task):
     def predict(
         self, model: Any, table: pd.DataFrame, confidence: float
     ) -> pd.DataFrame:
-        table = _cycle_table(table)
+        table = _cycle_table(table, self.top_voltage)
         X = require(table, input_names(model) or input_columns(table))
         name = "cycles_left" if hasattr(model, "lives_") else "soh"
         columns = {}

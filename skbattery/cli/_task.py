@@ -37,12 +37,14 @@ class Task(ABC):
     recommended: ClassVar[str]
     quick: ClassVar[tuple[str, ...]]
     baselines: ClassVar[tuple[str, ...]] = ("mean",)  # stand beside every figure
+    unsaved: ClassVar[tuple[str, ...]] = ()  # only there to be compared with
     unranked: ClassVar[tuple[str, ...]] = ()
 
     capacity: float | None = None
     horizons: tuple[float, ...] = ()
     seed: int = 0
     threshold: float = 0.8
+    top_voltage: float | None = None
 
     @abstractmethod
     def factories(self) -> dict[str, Factory]:

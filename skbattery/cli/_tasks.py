@@ -22,6 +22,7 @@ def make_task(
     horizons: list[float] | None,
     seed: int,
     threshold: float = 0.8,
+    top_voltage: float | None = None,
 ) -> Task:
     """Set a task up from the command's flags."""
     if capacity is not None:
@@ -30,7 +31,8 @@ def make_task(
         raise ValueError(
             "--horizon goes with --task soh, or once with --task discharge."
         )
-    return _TASKS[name](capacity, tuple(dict.fromkeys(horizons or ())), seed, threshold)
+    ahead = tuple(dict.fromkeys(horizons or ()))
+    return _TASKS[name](capacity, ahead, seed, threshold, top_voltage)
 
 
 def task_of(model: Any, asked: str | None = None) -> Task:

@@ -7,24 +7,29 @@ import numpy as np
 from sklearn.base import MultiOutputMixin
 
 from .._contract import Floats, Log
-from .._cycles import CycleModel
+from .._cycles import CycleModel, leaks
 from ..exceptions import DataWarning
 
 
 class SOHRegressor(MultiOutputMixin, CycleModel):
     """The recommended SOH estimator, for any cycle table.
 
-    Gaps, infinities and outliers are mended from a cell's earlier cycles only, as are
-    the rows that :func:`~skbattery.preprocessing.summarize_cycles` flags as a missing
-    or partial charge. The inputs are then the features, their recent means, the cycle
-    number, and the features' change since the cell was new. Extra trees and kernel
-    ridge regression are blended by their errors on held-out cells. All rest on a sparse
+    Gaps, infinities and outliers are mended from a cell's earlier cycles only. The
+    inputs are then the features, their recent means, the cycle number, and the
+    features' change since the cell was new. Straight lines, extra trees and kernel
+    ridge regression are blended by their errors on held-out cells. They rest on a
     linear trend, so the estimate goes on falling below the health seen in training.
+
+    The cycle number and the change since new are used only if a run's first features
+    bear its numbers out, so a used cell may be numbered from 1.
+
+    Fitted on whole charges from :func:`~skbattery.preprocessing.summarize_cycles`, it
+    also reads partial ones, by piecing the charge curve together from what they cover.
 
     Parameters
     ----------
     n_estimators : int, default=60
-        Trees in each of the four forests.
+        Trees in each forest.
     sample_period : float, optional
         Cycles between rows, for input that has no cycle number.
     random_state : int or RandomState, optional
@@ -65,9 +70,10 @@ class SOHRegressor(MultiOutputMixin, CycleModel):
         Parameters
         ----------
         X : DataFrame or array-like of shape (n_rows, n_columns)
-            A cycle table, with a run for each cell. Every column is an input, so drop
-            ``capacity``. With under three cells, blocks of cycles are held out, and the
-            intervals are too narrow for a new cell.
+            A cycle table, with a run for each cell. Every column is an input;
+            :func:`~skbattery.preprocessing.label_soh` drops those that leak. With under
+            three cells, blocks of cycles are held out, and the intervals are too narrow
+            for a new cell.
         y : array-like of shape (n_rows,) or (n_rows, n_horizons)
             SOH or capacity, in any unit.
 
@@ -111,6 +117,9 @@ class SOHRegressor(MultiOutputMixin, CycleModel):
     def predict_interval(self, X: Any, confidence: float = 0.9) -> Floats:
         """Bound the SOH by the errors made on held-out training cells.
 
+        The bounds widen where the charges tell little, and outside the health seen in
+        training.
+
         Parameters
         ----------
         X : DataFrame or array-like of shape (n_rows, n_columns)
@@ -130,15 +139,14 @@ class SOHRegressor(MultiOutputMixin, CycleModel):
 
 
 def _warn_of_label(log: Log, y: Floats) -> None:
-    for name in ("capacity", "soh"):
-        if (
-            name in log
-            and np.ptp(y)
-            and np.allclose(log[name] * y[0], y * log[name][0])
-        ):
+    for name in filter(leaks, log.columns):
+        known = np.isfinite(log[name])
+        pair = np.array([log[name][known], y[known]])
+        varies = known.sum() > 2 and np.ptp(pair, axis=1).all()
+        if varies and abs(np.corrcoef(pair)[0, 1]) > 0.99:
             warnings.warn(
-                f"The column {name!r} is y itself, up to a factor, so the model will "
-                "only copy it. Drop it from X.",
+                f"The column {name!r} is y itself, or nearly, up to a factor, so the "
+                "model will only copy it. Drop it from X, as label_soh does.",
                 DataWarning,
                 stacklevel=3,
             )

@@ -27,8 +27,9 @@ class RemainingLifeRegressor(CycleModel):
 
     It is fitted on SOH, from which it finds each training cell's end of life, and
     predicts from the cycle table alone. The model is that of
-    :class:`~skbattery.ensemble.SOHRegressor`, on the logarithm of the cycles left. If
-    measured SOH will be known in use, add it to ``X``.
+    :class:`~skbattery.ensemble.SOHRegressor`, on the logarithm of the cycles left, and
+    like it copes with used cells and partial charges. If measured SOH will be known in
+    use, add it to ``X``.
 
     A training cell that stopped just short of the threshold has its last trend
     extended. One that stopped well short is censored: it is given the life expected of
@@ -39,7 +40,7 @@ class RemainingLifeRegressor(CycleModel):
     threshold : float, default=0.8
         The SOH at end of life, as a fraction.
     n_estimators : int, default=60
-        Trees in each of the four forests.
+        Trees in each forest.
     sample_period : float, optional
         Cycles between rows, for input that has no cycle number.
     random_state : int or RandomState, optional
@@ -236,7 +237,7 @@ class RemainingLifeRegressor(CycleModel):
 
     def _impute(self, log: Log, lives: Floats, censored: np.ndarray) -> Floats:
         """Estimate censored lives by Buckley-James iteration, with normal errors."""
-        features, _ = self._features(log)
+        features = self._features(log).values
         offset, scale = mean_and_scale(features)
         features = (features - offset) / scale
         last, lives = log.starts[1:][censored] - 1, lives.copy()

@@ -8,7 +8,7 @@ import torch
 from sklearn.utils import check_scalar
 
 from .._contract import Floats, Log, as_pandas, find_axis, has_names, validate_log
-from .._cycles import clean, fit_cleaning, warn_of_gaps
+from .._cycles import clean, fit_cleaning, warn_of_gaps, warn_of_partial
 from .._params import check_positive
 from .._scaling import middle_and_reach, mute_idle
 from ._modules import AttentionModule
@@ -138,6 +138,7 @@ class CNNBiLSTMAttentionRegressor(_SequenceRegressor):
                 "The cycle number is missing. Keep 'cycle' in X, as in fit."
             )
         warn_of_gaps(log)
+        warn_of_partial(log, self.cleaning_, "Use SOHRegressor.")
         return replace(log, values=clean(log, self.cleaning_)).assign("cycle", log.time)
 
     def _input_scaling(self, log: Log) -> tuple[Floats, Floats]:

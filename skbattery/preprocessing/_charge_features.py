@@ -10,6 +10,7 @@ from .._contract import Floats, Ints
 _SEPARATE_CHARGES = 900.0  # s without current
 _CV_BAND = 0.004  # of the top voltage
 _IC_GRID = np.linspace(0.8, 0.99, 191)  # of the top voltage
+_IC_SMOOTHING = 4  # points of that grid
 
 
 @dataclass(frozen=True)
@@ -40,19 +41,25 @@ def charge_taken(run: Run, rows: Ints) -> float:
     return run.charge[rows[-1]] - run.charge[max(rows[0] - 1, 0)]
 
 
+def voltage_before(run: Run, first: int, least_current: float) -> float:
+    """Return the voltage at rest before a charge, or else its first."""
+    logged = first > 0 and not run.after_hole[first]
+    return run.voltage[
+        first - (logged and abs(run.current[first - 1]) <= least_current)
+    ]
+
+
 def describe_charge(
-    run: Run, rows: Ints, top: float, edges: Floats, least_current: float
+    run: Run, rows: Ints, top: float, edges: Floats, least_current: float, partial: bool
 ) -> list[float]:
     """Return a charge's features, in the order of :func:`feature_names`."""
     first, last = rows[0], rows[-1]
     voltage, current = run.voltage[rows], run.current[rows]
-    start_voltage, resistance = voltage[0], np.nan
+    start_voltage, resistance = voltage_before(run, first, least_current), np.nan
     if first > 0 and not run.after_hole[first]:
         resistance = (voltage[0] - run.voltage[first - 1]) / (
             current[0] - run.current[first - 1]
         )
-        if abs(run.current[first - 1]) <= least_current:
-            start_voltage = run.voltage[first - 1]
 
     # The constant-voltage phase starts when the current leaves the level that it had
     # on reaching the top voltage.
@@ -66,7 +73,15 @@ def describe_charge(
     rising = np.diff(peak_so_far, prepend=-np.inf) > 0
     curve = peak_so_far[rising], taken[: cc_end + 1][rising]
     grid = _IC_GRID * top
-    slope = gaussian_filter1d(np.gradient(np.interp(grid, *curve), grid), 4)
+    slope = gaussian_filter1d(np.gradient(np.interp(grid, *curve), grid), _IC_SMOOTHING)
+    peak = [slope.max(), grid[slope.argmax()] if slope.any() else np.nan]
+    lowest, highest = curve[0][[0, -1]]
+    if partial:
+        known = (edges[:-1] >= lowest) & (edges[1:] <= highest)
+        blur = 2.5 * _IC_SMOOTHING * (grid[1] - grid[0])
+        peak = peak if lowest + blur < peak[1] < highest - blur else [np.nan] * 2
+    else:  # from empty, a window that the current's step leaps over does hold nothing
+        known = (edges[1:] > start_voltage) & (edges[:-1] < highest)
     return [
         start_voltage,
         voltage[-1],
@@ -76,9 +91,8 @@ def describe_charge(
         taken[-1],
         taken[cc_end],
         taken[-1] - taken[cc_end],
-        *np.diff(np.interp(edges, *curve)),
-        slope.max(),
-        grid[slope.argmax()] if slope.any() else np.nan,
+        *np.where(known, np.diff(np.interp(edges, *curve)), np.nan),
+        *peak,
         resistance,
         *(values[row] for values in run.extras.values() for row in (first, last)),
     ]

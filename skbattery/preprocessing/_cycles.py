@@ -1,10 +1,8 @@
 """From a raw cycling log to a cycle table."""
 
 import warnings
-from collections import deque
 from collections.abc import Iterator, Sequence
 from itertools import pairwise
-from statistics import median
 
 import numpy as np
 import pandas as pd
@@ -19,19 +17,16 @@ from .._contract import (
     warn,
 )
 from .._counting import counted_steps, despike
+from .._cycles import PERCENT_EDGES
 from .._params import check_positive
 from ..exceptions import DataError, DataWarning
-from ._charge_features import (
-    Run,
-    charge_taken,
-    describe_charge,
-    feature_names,
-    find_charges,
-)
+from ._charge_features import Run, feature_names, find_charges
+from ._charge_history import LEAST_CURRENT, ChargeHistory
 from ._cycle_finding import discharge_within, find_discharges, usual_swing
 
-_DEFAULT_EDGES = np.array([89, 91, 93, 95, 97, 99])  # % of the top voltage
+_MOST_CHARGES = 3  # between two discharges; more means that discharges went unlogged
 _FLAGS = ["missing_charge", "partial_charge", "doubled_charge", "spike"]
+_Cycle = tuple[int, int, slice | None]  # its number, its last row + 1, its discharge
 
 
 def summarize_cycles(
@@ -39,12 +34,14 @@ def summarize_cycles(
     *,
     voltage_edges: Sequence[float] | None = None,
     cutoff: float | str | None = None,
+    top_voltage: float | None = None,
 ) -> pd.DataFrame:
     """Reduce a cycling log to one row for each cycle.
 
     A cycle is a discharge and the charge before it. ``capacity`` is the label, and no
     other column uses that cycle's discharge. So where a cycler's numbering puts the
-    discharge first, a row describes the charge that came before it.
+    discharge first, a row describes the charge that came before it. Where no
+    discharges are logged, each charge is a row.
 
     Parameters
     ----------
@@ -53,12 +50,16 @@ def summarize_cycles(
         ``density`` and ``cycle`` are used if present; otherwise cycles are found from
         the current and numbered from 1. Rows with a missing reading are skipped.
     voltage_edges : sequence of float, optional
-        The edges of the voltage windows, in V. By default 89, 91, ..., 99 % of the
-        voltage at which the cell's charges end, which suits any chemistry or pack.
+        The edges of the voltage windows, in V. By default 89, 91, ..., 99 % of
+        ``top_voltage``, which suits any chemistry or pack.
     cutoff : float or "auto", optional
         Count capacity down to this voltage, in V, and give NaN for a discharge that
         stops well short of it. "auto" is each run's lowest. By default every discharge
         counts in full, with a warning if some stop short.
+    top_voltage : float, optional
+        The voltage at which a full charge ends, in V. By default it is read from the
+        charges so far. Until one has shown it, a cell between 3.7 and 4.2 V is taken
+        to end at 4.2 V, and any other has NaN in the default windows.
 
     Returns
     -------
@@ -70,13 +71,16 @@ def summarize_cycles(
           at constant current and at constant voltage.
         - ``charge``, ``cc_charge``, ``cv_charge`` (Ah): likewise. After a full
           discharge, ``charge`` is nearly the previous cycle's capacity.
-        - ``window_89_91``, ... (Ah): taken in each voltage window.
-        - ``ic_peak`` (Ah/V), ``ic_peak_voltage`` (V): the highest peak of dQ/dV.
+        - ``window_89_91``, ... (Ah): taken in each voltage window. NaN if the charge
+          never entered it, or is partial and did not cross all of it.
+        - ``ic_peak`` (Ah/V), ``ic_peak_voltage`` (V): the highest peak of dQ/dV. NaN if
+          a partial charge shows none.
         - ``resistance`` (Ω): from the current step that starts the charge.
         - ``start_temperature``, ``end_temperature``, ``start_density``,
           ``end_density``: if the log has those signals.
         - ``missing_charge``: none was logged, and the columns above are NaN.
-        - ``partial_charge``: it stopped short, or took under 70 % of the usual charge.
+        - ``partial_charge``: it did not start empty, stopped short of the top voltage,
+          or took under 70 % of the usual charge.
         - ``doubled_charge``: there were several; the last full one is described.
         - ``spike``: a lone wild reading before the discharge was replaced.
         - ``capacity`` (Ah): discharged; NaN if there is no discharge, or it has a hole.
@@ -100,17 +104,17 @@ def summarize_cycles(
         )
     if cutoff not in (None, "auto"):
         check_positive(cutoff, "cutoff")
+    if top_voltage is not None:
+        _check_top(top_voltage, ordered)
     extras = [name for name in ("temperature", "density") if name in ordered]
-    windows = pairwise(_DEFAULT_EDGES if edges is None else edges)
+    windows = pairwise(PERCENT_EDGES if edges is None else edges)
     names = feature_names([f"window_{low:g}_{high:g}" for low, high in windows], extras)
 
-    keys, records, n_unfinished = [], [], 0
+    keys, records, n_unfinished, topless = [], [], 0, []
     runs = zip(ordered.labels, _runs(ordered, extras), strict=True)
     for label, (run, spikes, numbers) in runs:
-        history, cycles = (
-            _History(edges, len(names)),
-            list(_cycles(run, numbers, label)),
-        )
+        history = ChargeHistory(run, edges, top_voltage, len(names))
+        cycles = list(_cycles(run, numbers, label))
         capacities, unfinished = _capacities(
             run, [cycle[2] for cycle in cycles], cutoff
         )
@@ -118,10 +122,20 @@ def summarize_cycles(
         for (number, before, discharge), capacity in zip(
             cycles, capacities, strict=True
         ):
-            features = history.describe(run, before)
+            features = history.describe(before)
+            history.note_discharge(discharge)
             if discharge or not np.isnan(features[0]):  # else it is nothing but rest
                 keys.append((label, number))
                 records.append([*features, spikes[before].any(), capacity])
+        if edges is None and history.lacks_top:
+            topless.append(label)
+    if topless:
+        message = (
+            f"No charge of {len(topless)} run(s), first {topless[0]!r}, shows the "
+            "voltage at which a full one ends. It is taken to be 4.2 V where that "
+            "fits, and otherwise the windows are NaN. Pass top_voltage=."
+        )
+        warnings.warn(message, DataWarning, stacklevel=2)
     if n_unfinished:
         fate = "NaN" if cutoff else "what they gave; pass cutoff= to get NaN"
         message = (
@@ -167,6 +181,15 @@ def _read(log: pd.DataFrame) -> Log:
     return ordered
 
 
+def _check_top(top_voltage: float, log: Log) -> None:
+    check_positive(top_voltage, "top_voltage")
+    if not 0.75 < (highest := np.quantile(log["voltage"], 0.99)) / top_voltage < 1.03:
+        raise DataError(
+            f"top_voltage is {top_voltage:g} V, but the log reaches {highest:.4g} V. "
+            "Give the voltage at which a full charge of this cell or pack ends."
+        )
+
+
 def _runs(
     log: Log, extras: list[str]
 ) -> Iterator[tuple[Run, np.ndarray, Floats | None]]:
@@ -187,7 +210,7 @@ def _cycles(
     run: Run, numbers: Floats | None, label: object
 ) -> Iterator[tuple[int, slice, slice | None]]:
     """Yield each cycle's number, the rows before its discharge, and that discharge."""
-    found: list[tuple[int, int, slice | None]]
+    found: list[_Cycle]
     least = 0.01 * usual_swing(run.charge)
     discharges = find_discharges(run.charge, run.voltage, run.current, run.after_hole)
     if numbers is not None:
@@ -203,6 +226,7 @@ def _cycles(
         done = found[-1][1] - 1 if found else 0
         if run.charge[-1] - run.charge[done] > 5 * least:
             found.append((len(found) + 1, len(run.time), None))
+        found = _with_lone_charges(run, found)
     else:
         if not np.all(np.diff(numbers) >= 0):
             raise DataError(
@@ -218,12 +242,32 @@ def _cycles(
             )
             for start, stop in pairwise(bounds)
         ]
-    start = previous_stop = 0
+    start, previous_stop, after_discharge = 0, 0, False
     for number, stop, discharge in found:
+        if not (discharge or after_discharge):
+            start = previous_stop
         yield number, slice(start, discharge.start if discharge else stop), discharge
         # A cycle with no discharge may hold the next one's charge, but no earlier one.
         start = discharge.stop if discharge else max(start, previous_stop)
-        previous_stop = stop
+        previous_stop, after_discharge = stop, discharge is not None
+
+
+def _with_lone_charges(run: Run, found: list[_Cycle]) -> list[_Cycle]:
+    """Make a cycle of each charge whose discharge was not logged."""
+    ends: list[tuple[int, slice | None]] = []
+    has_discharges, start = any(cycle[2] for cycle in found), 0
+    least_current = LEAST_CURRENT * run.current.max()
+    for _, stop, discharge in found:
+        rows = slice(start, discharge.start if discharge else stop)
+        stops = [
+            earlier[-1] + 1
+            for earlier, later in pairwise(find_charges(run, rows, least_current))
+            if not has_discharges or run.after_hole[earlier[-1] + 1 : later[1]].any()
+        ]
+        if not has_discharges or len(stops) >= _MOST_CHARGES:
+            ends += [(lone, None) for lone in stops]
+        ends.append((start := stop, discharge))
+    return [(number, *end) for number, end in enumerate(ends, start=1)]
 
 
 def _share_a_number(run: Run, discharges: list[slice], numbers: Floats) -> bool:
@@ -251,35 +295,3 @@ def _capacities(
     floor = volts or np.fmin.reduce(lowest, initial=np.inf)
     unfinished = lowest - floor > 0.5 * (middle - floor).clip(min=0)
     return np.where(unfinished & (cutoff is not None), np.nan, capacity), unfinished
-
-
-class _History:
-    """Describes a run's charges in turn, judging each by the earlier ones only."""
-
-    def __init__(self, edges: Floats | None, n_features: int) -> None:
-        self.edges, self.n_features = edges, n_features
-        self.tops: deque[float] = deque(maxlen=15)
-        self.charges: deque[float] = deque(maxlen=5)
-        self.current = 0.0
-
-    def describe(self, run: Run, rows: slice) -> list[float]:
-        """Return the features, then the flags for missing, partial and doubled."""
-        least_current = 0.015 * max(self.current, run.current[rows].max(initial=0))
-        charges = find_charges(run, rows, least_current)
-        sizes = np.array([charge_taken(run, charge) for charge in charges])
-        usual = median(self.charges) if self.charges else 0.0
-        if sizes.max(initial=0) <= 0.005 * usual:
-            return [np.nan] * self.n_features + [True, False, False]
-        chosen = np.flatnonzero(sizes >= 0.7 * sizes.max())[-1]
-        charge, size = charges[chosen], sizes[chosen]
-
-        own_top = float(np.median(run.voltage[charge[-3:]]))
-        self.tops.append(max(own_top, np.quantile(run.voltage[charge], 0.9)))
-        self.charges.append(size)
-        self.current = float(np.median(run.current[charge]))
-        top = median(x for x in self.tops if x >= 0.99 * max(self.tops))
-        edges = _DEFAULT_EDGES / 100 * top if self.edges is None else self.edges
-        features = describe_charge(run, charge, top, edges, least_current)
-        started_high = not usual and features[0] > 0.91 * top
-        partial = size < 0.7 * usual or self.tops[-1] < 0.98 * top or started_high
-        return [*features, False, partial, np.sum(sizes > 0.002 * size) > 1]

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from skbattery.datasets import make_ageing, make_discharges, make_drive_cycles
+from tests import ageing_logs
 
 
 def _joined(runs, axis):
@@ -76,6 +77,22 @@ def cycles():
         "shift": _edited(cell, slice(15, None), column, usual / 2),
     }
     return _joined(runs, "cycle")
+
+
+def partial_charges():
+    whole, _ = ageing_logs.cell(0.27, 0.043)
+    whole = whole[whole["cycle"] <= 30]
+    cut = ageing_logs.stretches(whole)
+    logs = {
+        "whole": whole,
+        "used": whole[whole["cycle"] > 20].eval("cycle = cycle - 20"),
+        "partial": cut,
+        "narrow": ageing_logs.stretches(whole, 0.06),
+        "in service": pd.concat([whole.query("cycle <= 10"), cut.query("cycle > 10")]),
+        "fast": ageing_logs.stretches(ageing_logs.cell(0.27, amps=1.5)[0], amps=1.5),
+    }
+    table = ageing_logs.summarize(pd.concat(logs, names=["run"]))
+    return table.drop(columns="capacity").astype(float)
 
 
 def discharges():

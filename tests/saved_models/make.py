@@ -15,10 +15,11 @@ from sklearn.base import clone
 from skbattery._base import FORMAT
 from skbattery.cli import main as command
 from skbattery.datasets import make_discharges, make_drive_cycles
-from skbattery.ensemble import HybridSOC
+from skbattery.ensemble import HybridSOC, SOHRegressor
 from skbattery.forecasting import DischargeCurveRegressor, VoltageForecaster
 from skbattery.physics import CoulombCounter, EquivalentCircuit, KalmanSOC, OCVLookup
 from skbattery.preprocessing import make_horizons
+from tests import ageing_logs
 from tests.saved_models import faulty_logs
 from tests.saved_models.recordings import pack, record, save, unpack
 from tests.saved_models.subclasses import OwnFilter, OwnSOH
@@ -70,6 +71,11 @@ def variants():
         "ocv-rested": ("filled drives", OCVLookup(rest_time=40), X, y),
         "circuit-full": ("filled drives", full, X, y),
         "soh-subclass": ("cycles", OwnSOH(n_estimators=1, random_state=0), *horizons),
+        "soh-partial": (
+            "partial charges",
+            SOHRegressor(n_estimators=1, random_state=0),
+            *ageing_logs.lab(),
+        ),
         "curve-heat": (
             "filled discharges",
             DischargeCurveRegressor(),
@@ -142,6 +148,7 @@ def save_recordings():
             "filled drives": drives.replace(np.nan, 3.9),
             "packs": faulty_logs.packs(),
             "cycles": faulty_logs.cycles(),
+            "partial charges": faulty_logs.partial_charges(),
             "discharges": faulty_logs.discharges(),
             "filled discharges": faulty_logs.discharges().fillna(25.0),
         }

@@ -69,7 +69,7 @@ def test_a_saved_model_gives_its_recorded_answers(path):
     [
         ("SOHRegressor", _cleaning, "_MEMORY", 9),
         ("CNNBiLSTMAttentionRegressor", _cleaning, "_MEMORY", 9),
-        ("SOHRegressor", cycle_model, "_CONSTANTS", {}),
+        ("SOHRegressor", cycle_model, "CONSTANTS", {}),
         ("circuit-full", circuit, "CONSTANTS", {}),
         ("curve-heat", _discharge_curve, "_CONSTANTS", {}),
     ],
@@ -114,8 +114,7 @@ def test_the_recordings_feel_every_saved_constant(names, constants):
         return False
 
     saved = constants(recordings[0]["model"])
-    scalars = [
-        k for k, v in saved.items() if np.isscalar(v) and k not in _SETTINGS_SINCE_1
-    ]
+    unused = {*_SETTINGS_SINCE_1, "long_cycles", "unread_weight"}  # by format 1
+    scalars = [k for k, v in saved.items() if np.isscalar(v) and k not in unused]
     assert scalars
     assert {key for key in scalars if not is_felt(key)} == set()

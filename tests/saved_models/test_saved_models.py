@@ -61,7 +61,9 @@ def test_an_old_model_is_migrated_to_all_that_a_new_one_has(name):
     """Nothing is left to a default, whether a parameter or a constant."""
     *older, present = (joblib.load(p)["model"] for p in SAVED if p.stem == name)
     for model in older:
-        assert outline(model) == outline(present)
+        # A part that an old model never learned is there, as None.
+        unlearned = {key: None for key, part in vars(model).items() if part is None}
+        assert outline(model) == outline(present) | unlearned
     assert (
         set(vars(present)) == set(vars(fitted(name))) >= set(present.get_params(False))
     )

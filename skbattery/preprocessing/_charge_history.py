@@ -1,0 +1,103 @@
+"""Tell a run's whole charges from its partial ones."""
+
+from collections import deque
+from statistics import median
+
+import numpy as np
+
+from .._contract import Floats, Ints
+from .._cycles import PERCENT_EDGES, nominal_top
+from ._charge_features import (
+    Run,
+    charge_taken,
+    describe_charge,
+    find_charges,
+    voltage_before,
+)
+
+LEAST_CURRENT = 0.015  # of the charging current; less is rest
+_LITHIUM_TOP = 4.2  # V
+_LITHIUM_RANGE = (3.7, 4.23)  # V; above any LFP cell's limit
+_LEAST_LITHIUM_TOP = 4.05
+# Shares of the top voltage, which hold from LFP to lead-acid.
+_EMPTY_UNDER_LOAD = 0.8
+_EMPTY_AT_REST = 0.91
+_WIDE_CHARGE = 0.88
+
+
+class ChargeHistory:
+    """Describes a run's charges in turn, judging each by the earlier ones only."""
+
+    def __init__(
+        self, run: Run, edges: Floats | None, top: float | None, n_features: int
+    ) -> None:
+        self.run, self.edges, self.given_top = run, edges, top
+        self.n_features = n_features
+        self.tops: deque[float] = deque(maxlen=15)
+        self.charges: deque[float] = deque(maxlen=5)
+        self.current = self.highest = self.last_end = 0.0
+        self.lowest: float | None = None  # of the discharge since the last charge
+
+    @property
+    def lacks_top(self) -> bool:
+        """Whether there were charges, and none showed where a full one ends."""
+        return bool(self.charges and not self.tops and self.given_top is None)
+
+    def note_discharge(self, rows: slice | None) -> None:
+        """Take in the discharge that follows the charge last described."""
+        whole = rows is not None and not self.run.after_hole[rows][1:].any()
+        self.lowest = self.run.voltage[rows].min() if whole else None
+
+    def describe(self, rows: slice) -> list[float]:
+        """Return the features, then the flags for missing, partial and doubled."""
+        run = self.run
+        least = LEAST_CURRENT * max(self.current, run.current[rows].max(initial=0))
+        charges = find_charges(run, rows, least)
+        sizes = np.array([charge_taken(run, charge) for charge in charges])
+        usual = median(self.charges) if self.charges else 0.0
+        if sizes.max(initial=0) <= 0.005 * usual:
+            return [np.nan] * self.n_features + [True, False, False]
+        chosen = np.flatnonzero(sizes >= 0.7 * sizes.max())[-1]
+        charge, size = charges[chosen], sizes[chosen]
+
+        voltage, start = run.voltage[charge], voltage_before(run, charge[0], least)
+        end = max(np.median(voltage[-3:]), np.quantile(voltage, 0.9))
+        if at_limit := self._ends_at_limit(charge, start, end):
+            self.tops.append(end)
+        self.charges.append(size)
+        self.current = float(np.median(run.current[charge]))
+        self.highest, self.last_end = max(self.highest, end), end
+        top = self._top()
+        if self.lowest is None:
+            from_empty = start <= _EMPTY_AT_REST * top
+        else:
+            from_empty = self.lowest <= _EMPTY_UNDER_LOAD * top
+        to_full = end >= 0.98 * top and (at_limit or end >= 0.995 * top)
+        partial = not (from_empty and to_full and size >= 0.7 * usual)
+        edges = PERCENT_EDGES / 100 * top if self.edges is None else self.edges
+        scale = self.highest if np.isnan(top) else top
+        features = describe_charge(run, charge, scale, edges, least, partial)
+        return [*features, False, partial, np.sum(sizes > 0.002 * size) > 1]
+
+    def _ends_at_limit(self, charge: Ints, start: float, end: float) -> bool:
+        """Say whether a charger's limit ended this charge, and not its user."""
+        held = self.run.current[charge][self.run.voltage[charge] >= 0.995 * end]
+        if len(held) > 2 and held[-3:].max() < 0.7 * held.max():
+            return True
+        if self.lowest is not None and self.lowest <= _EMPTY_UNDER_LOAD * end:
+            start = self.lowest
+            if abs(end / (self.last_end or np.inf) - 1) < 0.002:
+                return True
+        is_short = _LITHIUM_RANGE[0] < max(end, self.highest) and (
+            end < _LEAST_LITHIUM_TOP
+        )
+        return start <= _WIDE_CHARGE * end and not is_short
+
+    def _top(self) -> float:
+        if self.given_top is not None:
+            return self.given_top
+        if self.tops:
+            highest = max(self.tops)
+            return nominal_top(median(x for x in self.tops if x >= 0.99 * highest))
+        low, high = _LITHIUM_RANGE
+        return _LITHIUM_TOP if low < self.highest < high else np.nan

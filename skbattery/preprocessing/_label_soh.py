@@ -1,0 +1,106 @@
+"""From a cycling log or a cycle table to the X and y of an SOH model."""
+
+import numpy as np
+import pandas as pd
+
+from .._contract import as_pandas, find_axis, has_names, order_rows, warn
+from .._cycles import input_columns
+from .._params import check_positive
+from ..exceptions import DataError
+from ._cycles import summarize_cycles
+
+_FEWEST_CYCLES = 5
+_STOPPED_EARLY = 0.8  # of the neighbouring cycles' capacity
+
+
+def label_soh(
+    table: pd.DataFrame, capacity: float | None = None
+) -> tuple[pd.DataFrame, pd.Series]:
+    """Label each cycle with its SOH, and keep only the inputs that do not leak it.
+
+    Parameters
+    ----------
+    table : DataFrame
+        A cycle table with an ``soh`` or a ``capacity`` column, in Ah. Or a raw log,
+        which goes through :func:`summarize_cycles` first; if it has ``cycle`` and
+        ``soh`` columns, those labels are kept.
+    capacity : float, optional
+        The rated capacity, in Ah. By default, with a warning, that of the runs' first
+        cycles.
+
+    Returns
+    -------
+    X : DataFrame
+        The numeric columns, less the labels, row numbers, and those named for a
+        discharge. Cycles with no label, or whose discharge stopped early, are left out
+        with a warning.
+    y : Series
+        SOH, as a fraction. An ``soh`` column in percent is converted.
+
+    Examples
+    --------
+    >>> from skbattery.datasets import make_ageing
+    >>> from skbattery.preprocessing import label_soh
+    >>> table, soh = make_ageing(2, chemistry="nmc", random_state=0)
+    >>> table = table.assign(capacity=2 * soh, discharge_time=3600 * soh)
+    >>> X, y = label_soh(table, capacity=2.0)
+    >>> sorted(set(table) - set(X)), bool((y == soh).all())
+    (['capacity', 'discharge_time'], True)
+    """
+    if not has_names(table := as_pandas(table)):
+        raise DataError("label_soh needs a DataFrame: a log, or a cycle table.")
+    if capacity is not None:
+        check_positive(capacity, "capacity")
+    if find_axis(table) != "cycle":
+        table = _summarize(table)
+    if "soh" in table:
+        soh = table["soh"].astype(float)
+        soh = soh / (100 if 20 < soh.median() < 200 else 1)
+    elif "capacity" in table:
+        soh = _from_capacity(table, capacity)
+    else:
+        raise DataError("The column 'soh' is missing. Add it, or 'capacity' in Ah.")
+    if (labelled := np.isfinite(soh.to_numpy())).sum() < _FEWEST_CYCLES:
+        raise DataError(
+            f"Only {labelled.sum()} cycle(s) have a full discharge or an 'soh' label. "
+            "Pass a log of many cycles."
+        )
+    if not labelled.all():
+        warn(
+            f"{np.sum(~labelled)} cycle(s) have no full discharge or label, and are "
+            "left out."
+        )
+    if not 0.2 < (usual := soh[labelled].median()) < 2:
+        raise DataError(f"SOH comes out around {usual:.3g}. Check capacity=, in Ah.")
+    inputs = {"run", *input_columns(table)}
+    return table.loc[labelled, table.columns.isin(inputs)], soh[labelled].rename("soh")
+
+
+def _summarize(log: pd.DataFrame) -> pd.DataFrame:
+    cycles = summarize_cycles(log, cutoff="auto")
+    if "soh" not in log or "cycle" not in [*log, *log.index.names]:
+        return cycles
+    rows = order_rows(log)
+    numbers = log["cycle"] if "cycle" in log else log.index.get_level_values("cycle")
+    keys = [rows.labels[rows.restore(rows.run)], np.asarray(numbers)]
+    labels = pd.Series(log["soh"].to_numpy()).groupby(keys, observed=True).first()
+    return cycles.assign(soh=labels.reindex(cycles.index).to_numpy())
+
+
+def _from_capacity(table: pd.DataFrame, rated: float | None) -> pd.Series:
+    rows = order_rows(table)
+    taken = pd.Series(rows.sort(table["capacity"].to_numpy(dtype=float)))
+    taken = taken.where(np.isfinite(taken))
+    usual = taken.groupby(rows.run).transform(
+        lambda run: run.rolling(7, 1, center=True).median()
+    )
+    taken = taken.where(taken > _STOPPED_EARLY * usual)
+    if rated is None:
+        known = taken.notna().to_numpy()
+        rated = taken[known].groupby(rows.run[known]).head(3).median()
+        if known.sum() >= _FEWEST_CYCLES:
+            warn(
+                f"SOH is capacity over {rated:.4g} Ah, that of the first cycles. For "
+                "the rated one, pass capacity=."
+            )
+    return pd.Series(rows.restore(taken.to_numpy()) / rated, table.index)
