@@ -66,7 +66,7 @@ def compute_features(
     weights, voltage_sums, current_sums, _ = means
     clock, n_means = means.clock[0], len(time_constants)
     first_current, first_fullness = FIRST_MEAN + n_means, FIRST_MEAN + 2 * n_means
-    features = np.full((len(readings), first_fullness + n_means // 2), np.nan)
+    features = np.empty((len(readings), first_fullness + n_means // 2))
     gains, last_step = np.zeros(n_means), 0.0
     for row in range(len(readings)):
         reading = readings[row]
@@ -75,6 +75,7 @@ def compute_features(
         else:
             clock.since_voltage += reading.step
         if np.isnan(reading.voltage):
+            features[row] = np.nan
             continue
         step, clock.since_voltage = clock.since_voltage, 0.0
         hole, clock.usual_step = advance_clock(step, clock.usual_step)

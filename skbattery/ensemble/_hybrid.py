@@ -16,7 +16,11 @@ from ._examples import make_examples
 from ._features import Means
 from ._learned import LearnedMeasurement
 
-_UPDATES, _FOLD_UPDATES = 30_000, 6_000
+# A network trains for this many epochs, kept within these numbers of batches.
+_EPOCHS, _FEWEST_UPDATES, _MOST_UPDATES = 20, 500, 5_000
+# A fold's network only measures the error. Held-out runs flatter it, so it gets less.
+_FOLD_EFFORT, _FEWEST_FOLD_UPDATES = 0.1, 130
+_FIRST_ORDER_EFFORT = 6  # an optimizer other than SOAP needs more
 
 
 class HybridSOC(FilteredSOC):
@@ -103,7 +107,11 @@ class HybridSOC(FilteredSOC):
         if name != "regressor":
             return super()._default(name)
         return DNNRegressor(
-            (48, 48, 48), activation="silu", loss="huber", batch_size=512
+            (48, 48, 48),
+            activation="silu",
+            loss="huber",
+            learning_rate=0.03,
+            weight_decay=0.0015,
         )
 
     def _tracker(self, saved: dict[str, Any] | None = None) -> FilterTracker:
@@ -115,13 +123,13 @@ class HybridSOC(FilteredSOC):
         learned = LearnedMeasurement.of_examples(features, log.period)
         inputs, soc, folds = learned.inputs(features), soc[rows], folds[rows]
 
-        self.regressor_ = self._fit_regressor(inputs, soc, _UPDATES, rng)
+        self.regressor_ = self._fit_regressor(inputs, soc, rng)
         self.layers_ = _layers(self.regressor_)
         held_out, estimate = [], np.empty(len(soc))
         for fold in range(folds.max() + 1):
             train = folds != fold
             regressor = self._fit_regressor(
-                inputs[train], soc[train], _FOLD_UPDATES, rng
+                inputs[train], soc[train], rng, is_fold=True
             )
             held_out.append(partial(_ask, regressor))
             estimate[~train] = held_out[fold](inputs[~train])
@@ -137,15 +145,18 @@ class HybridSOC(FilteredSOC):
         return fill
 
     def _fit_regressor(
-        self, inputs: Floats, soc: Floats, n_updates: int, rng: np.random.RandomState
+        self,
+        inputs: Floats,
+        soc: Floats,
+        rng: np.random.RandomState,
+        is_fold: bool = False,
     ) -> Any:
         regressor = (
             self._default("regressor") if self.regressor is None else self.regressor
         )
         regressor = clone(regressor)
         if isinstance(regressor, DNNRegressor) and regressor.max_epochs is None:
-            n_epochs = math.ceil(n_updates * regressor.batch_size / len(soc))
-            regressor.max_epochs = min(n_epochs, n_updates // 200)
+            _set_budget(regressor, len(soc), is_fold)
         if any(name.endswith("sample_period") for name in regressor.get_params()):
             raise ValueError(
                 "regressor must read one row at a time, since HybridSOC makes the "
@@ -183,6 +194,18 @@ class _HybridTracker(FilterTracker):
 
     def save(self) -> dict[str, Any]:
         return super().save() | {"features": self.means.save()}
+
+
+def _set_budget(network: DNNRegressor, n_examples: int, is_fold: bool) -> None:
+    n_batches = math.ceil(n_examples / network.batch_size)
+    n_updates: float = min(max(_EPOCHS * n_batches, _FEWEST_UPDATES), _MOST_UPDATES)
+    if network.optimizer == "soap":  # a short training must shrink the weights as much
+        network.weight_decay *= _MOST_UPDATES / n_updates
+    if is_fold:
+        n_updates = max(_FOLD_EFFORT * n_updates, _FEWEST_FOLD_UPDATES)
+    if network.optimizer != "soap":
+        n_updates *= _FIRST_ORDER_EFFORT
+    network.max_epochs = math.ceil(n_updates / n_batches)
 
 
 def _ask(regressor: Any, inputs: Floats) -> Floats:

@@ -28,8 +28,9 @@ from ._torch_state import build_module, one_thread
 from ._training import Examples, Target, TrainingParameters, train
 
 _PARAMETERS_DOC = """\
-optimizer : {{"adamw", "adam", "sgd", "rmsprop"}}, default={optimizer!r}
-        SGD has a momentum of 0.9.
+optimizer : {{"soap", "adamw", "adam", "sgd", "rmsprop"}}, default={optimizer!r}
+        SOAP is AdamW in the eigenbasis of each layer's gradients. On a dense network
+        it needs a fifteenth of the steps. SGD has a momentum of 0.9.
     learning_rate : float, default={learning_rate}
         The highest rate of the schedule.
     schedule : {{"one_cycle", "cosine", "step", "constant"}}, default={schedule!r}
@@ -39,9 +40,10 @@ optimizer : {{"adamw", "adam", "sgd", "rmsprop"}}, default={optimizer!r}
     loss : {{"mse", "rmse", "mae", "huber"}}, default={loss!r}
         Measured on the scaled target.
     weight_decay : float, default={weight_decay}
-        Passed to the optimizer.
+        Passed to the optimizer; to SOAP, 15 times this, for its fewer steps.
     max_epochs : int, optional
-        By default, enough for {updates:,} batches, between 3 and {most_epochs}.
+        By default, enough for {updates:,} batches, or a fifteenth of that with SOAP,
+        and between 3 and {most_epochs}.
     batch_size : int, default={batch_size}
         Examples in a batch.
     early_stopping : bool, default=False
@@ -162,7 +164,7 @@ class _Network(TrainingParameters, BatteryEstimator, metaclass=ABCMeta):
 
     def _default_epochs(self, n_examples: int) -> int:
         n_batches = math.ceil(n_examples / self.batch_size)
-        n_epochs = math.ceil(self._default_updates / n_batches)
+        n_epochs = math.ceil(self._default_updates / self._pace / n_batches)
         return min(max(n_epochs, 3), self._most_default_epochs)
 
     def _build(self, seed: int, weights: dict[str, NDArray[Any]] | None) -> Any:

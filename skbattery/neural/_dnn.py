@@ -64,12 +64,14 @@ class DNNRegressor(_NetworkRegressor):
     """
 
     _module_class = Perceptron
-    _default_updates = 30_000
+    _default_updates = 24_000
 
     hidden_layer_sizes: Sequence[int] = (40, 40, 40)
     _: KW_ONLY
     activation: str | Sequence[str] = "selu"
     output_activation: str = "identity"
+    optimizer: str = "soap"
+    batch_size: int = 512
 
     def _architecture(self, log: Log, y: Floats) -> dict[str, Any]:
         sizes = check_sizes(self.hidden_layer_sizes, "hidden_layer_sizes")
@@ -110,5 +112,5 @@ class _Rows(Examples):
         inputs, y = self.inputs, self.y
         if rng is not None:
             order = torch.from_numpy(rng.permutation(len(y)))
-            inputs, y = inputs[order], y[order]
+            inputs, y = inputs.index_select(0, order), y.index_select(0, order)
         return zip(inputs.split(int(size)), y.split(int(size)), strict=True)

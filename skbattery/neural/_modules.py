@@ -7,6 +7,7 @@ from itertools import pairwise
 import torch
 from torch import Tensor, nn
 
+from ._gru import GRU
 from ._torch_state import Dropout
 
 ACTIVATIONS: dict[str, Callable[[], nn.Module]] = {
@@ -16,7 +17,7 @@ ACTIVATIONS: dict[str, Callable[[], nn.Module]] = {
     "tanh": nn.Tanh,
     "silu": nn.SiLU,
 }
-CELLS = {"lstm": nn.LSTM, "gru": nn.GRU, "rnn": nn.RNN}
+CELLS = {"lstm": nn.LSTM, "gru": GRU, "rnn": nn.RNN}
 
 
 class Perceptron(nn.Module):

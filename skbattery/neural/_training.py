@@ -16,16 +16,18 @@ from skorch import NeuralNet
 from skorch.callbacks import EarlyStopping
 from torch import Tensor, nn
 from torch.nn import functional
-from tqdm import tqdm
 
 from .._contract import Floats
 from .._params import check_choice, check_fraction, check_positive
+from .._progress import make_bar
 from ._callbacks import SCHEDULES, Monitor, Schedule, adapt, needs_schedule
+from ._soap import SOAP
 from ._torch_state import Dropout
 
 Batch = tuple[Tensor | dict[str, Tensor], Tensor]
 
 OPTIMIZERS: dict[str, Callable[..., torch.optim.Optimizer]] = {
+    "soap": SOAP,
     "adamw": partial(torch.optim.AdamW, fused=True),
     "adam": partial(torch.optim.Adam, fused=True),
     "sgd": partial(torch.optim.SGD, momentum=0.9),
@@ -60,6 +62,11 @@ class TrainingParameters:
     callbacks: Sequence[Any] | None = None
     verbose: int = 0
     random_state: Any = None
+
+    @property
+    def _pace(self) -> int:
+        """About how many of AdamW's steps one of this optimizer's is worth."""
+        return 15 if self.optimizer == "soap" else 1
 
     def _check_training_parameters(self) -> None:
         check_choice(self.optimizer, "optimizer", OPTIMIZERS)
@@ -161,9 +168,8 @@ def train(
         callbacks.insert(
             0, Schedule(settings.schedule, n_batches, settings.decay_epochs)
         )
-    # Even a disabled bar starts a thread.
     title = type(settings).__name__
-    bar = tqdm(desc=title, total=n_epochs, unit="epoch") if settings.verbose else None
+    bar = make_bar(title, settings.verbose, total=n_epochs, unit="epoch")
     callbacks.insert(0, Monitor(bar))
     if held_out is not None:
         patience = settings.n_iter_no_change
@@ -173,7 +179,7 @@ def train(
         module,
         criterion=_Loss(settings.loss, target),
         optimizer=OPTIMIZERS[settings.optimizer],
-        optimizer__weight_decay=settings.weight_decay,
+        optimizer__weight_decay=settings.weight_decay * settings._pace,
         lr=settings.learning_rate,
         max_epochs=n_epochs,
         batch_size=settings.batch_size,
