@@ -15,18 +15,22 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 _DISABLED = vars(numba.config)["DISABLE_JIT"]  # by NUMBA_DISABLE_JIT=1, for debugging
 _MARK = "@"  # parts a cache file's name from the digest of its source
+# A wrapper for C callers would hold a second copy of each function.
+_OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True, "no_rewrites": True}
 
 
-def jit(function: Function) -> Function:
+def jit(function: Function, **options: Any) -> Function:
     """Compile on first call, and cache the result wherever that is possible.
 
     numba checks only a function's own file for changes, though it compiles in helpers
     and constants from others, and pip leaves its cache behind on an upgrade. It names
     the cache after the function, so that name gets a digest of the whole package.
+
+    Avoid assigning an array to a slice: its error message takes seconds to compile.
     """
     if _DISABLED:
         return function
-    options: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
+    options |= _OPTIONS | {"nogil": True}
     function.__qualname__ += _MARK + _source_digest()
     try:
         compiled = numba.njit(function, cache=True, **options)
@@ -36,13 +40,18 @@ def jit(function: Function) -> Function:
     return cast(Function, compiled)
 
 
+def jit_in_place(function: Function) -> Function:
+    """Do as :func:`jit`, for a function that allocates nothing; see :func:`inline`."""
+    return jit(function, _nrt=False)
+
+
 def inline(function: Function) -> Function:
     """Compile into each compiled caller. From Python, it stays a Python function.
 
     It cannot allocate. That spares counting references to every array passed, which
     would cost more than the work, and lets the function be mirrored in firmware.
     """
-    register_jitable(forceinline=True, error_model="numpy", _nrt=False)(function)
+    register_jitable(forceinline=True, _nrt=False, **_OPTIONS)(function)
     return function
 
 
@@ -54,6 +63,11 @@ def bind(function: Any, *arguments: Any) -> Callable[[], Any]:
     if not _DISABLED:
         function = function.compile(tuple(map(numba.typeof, arguments)))
     return partial(function, *arguments)
+
+
+def plain(values: np.ndarray) -> np.ndarray:
+    """Give an array one layout, since numba compiles anew for each that it meets."""
+    return np.require(values, requirements="CW")
 
 
 def record_type(fields: type) -> np.dtype:

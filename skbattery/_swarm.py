@@ -15,10 +15,10 @@ import numpy as np
 from scipy.stats import qmc, rankdata
 from sklearn.utils import check_scalar
 from sklearn.utils.parallel import Parallel, delayed
-from tqdm import tqdm
 
 from ._contract import Floats
 from ._params import check_choice, check_random_state
+from ._progress import tracked
 
 _START, _END = 0.9, 0.4
 INERTIA: dict[str, Callable[[float], float]] = {
@@ -74,9 +74,7 @@ def run_swarm(
     trials: list[Trial] = []
     history: list[float] = []
     rival = np.full(n_folds, -np.inf)
-    iterations: Any = range(search.max_iter)
-    if search.verbose:
-        iterations = tqdm(iterations, desc=type(search).__name__)
+    iterations = tracked(range(search.max_iter), type(search).__name__, search.verbose)
 
     with Parallel(n_jobs=search.n_jobs) as parallel:
         for iteration in iterations:

@@ -12,6 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from .._contract import Floats, Ints, Log
+from .._progress import tracked
 from .._recursions import lag
 from ._lookup import (
     FIRST_BRANCH,
@@ -140,7 +141,7 @@ def _fit_circuit(shifts: Shifts, sample: _Sample) -> None:
     def ocv(soc: Floats) -> Floats:
         return basis.design(soc, n_terms=1) @ tables
 
-    for _ in range(_MOST_STEPS):
+    for _ in tracked(range(_MOST_STEPS), "Finding the SOC"):
         expected = design @ tables
         weight, usual = sample.weigh(voltage - expected, expected - ocv(soc))
         slope = _slope(ocv, soc, bounds, sample.least_error)
@@ -167,7 +168,7 @@ def _follow_circuit(
     rough = Equations(none, np.ones(len(soc)), read - soc, sample.worth / _ROUGH_STD**2)
     leeway = 0.01 + np.abs(shifts.across_holes(read))
     shifts.step(rough, no_prior, leeway, is_robust=False)
-    for _ in range(_MOST_STEPS):
+    for _ in tracked(range(_MOST_STEPS), "Finding the SOC"):
         soc = shifts.sampled()
         parts = look_up(tables, bounds, soc, sample.temperature) * sample.terms
         misfit = sample.voltage - parts.sum(axis=1)

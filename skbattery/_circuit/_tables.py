@@ -10,7 +10,7 @@ import numpy as np
 from scipy import linalg, optimize, sparse
 
 from .._contract import Floats, Ints
-from .._jit import jit
+from .._jit import jit, plain
 from ._lookup import OHMIC, locate, soc_bounds, temperature_bounds
 
 _FINE_KNOTS = 61
@@ -46,10 +46,10 @@ def fit_tables(
     knots[0] = _FINE_KNOTS if first_is_ocv else _COARSE_KNOTS
     # Measured from well below the data, the OCV is not negative either.
     base = target.min() - 5 * np.ptp(target) if first_is_ocv else 0.0
-    gram, moment = _normal_equations(
-        soc, temperature, terms / size, target - base, weight / weight.sum(),
-        bounds, knots, n_rows,
-    )  # fmt: skip
+    rows = soc, temperature, terms / size, target - base, weight / weight.sum()
+    n_entries = knots.sum() * n_rows
+    gram, moment = np.zeros((n_entries, n_entries)), np.zeros(n_entries)
+    _add_normal_equations(gram, moment, *map(plain, rows), bounds, knots, n_rows)
 
     penalties = [_OTHER_PENALTIES] * n_terms
     penalties[0] = _OCV_PENALTIES if first_is_ocv else _OTHER_PENALTIES
@@ -177,7 +177,9 @@ def _roughness(n_rows: int, n_knots: int, penalties: tuple[float, ...]) -> Float
 
 
 @jit
-def _normal_equations(
+def _add_normal_equations(
+    gram: Floats,
+    moment: Floats,
     soc: Floats,
     temperature: Floats,
     terms: Floats,
@@ -186,10 +188,8 @@ def _normal_equations(
     bounds: Floats,
     knots: Ints,
     n_rows: int,
-) -> tuple[Floats, Floats]:
+) -> None:
     """Accumulate A'WA and A'Wy without ever holding the design matrix A."""
-    size = knots.sum() * n_rows
-    gram, moment = np.zeros((size, size)), np.zeros(size)
     where, entry = np.empty(4 * len(knots), dtype=np.uint64), np.empty(4 * len(knots))
     for row in range(len(soc)):
         cold, hot, warmth = locate(temperature[row], temperature_bounds(bounds), n_rows)
@@ -207,4 +207,3 @@ def _normal_equations(
             moment[where[i]] += weighted * target[row]
             for j in range(count):
                 gram[where[i], where[j]] += weighted * entry[j]
-    return gram, moment

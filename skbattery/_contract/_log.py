@@ -15,6 +15,7 @@ from sklearn.utils import check_array, column_or_1d
 from ..exceptions import DataError
 from ._clock import find_steps, to_seconds
 from ._frames import as_pandas, make_frame
+from ._keys import factorize, join_keys
 from ._recordings import check_one_recording_per_run
 
 Floats = NDArray[np.float64]
@@ -213,7 +214,7 @@ class Log:
             return self.source.index
         found = (_find(self.source, name) for name in ("run", self.axis) if name)
         levels = [level for level in found if level is not None]
-        return pd.MultiIndex.from_arrays(levels) if len(levels) > 1 else levels[0]
+        return join_keys(levels) if len(levels) > 1 else levels[0]
 
     def table(self, rows: NDArray[Any], columns: Sequence[str]) -> pd.DataFrame:
         """Label sorted rows with run number and time, for an inner estimator."""
@@ -367,7 +368,7 @@ def _number_runs(X: pd.DataFrame | None, n_rows: int) -> tuple[NDArray[Any], pd.
         level = X.index.names.index("run")
         codes, labels = X.index.codes[level], X.index.levels[level]
     else:
-        codes, labels = pd.factorize(_find(X, "run"))
+        codes, labels = factorize(_find(X, "run"))
     if codes.min() < 0:
         raise DataError(
             f"run is missing (NaN) in {np.sum(codes < 0)} row(s), first at position "

@@ -81,5 +81,6 @@ def _gather_evidence(voltage: Floats, current: Floats, starts: Ints) -> Floats:
                 disagree += rise * np.sign(jump) < -5e-4
             elif abs(jump) < 0.3 and abs(current[row]) > 0.3 * load and rise == rise:
                 drift += rise * np.sign(current[row])
-        evidence[run] = agree, disagree, drift if physical else 0.0
+        evidence[run, 0], evidence[run, 1] = agree, disagree
+        evidence[run, 2] = drift if physical else 0.0
     return evidence

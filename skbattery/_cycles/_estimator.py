@@ -11,6 +11,7 @@ from .._base import BatteryEstimator, ReturnsStd
 from .._contract import Floats, Ints, Log, as_pandas, has_names, validate_log
 from .._folds import assign_folds
 from .._params import check_fraction, check_random_state
+from .._progress import tracked
 from ._age_check import age_holds, fit_age_check
 from ._cleaning import (
     clean,
@@ -103,7 +104,7 @@ class CycleModel(ReturnsStd, RegressorMixin, BatteryEstimator):
         X, folds = features.values, assign_folds(log, _N_FOLDS)
         self.views_ = fit_views(X, Y, from_new, folds, self.n_estimators, seed)
         held_out = np.empty((*Y.shape, len(serving(self.views_, History.UNKNOWN))))
-        for fold in np.unique(folds):
+        for fold in tracked(np.unique(folds), "Holding cells out"):
             train, n_trees = folds != fold, -(-self.n_estimators // 4)
             views = fit_views(
                 X[train], Y[train], from_new[train], folds[train], n_trees, seed

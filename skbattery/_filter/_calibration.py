@@ -9,6 +9,7 @@ import numpy as np
 from scipy import stats
 
 from .._contract import Floats, Ints, Log
+from .._progress import tracked
 from ._model import Model
 from ._readings import Estimates, Readings, make_readings
 from ._run import run_filter
@@ -104,7 +105,7 @@ def _tune(
         return np.average(np.log(squares), weights=list(_SCENARIO_WEIGHTS.values())) / 2
 
     best = cost()
-    for name, factor in moves:
+    for name, factor in tracked(moves, "Tuning the filter"):
         for _ in range(2):
             model.settings[name] *= factor
             # A few runs cannot justify a move from the default for under 1 %.

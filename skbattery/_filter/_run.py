@@ -6,7 +6,7 @@
 import numpy as np
 
 from .._contract import advance_clock
-from .._jit import inline, jit
+from .._jit import inline, jit_in_place
 from ._evidence import (
     heed_pull,
     note_ageing,
@@ -27,7 +27,6 @@ from ._state import (
     VOLTAGE_ERROR,
     Memory,
     Workspace,
-    new_workspace,
 )
 from ._voltage import find_conditions, growth, linearize
 
@@ -37,27 +36,20 @@ def run_filter(
 ) -> Estimates:
     """Return an estimate for each reading, and carry ``memory`` on past the last."""
     estimates = np.empty(len(readings), ESTIMATE)
-    fill_estimates(model, memory or Memory.blank(model.n_branches), readings, estimates)
+    memory = memory or Memory.blank(model.n_branches)
+    fill_estimates(model, memory, Workspace.blank(len(memory.x)), readings, estimates)
     return estimates
 
 
-@jit
+@jit_in_place
 def fill_estimates(
-    model: Model, memory: Memory, readings: Readings, estimates: Estimates
-) -> None:
-    """Do as :func:`run_filter`, into an array of the caller's."""
-    work = new_workspace(len(memory.x))
-    _take_readings(model, memory, work, readings, estimates)
-
-
-@inline
-def _take_readings(
     model: Model,
     memory: Memory,
     work: Workspace,
     readings: Readings,
     estimates: Estimates,
 ) -> None:
+    """Do as :func:`run_filter`, into an array of the caller's."""
     for row in range(len(readings)):
         step, spike = move_on(model, memory, work, readings[row])
         measure(model, memory, work, readings[row], step, spike)

@@ -7,14 +7,15 @@ run again and smoothed, from the last to the first, so no row's covariance is ke
 from typing import NamedTuple, Self
 
 import numpy as np
+from sklearn.utils import gen_batches
 
 from .._circuit import soc_bounds
 from .._contract import Floats
-from .._jit import inline, jit
+from .._jit import inline, jit, jit_in_place
 from ._model import Model
 from ._readings import ESTIMATE, Readings
 from ._run import fill_estimates, measure, move_on
-from ._state import FADE, FIRST_LAG, OFFSET, SOC, Memory, Workspace, new_workspace
+from ._state import FADE, FIRST_LAG, OFFSET, SOC, Memory, Workspace
 
 _BLOCK_ROWS = 64  # their covariances stay in the cache
 
@@ -41,33 +42,27 @@ class _Trail(NamedTuple):
 
 def smooth(model: Model, readings: Readings) -> Floats:
     """Return each reading's SOC, given all the readings of its run."""
-    memory, n_blocks = Memory.blank(model.n_branches), -(-len(readings) // _BLOCK_ROWS)
-    starts = Memory(*(np.zeros((n_blocks, *a.shape), a.dtype) for a in memory))
-    soc = _smooth(model, readings, memory, starts, _Trail.blank(len(memory.x)))
+    memory = Memory.blank(model.n_branches)
+    work, trail = Workspace.blank(len(memory.x)), _Trail.blank(len(memory.x))
+    estimates, soc = np.empty(_BLOCK_ROWS, ESTIMATE), np.empty(len(readings))
+    blocks = []
+    for rows in gen_batches(len(readings), _BLOCK_ROWS):
+        blocks.append((rows, Memory(*(part.copy() for part in memory))))
+        fill_estimates(model, memory, work, readings[rows], estimates)
+    for rows, start in reversed(blocks):
+        _record(model, start, work, readings[rows], trail)
+        _walk_back(trail, memory.x, work.H, soc[rows])
     return soc.clip(*soc_bounds(model.bounds))
 
 
 @jit
-def _smooth(
-    model: Model, readings: Readings, memory: Memory, starts: Memory, trail: _Trail
-) -> Floats:
-    length, work = len(trail.before), new_workspace(len(memory.x))
-    estimates, soc = np.empty(length, ESTIMATE), np.empty(len(readings))
-    for block in range(len(starts.x)):
-        _copy(memory, starts.x[block], starts.P[block])
-        starts.history[block, 0] = memory.history[0]
-        fill_estimates(model, memory, readings[block * length :][:length], estimates)
-    for block in range(len(starts.x) - 1, -1, -1):
-        start = Memory(starts.x[block], starts.P[block], starts.history[block])
-        rows = readings[block * length :][:length]
-        _record(model, start, work, rows, trail)
-        for row in range(len(rows) - 1, -1, -1):
-            soc[block * length + row] = memory.x[SOC]
-            _step_back(trail, row, memory.x, work.H)
-    return soc
+def _walk_back(trail: _Trail, x: Floats, scratch: Floats, soc: Floats) -> None:
+    for row in range(len(soc) - 1, -1, -1):
+        soc[row] = x[SOC]
+        _step_back(trail, row, x, scratch)
 
 
-@inline
+@jit_in_place
 def _record(
     model: Model, memory: Memory, work: Workspace, readings: Readings, trail: _Trail
 ) -> None:

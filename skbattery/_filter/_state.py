@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from .._contract import Floats
-from .._jit import from_records, inline, jit, record_type, to_records
+from .._jit import from_records, inline, record_type, to_records
 
 STATES = (
     "soc",
@@ -141,15 +141,12 @@ class Workspace(NamedTuple):
     mean: Floats  # of the search's candidates
     scatter: Floats  # likewise
 
-
-@jit
-def new_workspace(size: int) -> Workspace:
-    """Return room for a state of this size."""
-    last, rows = np.zeros(1, DISCRETIZATION), np.zeros((6 + size, size))
-    last[0].step = np.nan
-    return Workspace(
-        last, rows[0], rows[1], rows[2], rows[3], rows[4], rows[5], rows[6:]
-    )
+    @classmethod
+    def blank(cls, size: int) -> Self:
+        """Return room for a state of this size."""
+        last = np.zeros(1, DISCRETIZATION)
+        last["step"] = np.nan
+        return cls._make([last, *np.zeros((6, size)), np.zeros((size, size))])
 
 
 @inline

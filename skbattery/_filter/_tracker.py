@@ -11,7 +11,7 @@ from .._jit import bind
 from ._model import Model
 from ._readings import ESTIMATE, READING, Estimates, Readings
 from ._run import describe, fill_estimates
-from ._state import SOC, Memory
+from ._state import SOC, Memory, Workspace
 
 
 class FilterTracker:
@@ -24,6 +24,7 @@ class FilterTracker:
             self.memory = Memory.blank(self.model.n_branches)
         else:
             self.memory = Memory.load(saved["filter"], self.model.n_branches)
+        self.work = Workspace.blank(len(self.memory.x))
         self.reading, self.estimate = np.empty(1, READING), np.empty(1, ESTIMATE)
 
     def complete(self, readings: Readings) -> None:
@@ -32,7 +33,7 @@ class FilterTracker:
     def run(self, readings: Readings, estimates: Estimates) -> None:
         """Take some readings, and write an estimate for each."""
         self.complete(readings)
-        fill_estimates(self.model, self.memory, readings, estimates)
+        fill_estimates(self.model, self.memory, self.work, readings, estimates)
 
     def update(
         self, step: float, voltage: float, current: float, temperature: float
@@ -47,9 +48,8 @@ class FilterTracker:
 
     @cached_property
     def _take_reading(self) -> Callable[[], None]:
-        return bind(
-            fill_estimates, self.model, self.memory, self.reading, self.estimate
-        )
+        state = self.model, self.memory, self.work
+        return bind(fill_estimates, *state, self.reading, self.estimate)
 
     def states(self, confidence: float | None = None) -> dict[str, float]:
         """Return the row that ``predict_states`` would give now."""

@@ -1,5 +1,6 @@
 """The commands and their flags. Each imports late, to keep ``--help`` quick."""
 
+import gc
 import signal
 import sys
 from pathlib import Path
@@ -246,6 +247,9 @@ def main(arguments: list[str] | None = None) -> None:
     # A polite kill then cleans up as Ctrl-C does.
     stops = (signal.SIGINT, signal.SIGTERM)
     previous = [signal.signal(stop, signal.default_int_handler) for stop in stops]
+    # Importing torch and compiling make millions of objects, and little garbage.
+    thresholds = gc.get_threshold()
+    gc.set_threshold(100_000)
     try:
         code = app(arguments, prog_name="skbattery", standalone_mode=False)
     except (KeyboardInterrupt, typer.Abort):
@@ -258,6 +262,7 @@ def main(arguments: list[str] | None = None) -> None:
             say(f"error: {explain(error)}")
             code = 1
     finally:
+        gc.set_threshold(*thresholds)
         for stop, handler in zip(stops, previous, strict=True):
             signal.signal(stop, handler)
     if code == 130:

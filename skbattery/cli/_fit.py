@@ -6,6 +6,7 @@ from typing import Any
 import sklearn
 
 from .._contract import UNITS
+from .._progress import showing_progress
 from ..exceptions import DataError
 from ._messages import naming, say
 from ._options import Reading
@@ -27,7 +28,8 @@ def fit_and_save(
         X, y = task.training_data(table, models)
         n_runs = X.index.get_level_values("run").nunique()
         say(f"Fitting {name} on {len(X):,} rows in {n_runs} run(s).")
-        model = models[name].fit(X, y)
+        with showing_progress():
+            model = models[name].fit(X, y)
     learned = getattr(getattr(model, "estimator_", model), "summary_", {})
     if learned:
         _say_learned(learned)

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from scipy.interpolate import PchipInterpolator
 
 from .._contract import Floats
-from .._jit import jit
+from .._jit import inline, jit
 
 _SOC_POINTS = (-0.1, 0, 0.02, 0.05, 0.1, 0.2, 0.35, 0.5, 0.65, 0.8, 0.95, 0.99, 1, 1.1)
 _SOC_GRID = np.linspace(-0.1, 1.1, 1201)
@@ -86,41 +86,40 @@ def simulate(
     ocv = PchipInterpolator(_SOC_POINTS, chemistry.ocv)(_SOC_GRID)
     low, high = limits or (chemistry.cutoff, chemistry.ceiling)
     traits = (chemistry.drop, chemistry.hysteresis, chemistry.depletion)
-    c_rate, states = _run(
-        demand,
-        float(period),
-        cells.reshape(5, -1),
-        ocv,
-        traits,
-        float(low),
-        float(high),
-    )
+    cells = cells.reshape(5, -1)
+    # Each cell's SOC, temperature, hysteresis and four lags of the load.
+    now, after = np.zeros((2, cells.shape[1], 7))
+    now[:, :2] = cells[:2].T
+    lag_gain = -np.expm1(-period / np.array([6.0, 45.0, 150.0, 900.0]))
+    c_rate = np.array(demand, dtype=float)
+    states = np.empty((3, len(demand), len(now)))
+    _run(
+        c_rate, states, now, after, float(period), cells, lag_gain, ocv, traits,
+        float(low), float(high),
+    )  # fmt: skip
     return Response(c_rate, *states)
 
 
 @jit
 def _run(
-    demand: Floats,
+    c_rate: Floats,
+    states: Floats,
+    now: Floats,
+    after: Floats,
     period: float,
     cells: Floats,
+    lag_gain: Floats,
     ocv: Floats,
     traits: tuple[float, float, float],
     low: float,
     high: float,
-) -> tuple[Floats, Floats]:
-    n_cells = cells.shape[1]
-    c_rate = demand.copy()
-    states = np.empty((3, len(demand), n_cells))
-    # Each cell's SOC, temperature, hysteresis and four lags of the load.
-    now = np.zeros((n_cells, 7))
-    now[:, 0], now[:, 1] = cells[0], cells[1]
-    after = now.copy()
-    lag_gain = -np.expm1(-period / np.array([6.0, 45.0, 150.0, 900.0]))
-    for row in range(len(demand)):
+) -> None:
+    """Hold ``c_rate`` back where need be, and fill in ``states``."""
+    for row in range(len(c_rate)):
         step = period if row else 0.0
         for _ in range(80):
             allowed = True
-            for cell in range(n_cells):
+            for cell in range(len(now)):
                 voltage = _advance(
                     now[cell], after[cell], cells[:, cell], c_rate[row], step,
                     lag_gain, ocv, traits,
@@ -133,12 +132,12 @@ def _run(
             if allowed:
                 break
             c_rate[row] *= 0.9 if abs(c_rate[row]) > 0.01 else 0.0
-        now[:] = after
-        states[1, row], states[2, row] = now[:, 1], now[:, 0]
-    return c_rate, states
+        now, after = after, now
+        for cell in range(len(now)):
+            states[1, row, cell], states[2, row, cell] = now[cell, 1], now[cell, 0]
 
 
-@jit
+@inline
 def _advance(
     now: Floats,
     after: Floats,

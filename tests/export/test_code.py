@@ -146,7 +146,7 @@ def test_each_step_of_the_filter_has_its_twin_in_c(module):
     }
     text = (PACKAGE / "export" / "c" / f"{module}.c").read_text()
     twins = set(re.findall(r"^\w[\w ]* (\w+)\(", text, re.MULTILINE))
-    assert steps - twins <= {"fill_estimates", "take_readings", "describe"}
+    assert steps - twins <= {"fill_estimates", "describe"}
 
 
 def test_what_cannot_be_exported_is_refused_with_what_can(tmp_path):

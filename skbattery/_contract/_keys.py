@@ -1,0 +1,34 @@
+"""Number a table's runs and times, faster than pandas does a column of any kind."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+
+def factorize(keys: pd.Index) -> tuple[NDArray[Any], pd.Index]:
+    """Return each row's position among the sorted distinct keys, or -1; and those."""
+    if isinstance(keys.dtype, np.dtype) and keys.dtype.kind in "iuf":
+        # Runs mostly share their times, and a small hash table stays in the cache.
+        codes, distinct = pd.factorize(keys.to_numpy(), sort=True, size_hint=1024)
+        return codes, pd.Index(distinct, name=keys.name)
+    # A run's rows mostly stand together, so only the first of each stretch is hashed.
+    firsts = np.flatnonzero(np.append(True, _changes(keys)))
+    heads = pd.MultiIndex.from_arrays([keys[firsts]])
+    return np.repeat(heads.codes[0], np.diff(firsts, append=len(keys))), heads.levels[0]
+
+
+def join_keys(levels: list[pd.Index]) -> pd.MultiIndex:
+    """Do as ``MultiIndex.from_arrays``."""
+    codes, distinct = zip(*map(factorize, levels), strict=True)
+    names = [level.name for level in levels]
+    return pd.MultiIndex(distinct, codes, names=names, verify_integrity=False)
+
+
+def _changes(keys: pd.Index) -> NDArray[np.bool_]:
+    values = keys.to_numpy() if keys.dtype == object else keys.array
+    try:
+        return np.asarray(values[1:] != values[:-1], dtype=bool)
+    except (TypeError, ValueError):  # pd.NA is neither equal nor unequal
+        return np.ones(len(keys) - 1, dtype=bool)

@@ -1,0 +1,27 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+from skbattery._contract._keys import join_keys
+
+LABELS = ["b", "b", "a", None, "b", "c", "c"]
+
+
+@pytest.mark.parametrize(
+    "run",
+    [
+        *(pd.Index(LABELS, dtype=kind) for kind in (object, "string", "category")),
+        pd.Index([2, 2, "a", pd.NA, 1, 1, "a"], dtype=object),
+        pd.Index([3, 3, 1, None, 2, 2, 3], dtype="Int64"),
+        pd.Index([3, 3, 1, 1, 2, 2, 3]),
+    ],
+    ids=lambda run: str(run.dtype),
+)
+@pytest.mark.parametrize("kind", [float, "float32", "timedelta64[s]"])
+def test_keys_are_joined_as_pandas_joins_them(run, kind):
+    time = pd.Index(np.array([5, 7, 5, 0, 9, 1, 5]).astype(kind), name="time")
+    levels = [run.rename("run"), time]
+    ours, theirs = join_keys(levels), pd.MultiIndex.from_arrays(levels)
+    pd.testing.assert_index_equal(ours, theirs, exact=True)
+    for own, other in zip(ours.levels, theirs.levels, strict=True):
+        pd.testing.assert_index_equal(own, other, exact=True)
