@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from sklearn.compose import TransformedTargetRegressor
 from sklearn.dummy import DummyRegressor
 from sklearn.ensemble import ExtraTreesRegressor, HistGradientBoostingRegressor
 from sklearn.model_selection import KFold
@@ -46,6 +47,16 @@ def _five(regressor: Any) -> Any:
     return make_pipeline(RollingFeatures(), regressor)
 
 
+def _clipped(regressor: Any) -> Any:
+    """No counter in a product would show less than empty or more than full."""
+    return TransformedTargetRegressor(
+        regressor,
+        func=np.asarray,
+        inverse_func=lambda y: y.clip(0, 1),
+        check_inverse=False,
+    )
+
+
 def _errors(y: pd.Series, estimate: np.ndarray) -> dict[str, float]:
     error = 100 * (y - estimate).abs()
     return {"RMSE": np.sqrt((error**2).mean()), "MAE": error.mean(), "max": error.max()}
@@ -64,7 +75,7 @@ def defaults() -> None:
     (X, y), (X_test, y_test) = load_split("lg_hg2")
     models = {
         "mean": DummyRegressor(),
-        "CoulombCounter": CoulombCounter(),
+        "CoulombCounter": _clipped(CoulombCounter()),
         "OCVLookup": OCVLookup(),
         "gradient boosting": _five(HistGradientBoostingRegressor(random_state=0)),
         "PSOSVR": _five(PSOSVR(random_state=0)),

@@ -54,8 +54,8 @@ def _best(function: Callable[..., Any], *arguments: Any, repeats: int = 5) -> fl
     return min(timed(function, *arguments)[1] for _ in range(repeats))
 
 
-def _report(unit: str, rows: dict[str, tuple[float, float, float]]) -> None:
-    table = pd.DataFrame(rows, [f"ours, {unit}", f"peer, {unit}", "target"]).T
+def _report(unit: str, rows: dict[str, tuple[float, float]]) -> None:
+    table = pd.DataFrame(rows, [f"ours, {unit}", f"peer, {unit}"]).T
     table.insert(2, "ratio", table.iloc[:, 1] / table.iloc[:, 0])
     show(
         f"Simulated data, {len(_log()[0]):,} rows unless stated",
@@ -67,7 +67,7 @@ def _report(unit: str, rows: dict[str, tuple[float, float, float]]) -> None:
 def dnn() -> None:
     """Against a stock NeuralNetRegressor with the same module, batch and optimizer."""
     X, y = _five_inputs()
-    ours = DNNRegressor(max_epochs=3, random_state=0).fit(X, y)
+    ours = DNNRegressor(max_epochs=3, optimizer="adamw", random_state=0).fit(X, y)
     inputs, target = scale(X).astype("f"), scale(y).astype("f")[:, None]
     peer = NeuralNetRegressor(
         ours.module_,
@@ -84,7 +84,7 @@ def dnn() -> None:
         _best(peer.fit, inputs, target, repeats=3) / 3,
     )
     predictions = _best(ours.predict, X), _best(peer.predict, inputs)
-    _report("s", {"DNN, an epoch": (*fits, 3), "DNN, predict": (*predictions, 20)})
+    _report("s", {"DNN, an epoch": fits, "DNN, predict": predictions})
 
 
 def _on_windows(model: Any, X: pd.DataFrame) -> torch.Tensor:
@@ -120,11 +120,10 @@ def sequence() -> None:
     for name, model in models.items():
         model.set_params(max_epochs=1).fit(X[:20_000], y[:20_000]).predict(X)
         peer_seconds, peer_memory = seconds_and_mebibytes(_on_windows, model, X)
-        seconds[f"{name}, predict"] = _best(model.predict, X), peer_seconds, 10
+        seconds[f"{name}, predict"] = _best(model.predict, X), peer_seconds
         memory[f"{name}, predict"] = (
             seconds_and_mebibytes(model.predict, X)[1],
             peer_memory,
-            10,
         )
     _report("s", dict(seconds))
     _report("MiB", dict(memory))
@@ -154,10 +153,18 @@ def swarm() -> None:
 
         np.random.seed(0)  # noqa: NPY002, since pyswarms has no other seed
         box = tuple(np.log([ours.C, ours.gamma]).T)
-        peer = GlobalBestPSO(ours.n_particles, 2, {"c1": 2, "c2": 2, "w": 0.65}, box)
+        peer = GlobalBestPSO(
+            ours.n_particles,
+            2,
+            {"c1": 2, "c2": 2, "w": 0.65},
+            box,
+            ftol=ours.tol,
+            ftol_iter=ours.n_iter_no_change,
+        )
     search = partial(peer.optimize, iters=ours.max_iter, verbose=False)
-    (peer_error, _), peer_seconds = timed(
-        search, lambda p: np.array([error(*np.exp(x)) for x in p])
+    # ftol is a share of 1 + the cost. In these units it is one of the cost, like ours.
+    (peer_cost, _), peer_seconds = timed(
+        search, lambda p: 1e6 * np.array([error(*np.exp(x)) for x in p])
     )
     fits = timed(ours.fit, sample, labels)[1], peer_seconds
 
@@ -165,11 +172,9 @@ def swarm() -> None:
     X = X[:50_000]
     scaled = ((X - sample.mean()) / sample.std(ddof=0)).to_numpy()
     predictions = _best(ours.predict, X), _best(svr.predict, scaled, repeats=3)
-    _report(
-        "s", {"PSOSVR, fit": (*fits, 5), "PSOSVR, predict 50,000": (*predictions, 8)}
-    )
+    _report("s", {"PSOSVR, fit": fits, "PSOSVR, predict 50,000": predictions})
     gap = ours.predict(X) - (svr.predict(scaled) * labels.std(ddof=0) + labels.mean())
-    excess = error(**ours.best_params_) / peer_error - 1
+    excess = error(**ours.best_params_) / (peer_cost / 1e6) - 1
     print(f"\nCV error against the peer's: {excess:+.2%}")
     print(f"Largest difference from SVR.predict: {np.abs(gap).max():.1e}")
 
@@ -194,39 +199,15 @@ def kalman() -> None:
     batch = 1e6 * _best(filtered.predict, X) / len(X)
     extended = per_step(partial(FilterpySOC, filtered))
     rows = {
-        "KalmanSOC.predict, filterpy": (batch, extended, 100.0),
+        "KalmanSOC.predict, filterpy": (batch, extended),
         "KalmanSOC.predict, progpy": (
             batch,
             per_step(partial(ProgpySOC, filtered), 200),
-            100,
         ),
-        "Kalman stream, filterpy": (per_step(filtered.stream), extended, 5),
-        "hybrid stream, filterpy": (per_step(hybrid.stream), extended, 1),
+        "Kalman stream, filterpy": (per_step(filtered.stream), extended),
+        "hybrid stream, filterpy": (per_step(hybrid.stream), extended),
     }
     _report("µs a row", rows)
-
-
-def rolling() -> None:
-    """Against pandas' groupby().rolling() on time."""
-    X, _ = _log()
-    timed_rows = X.reset_index().assign(
-        time=lambda t: pd.to_timedelta(t["time"], unit="s")
-    )
-    timed_rows = timed_rows.set_index("time")
-
-    def peer() -> pd.DataFrame:
-        return timed_rows.groupby("run")[["voltage", "current"]].rolling("500s").mean()
-
-    _report(
-        "s",
-        {
-            "RollingFeatures": (
-                _best(RollingFeatures().fit(X).transform, X),
-                _best(peer),
-                2,
-            )
-        },
-    )
 
 
 def checks() -> None:
@@ -260,12 +241,9 @@ def start() -> None:
         name: _best(run, [sys.executable, *line]) for name, line in commands.items()
     }
     show(
-        "Start-up; the target is 0.5 s",
+        "Start-up",
         pd.DataFrame({"s": seconds}).rename_axis("command"),
     )
 
 
-PARTS = {
-    part.__name__: part
-    for part in (dnn, sequence, swarm, kalman, rolling, checks, start)
-}
+PARTS = {part.__name__: part for part in (dnn, sequence, swarm, kalman, checks, start)}

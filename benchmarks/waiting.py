@@ -1,0 +1,120 @@
+"""How long a user waits for a good model, on real data, on one thread, in one run."""
+
+import io
+import json
+import os
+import subprocess
+import sys
+import tarfile
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.compose import TransformedTargetRegressor
+from sklearn.neural_network import MLPRegressor
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+from threadpoolctl import threadpool_limits
+
+from skbattery.neural import DNNRegressor, RecurrentRegressor
+from skbattery.preprocessing import RollingFeatures
+
+from ._common import data_file, load_split, show, timed
+
+FIRST_RELEASE = "90cc936"
+ROOT = Path(__file__).parents[1]
+
+threadpool_limits(1)
+
+
+def _mlp(seed: int, scales_target: bool) -> Any:
+    network = MLPRegressor(hidden_layer_sizes=(40, 40, 40), random_state=seed)
+    model = make_pipeline(StandardScaler(), network)
+    scaler = StandardScaler() if scales_target else None
+    return TransformedTargetRegressor(model, transformer=scaler)
+
+
+def _race(models: dict[str, list[Any]], features: Any) -> None:
+    (X, y), (X_test, y_test) = load_split("lg_hg2")
+    X, X_test = features(X), features(X_test)
+    DNNRegressor(max_epochs=1).fit(X[:1000], y[:1000])  # torch imports late
+    rows = {}
+    for name, seeds in models.items():
+        seconds = [timed(model.fit, X, y)[1] for model in seeds]
+        errors = [np.sqrt(np.mean((m.predict(X_test) - y_test) ** 2)) for m in seeds]
+        rows[name] = {"fit, s": np.mean(seconds), "RMSE": 100 * np.mean(errors)}
+    table = pd.DataFrame(rows).T.rename_axis("model")
+    show("LG, % SOC", table.assign(ratio=table["fit, s"] / table["fit, s"].iloc[0]))
+
+
+def dnn() -> None:
+    """Against scikit-learn's network of the same size, over three seeds."""
+    models = {
+        "DNNRegressor": [DNNRegressor(random_state=s) for s in range(3)],
+        "MLPRegressor, inputs scaled": [_mlp(s, False) for s in range(3)],
+        "MLPRegressor, target too": [_mlp(s, True) for s in range(3)],
+    }
+    _race(models, RollingFeatures().fit_transform)
+
+
+def gru() -> None:
+    """Against the LSTM."""
+    cells = ("lstm", "gru")
+    _race(
+        {c.upper(): [RecurrentRegressor(c, random_state=0)] for c in cells},
+        pd.DataFrame,
+    )
+
+
+def release() -> None:
+    """Against the first release, each job in a process of its own."""
+    jobs = [
+        ["hybrid", str(data_file("lg_hg2.parquet").resolve())],
+        ["compiling"],
+        ["health", str(data_file("ageing_features.parquet").resolve())],
+    ]
+    archive = subprocess.check_output(["git", "archive", FIRST_RELEASE], cwd=ROOT)
+    figures: dict[str, dict[str, float]] = {"now": {}, "first release": {}}
+    with tempfile.TemporaryDirectory() as old:
+        with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+            files.extractall(old)
+        for job in jobs:
+            for name, folder in zip(figures, (str(ROOT), old), strict=True):
+                output = subprocess.check_output(
+                    [sys.executable, ROOT / "benchmarks" / "_jobs.py", *job],
+                    env=os.environ | {"PYTHONPATH": folder, "OMP_NUM_THREADS": "1"},
+                    stderr=subprocess.DEVNULL,
+                )
+                figures[name] |= json.loads(output)
+    table = pd.DataFrame(figures).rename_axis("job")
+    show(FIRST_RELEASE, table.assign(ratio=table["first release"] / table["now"]))
+
+
+def rolling() -> None:
+    """Against pandas' groupby().rolling() on time, on the LG test runs ten times."""
+    runs = list(load_split("lg_hg2")[1][0].groupby("run", observed=True))
+    copies = {f"{k} {name}": run for k in range(10) for name, run in runs}
+    indexed = pd.concat(copies, names=["run"]).droplevel(1)
+    columns = indexed.reset_index().astype({"run": "category"})
+    on_time = columns.set_index(pd.to_timedelta(columns["time"], unit="s"))
+
+    def peer(table: pd.DataFrame) -> pd.DataFrame:
+        by_run = table.groupby("run", observed=True)[["voltage", "current"]]
+        return by_run.rolling("500s").mean()
+
+    ours = RollingFeatures().fit(indexed).transform
+    jobs = {
+        "pandas": (peer, on_time),
+        "run and time in the index": (ours, indexed),
+        "run and time as columns": (ours, columns),
+    }
+    seconds = {k: min(timed(*job)[1] for _ in range(10)) for k, job in jobs.items()}
+    table = pd.DataFrame({"s": seconds}).rename_axis("input")
+    show(
+        f"{len(indexed):,} rows", table.assign(ratio=seconds["pandas"] / table["s"]), 3
+    )
+
+
+PARTS = {part.__name__: part for part in (dnn, gru, release, rolling)}
