@@ -67,7 +67,7 @@ def bind(function: Any, *arguments: Any) -> Callable[[], Any]:
 
 def plain(values: np.ndarray) -> np.ndarray:
     """Give an array one layout, since numba compiles anew for each that it meets."""
-    return np.require(values, requirements="CW")
+    return np.require(values, requirements=["C", "W"])
 
 
 def record_type(fields: type) -> np.dtype:

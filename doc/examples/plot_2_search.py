@@ -31,11 +31,11 @@ swarm.fit(X, y)
 print(f"RMSE: grid {-grid.best_score_:.2%}, swarm {-swarm.best_score_:.2%}")
 
 # %%
-# With two parameters a grid is about as good. The swarm pays off with more, since a
-# grid's size multiplies with each.
+# The swarm closes in on a place between the grid's points. It pays off most with many
+# parameters, since a grid's size multiplies with each.
 
 _, (left, right) = plt.subplots(1, 2, figsize=(10, 4), layout="constrained")
 plot_search_surface(swarm, ax=left)
 plot_convergence(swarm, ax=right)
-right.axhline(-grid.best_score_, color="black", linestyle=":", label="the grid's best")
+right.axhline(grid.best_score_, color="black", linestyle=":", label="the grid's best")
 legend = right.legend()

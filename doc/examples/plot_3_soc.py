@@ -23,7 +23,7 @@ axes = plot_soc(y_new, model.predict(X_new), interval=model.predict_interval(X_n
 
 # %%
 # :func:`~skbattery.model_selection.stress_test` tries such faults one by one. Counting
-# charge is exact until something goes wrong.
+# charge does well until something goes wrong.
 
 models = {
     "HybridSOC": model,

@@ -13,7 +13,9 @@ from skbattery.plot import plot_circuit, plot_soc
 X, y = make_drive_cycles(
     1, profiles=["pulse"], temperatures=[25], initial_soc=1.0, random_state=0
 )
-axes = X.droplevel("run")[["voltage", "current"]].plot(subplots=True, figsize=(8, 4))
+pulses = X.droplevel("run")[["voltage", "current"]]
+axes = pulses.plot(subplots=True, legend=False, xlabel="Time (s)")
+labels = axes[0].set_ylabel("Voltage (V)"), axes[1].set_ylabel("Current (A)")
 
 # %%
 # Give the rated capacity, since this test does not run down to empty. ``summary_`` says

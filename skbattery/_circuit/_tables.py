@@ -46,10 +46,12 @@ def fit_tables(
     knots[0] = _FINE_KNOTS if first_is_ocv else _COARSE_KNOTS
     # Measured from well below the data, the OCV is not negative either.
     base = target.min() - 5 * np.ptp(target) if first_is_ocv else 0.0
-    rows = soc, temperature, terms / size, target - base, weight / weight.sum()
     n_entries = knots.sum() * n_rows
     gram, moment = np.zeros((n_entries, n_entries)), np.zeros(n_entries)
-    _add_normal_equations(gram, moment, *map(plain, rows), bounds, knots, n_rows)
+    _add_normal_equations(
+        gram, moment, plain(soc), plain(temperature), plain(terms / size),
+        target - base, weight / weight.sum(), bounds, knots, n_rows,
+    )  # fmt: skip
 
     penalties = [_OTHER_PENALTIES] * n_terms
     penalties[0] = _OCV_PENALTIES if first_is_ocv else _OTHER_PENALTIES

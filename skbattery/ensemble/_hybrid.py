@@ -112,6 +112,7 @@ class HybridSOC(FilteredSOC):
             loss="huber",
             learning_rate=0.03,
             weight_decay=0.0015,
+            batch_size=512,
         )
 
     def _tracker(self, saved: dict[str, Any] | None = None) -> FilterTracker:

@@ -42,8 +42,8 @@ optimizer : {{"soap", "adamw", "adam", "sgd", "rmsprop"}}, default={optimizer!r}
     weight_decay : float, default={weight_decay}
         Passed to the optimizer; to SOAP, 15 times this, for its fewer steps.
     max_epochs : int, optional
-        By default, enough for {updates:,} batches, or a fifteenth of that with SOAP,
-        and between 3 and {most_epochs}.
+        By default, enough for {updates:,} batches, and at least 3; with SOAP, a
+        fifteenth of that. Never over {most_epochs}.
     batch_size : int, default={batch_size}
         Examples in a batch.
     early_stopping : bool, default=False
@@ -164,8 +164,8 @@ class _Network(TrainingParameters, BatteryEstimator, metaclass=ABCMeta):
 
     def _default_epochs(self, n_examples: int) -> int:
         n_batches = math.ceil(n_examples / self.batch_size)
-        n_epochs = math.ceil(self._default_updates / self._pace / n_batches)
-        return min(max(n_epochs, 3), self._most_default_epochs)
+        n_epochs = math.ceil(max(self._default_updates / n_batches, 3) / self._pace)
+        return min(n_epochs, self._most_default_epochs)
 
     def _build(self, seed: int, weights: dict[str, NDArray[Any]] | None) -> Any:
         module = build_module(self._module_class, self.architecture_, seed).float()

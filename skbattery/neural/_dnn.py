@@ -64,14 +64,13 @@ class DNNRegressor(_NetworkRegressor):
     """
 
     _module_class = Perceptron
-    _default_updates = 24_000
+    _default_updates = 30_000
 
     hidden_layer_sizes: Sequence[int] = (40, 40, 40)
     _: KW_ONLY
     activation: str | Sequence[str] = "selu"
     output_activation: str = "identity"
     optimizer: str = "soap"
-    batch_size: int = 512
 
     def _architecture(self, log: Log, y: Floats) -> dict[str, Any]:
         sizes = check_sizes(self.hidden_layer_sizes, "hidden_layer_sizes")
