@@ -60,7 +60,7 @@ def test_soap_finds_the_least_squares_line_where_adam_is_still_far(n_outputs):
     X, y = correlated(n_outputs)
     exact = np.linalg.lstsq(np.column_stack([X, np.ones(len(X))]), y)[0]
     ours, adam = (
-        np.abs(descend(lambda p, kind=kind: kind(p, lr=0.1), X, y, 300) - exact).mean()
+        np.abs(descend(lambda p, kind=kind: kind(p, lr=0.1), X, y, 1000) - exact).mean()
         for kind in (SOAP, torch.optim.Adam)
     )
     assert ours < 0.01 and ours < adam / 10
