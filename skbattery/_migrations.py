@@ -176,6 +176,8 @@ def _hybrid_from_1(state: State) -> None:
         "mean": mean,
         "scale": scale,
         "least_temperature_scale": 10.0,
+        "whitening": np.zeros((len(mean), len(mean))),
+        "usual_distance": 0.0,
         "distrust": 5.0,
         "std_tables": tables[..., :-1].copy(),
         "slope_tables": tables[..., -1:].copy(),

@@ -17,7 +17,7 @@ from ._features import Means
 from ._learned import LearnedMeasurement
 
 # A network trains for this many epochs, kept within these numbers of batches.
-_EPOCHS, _FEWEST_UPDATES, _MOST_UPDATES = 20, 500, 5_000
+_EPOCHS, _FEWEST_UPDATES, _MOST_UPDATES = 20, 500, 7_000
 # A fold's network only measures the error. Held-out runs flatter it, so it gets less.
 _FOLD_EFFORT, _FEWEST_FOLD_UPDATES = 0.1, 130
 _FIRST_ORDER_EFFORT = 6  # an optimizer other than SOAP needs more

@@ -27,6 +27,9 @@ from ._features import (
 
 Regress = Callable[[Floats], Floats]
 
+_USUAL_SHARE, _USUAL_DISTANCE = 0.999, 2.0
+_LEAST_VARIANCE = 1e-4  # of a mix of standardised features
+
 
 class LearnedMeasurement(NamedTuple):
     """The way from readings to a regressor's inputs, and from its answer onwards."""
@@ -39,7 +42,11 @@ class LearnedMeasurement(NamedTuple):
     scale: Floats
     # A steady temperature has no spread to measure a change by.
     least_temperature_scale: float  # °C
-    distrust: float  # the error's growth for each scale that a feature is out of range
+    # Features may each be in range and yet never have been seen together, as at rest
+    # after a heavy load. This lower triangle turns inputs into a Mahalanobis distance.
+    whitening: Floats
+    usual_distance: float  # which all but a few of the examples are within
+    distrust: float  # the error's growth for each unit past a range or that distance
     std_tables: Floats  # the error with full means, and what each empty one adds
     slope_tables: Floats  # the estimate's slope against the current's offset
 
@@ -50,7 +57,7 @@ class LearnedMeasurement(NamedTuple):
         low, high = features.min(axis=0), features.max(axis=0)
         if scale[TEMPERATURE] < 0.25:  # a chamber's hundredths of a degree say nothing
             low[TEMPERATURE] = high[TEMPERATURE] = mean[TEMPERATURE]
-        return cls(
+        learned = cls(
             period=period,
             time_constants=TIME_CONSTANTS.copy(),
             low=low,
@@ -58,10 +65,13 @@ class LearnedMeasurement(NamedTuple):
             mean=mean,
             scale=scale,
             least_temperature_scale=10.0,
+            whitening=np.zeros((len(mean), len(mean))),
+            usual_distance=_USUAL_DISTANCE,
             distrust=5.0,
             std_tables=np.empty(0),
             slope_tables=np.empty(0),
         )
+        return learned._replace(whitening=_fit_whitening(learned.inputs(features)))
 
     def with_errors(
         self,
@@ -98,6 +108,9 @@ class LearnedMeasurement(NamedTuple):
         """Write an estimate, its spread and its slope into each reading."""
         features = compute_features(readings, self.period, self.time_constants, means)
         inputs, excess = self._standardize(features)
+        whitened = inputs @ self.whitening.T
+        distance = np.sqrt(np.einsum("ij,ij->i", whitened, whitened))
+        excess = np.maximum(excess, distance - self.usual_distance)
         fullness = features[:, fullness_columns(len(self.time_constants))]
         _describe(
             readings, regress(inputs), fullness, excess, self.distrust,
@@ -109,6 +122,14 @@ class LearnedMeasurement(NamedTuple):
             features, self.low, self.high, self.mean, self.scale,
             self.least_temperature_scale,
         )  # fmt: skip
+
+
+def _fit_whitening(inputs: Floats) -> Floats:
+    covariance = inputs.T @ inputs / len(inputs)
+    covariance += _LEAST_VARIANCE * np.eye(len(covariance))
+    whitening = np.tril(np.linalg.inv(np.linalg.cholesky(covariance)))
+    usual = np.quantile(np.linalg.norm(inputs @ whitening.T, axis=1), _USUAL_SHARE)
+    return whitening * _USUAL_DISTANCE / max(usual, 1.0)
 
 
 @jit

@@ -124,11 +124,13 @@ def _plan_hybrid(model: Any) -> Plan:
     plan.sizes["N_MEANS"] = len(learned["time_constants"])
     plan.n_floats += 6 * plan.sizes["N_MEANS"] + 2
     plan.code += 2000
-    scalars = "period", "least_temperature_scale", "distrust"
+    scalars = "period", "least_temperature_scale", "usual_distance", "distrust"
     plan.constants.record("learned", {name: learned[name] for name in scalars})
     plan.constants.array("mean_time_constants", learned["time_constants"])
     for name in "low", "high", "mean", "scale":
         plan.constants.array(f"feature_{name}", learned[name])
+    whitening = learned["whitening"]
+    plan.constants.array("whitening", whitening[np.tril_indices_from(whitening)])
     _add_layers(plan, model.layers_, ["silu"] * (len(model.layers_) - 1))
     return plan
 

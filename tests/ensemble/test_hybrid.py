@@ -5,8 +5,11 @@ from numpy.testing import assert_allclose
 from sklearn.base import clone
 from sklearn.dummy import DummyRegressor
 
+from skbattery._filter import make_readings
 from skbattery.datasets import make_drive_cycles
 from skbattery.ensemble import HybridSOC
+from skbattery.ensemble._features import Means
+from skbattery.ensemble._learned import LearnedMeasurement
 from skbattery.exceptions import DataWarning
 from skbattery.model_selection import stress_test
 from skbattery.neural import RecurrentRegressor
@@ -71,6 +74,25 @@ def test_a_useless_regressor_does_little_harm():
     alone = rmse(KalmanSOC(circuit).fit(X, y).predict(X_test), y_test)
     misled = HybridSOC(DummyRegressor(), circuit=circuit, random_state=0).fit(X, y)
     assert rmse(misled.predict(X_test), y_test) < 2 * alone
+
+
+def test_inputs_in_range_but_never_seen_together_are_distrusted(hybrid):
+    X = simulate(1)[0].loc[["00_urban_25C"]]
+    learned = LearnedMeasurement(**hybrid.learned_)
+
+    def spread(learned, X):
+        readings, means = make_readings(hybrid._validate(X)), Means.blank(6)
+        learned.fill(readings, means, hybrid._regress, hybrid.circuit_.bounds_)
+        return readings["learned_std"]
+
+    # Any one of these voltages is usual, but no cell wanders so under that current.
+    wandering = X.assign(voltage=3.7 + 0.2 * np.sin(np.arange(len(X)) / 5))
+    by_range_alone = learned._replace(usual_distance=np.inf)
+    usual, odd = (
+        spread(learned, x) / spread(by_range_alone, x) for x in (X, wandering)
+    )
+    assert np.mean(usual == 1) > 0.98
+    assert np.mean(odd) > 2
 
 
 def test_a_regressor_that_needs_a_history_is_refused():

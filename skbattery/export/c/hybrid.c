@@ -61,6 +61,20 @@ static float standardize(const float *features, float *scaled)
     return excess;
 }
 
+/* How far the scaled features lie, together, from those of training. */
+static float distance(const float *scaled)
+{
+    const float *weight = whitening;
+    float total = 0;
+    for (int row = 0; row < N_FEATURES; row++) {
+        float whitened = 0;
+        for (int k = 0; k <= row; k++)
+            whitened = fused(*weight++, scaled[k], whitened);
+        total += square(whitened);
+    }
+    return sqrtf(total);
+}
+
 static void describe(Reading *reading, float estimate, const float *fullness, float excess)
 {
     if (!isfinite(estimate + excess))
@@ -80,7 +94,8 @@ OUT_OF_LINE void fill(NAME_means *means, Reading *reading)
 {
     float features[N_FEATURES], scaled[N_FEATURES];
     if (compute_features(means, reading, features)) {
-        const float excess = standardize(features, scaled);
+        float excess = standardize(features, scaled);
+        excess = most(excess, distance(scaled) - learned.usual_distance);
         describe(reading, regress(scaled), features + FIRST_FULLNESS, excess);
     }
 }
