@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from .._jit import jit
+from .._jit import jit, jit_in_place
 from ..exceptions import DataError
 
 # Instants closer than this, in seconds, are equal: 0.1 + 0.2 is not 0.3.
@@ -65,13 +65,22 @@ def advance_clock(step: float, usual: float) -> tuple[bool, float]:
     return step > limit, usual + 0.2 * (min(step, limit) - usual)
 
 
-@jit
 def find_steps(
     time: NDArray[np.float64], starts: NDArray[np.int64]
 ) -> tuple[NDArray[np.float64], NDArray[np.bool_]]:
     """Return each row's step, and whether it opens a run or follows a hole."""
-    steps = np.zeros(len(time))
-    opens = np.zeros(len(time), dtype=np.bool_)
+    steps, opens = np.zeros(len(time)), np.zeros(len(time), dtype=np.bool_)
+    _fill_steps(time, starts, steps, opens)
+    return steps, opens
+
+
+@jit_in_place
+def _fill_steps(
+    time: NDArray[np.float64],
+    starts: NDArray[np.int64],
+    steps: NDArray[np.float64],
+    opens: NDArray[np.bool_],
+) -> None:
     for run in range(len(starts) - 1):
         opens[starts[run]] = True
         usual = 0.0
@@ -79,4 +88,3 @@ def find_steps(
             step = time[row] - time[row - 1]
             opens[row], usual = advance_clock(step, usual)
             steps[row] = 0.0 if opens[row] else step
-    return steps, opens

@@ -11,7 +11,9 @@ def factorize(keys: pd.Index) -> tuple[NDArray[Any], pd.Index]:
     """Return each row's position among the sorted distinct keys, or -1; and those."""
     if isinstance(keys.dtype, np.dtype) and keys.dtype.kind in "iuf":
         # Runs mostly share their times, and a small hash table stays in the cache.
-        codes, distinct = pd.factorize(keys.to_numpy(), sort=True, size_hint=1024)
+        codes, distinct = _count_off(keys.to_numpy()) or pd.factorize(
+            keys.to_numpy(), sort=True, size_hint=1024
+        )
         return codes, pd.Index(distinct, name=keys.name)
     # A run's rows mostly stand together, so only the first of each stretch is hashed.
     firsts = np.flatnonzero(np.append(True, _changes(keys)))
@@ -24,6 +26,21 @@ def join_keys(levels: list[pd.Index]) -> pd.MultiIndex:
     codes, distinct = zip(*map(factorize, levels), strict=True)
     names = [level.name for level in levels]
     return pd.MultiIndex(distinct, codes, names=names, verify_integrity=False)
+
+
+def _count_off(keys: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any]] | None:
+    """Factorize small whole numbers, such as seconds or cycles, with no hashing."""
+    if not (len(keys) and keys.min() >= 0 and keys.max() < min(4 * len(keys), 2**31)):
+        return None
+    whole = keys.astype(np.int32)
+    if not np.array_equal(whole, keys):
+        return None
+    is_present = np.zeros(whole.max() + 1, dtype=bool)
+    is_present[whole] = True
+    distinct = np.flatnonzero(is_present).astype(keys.dtype)
+    if len(distinct) < len(is_present):
+        whole = (np.cumsum(is_present, dtype=np.int32) - 1)[whole]
+    return whole, distinct
 
 
 def _changes(keys: pd.Index) -> NDArray[np.bool_]:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._jit import jit
+from .._jit import jit_in_place
 from ..exceptions import DataError
 from ._log import Floats, Ints, Log
 from ._warnings import warn
@@ -28,7 +28,8 @@ def check_current_sign(
     enough jumps, the voltage's drift under a steady current is the evidence, unless
     the signals are ``scaled`` and have lost their zero.
     """
-    evidence = _gather_evidence(voltage, current, log.starts)
+    evidence = np.zeros((log.n_runs, 3))
+    _gather_evidence(voltage, current, log.starts, evidence)
     evidence[:, _DRIFT] *= not scaled
     suspect, sure = _judge(evidence)
     where = f" in run {log.labels[sure.argmax() if sure.any() else suspect.argmax()]!r}"
@@ -55,10 +56,11 @@ def _judge(evidence: Floats) -> tuple[np.ndarray, np.ndarray]:
     return sure | ((drift < -0.02) & (disagree >= 3 * agree)), sure
 
 
-@jit
-def _gather_evidence(voltage: Floats, current: Floats, starts: Ints) -> Floats:
+@jit_in_place
+def _gather_evidence(
+    voltage: Floats, current: Floats, starts: Ints, evidence: Floats
+) -> None:
     """Count each run's jumps that agree and disagree, and sum its relative drift."""
-    evidence = np.zeros((len(starts) - 1, 3))
     for run in range(len(starts) - 1):
         start, stop = starts[run], starts[run + 1]
         level, load, count = 0.0, 0.0, 0
@@ -83,4 +85,3 @@ def _gather_evidence(voltage: Floats, current: Floats, starts: Ints) -> Floats:
                 drift += rise * np.sign(current[row])
         evidence[run, 0], evidence[run, 1] = agree, disagree
         evidence[run, 2] = drift if physical else 0.0
-    return evidence

@@ -3,9 +3,9 @@
 from typing import Any
 
 import numpy as np
-from scipy.special import ndtri
 
 from .._contract import Floats, Log
+from .._normal import normal_sigmas
 
 LEVELS = np.linspace(0, 1, 1001)
 _WIDENING = 0.3  # of the estimate's distance from the training targets, as a sigma
@@ -49,4 +49,4 @@ def reach_beyond_training(
 
 
 def _sigmas(confidence: float) -> float:
-    return max(ndtri(0.5 + min(confidence, 0.9999) / 2), 1e-9)
+    return max(normal_sigmas(confidence), 1e-9)

@@ -6,9 +6,9 @@ from itertools import product
 from typing import NamedTuple
 
 import numpy as np
-from scipy import stats
 
 from .._contract import Floats, Ints, Log
+from .._normal import normal_sigmas
 from .._progress import tracked
 from ._model import Model
 from ._readings import Estimates, Readings, make_readings
@@ -75,7 +75,7 @@ def calibrate(
     measured = np.quantile(errors / estimates["soc_std"], _CONFIDENCE_LEVELS)
     # Errors go by run, so a few runs are a small sample however many rows they have.
     # What they lack is made up by the filter's own word, that of a normal error.
-    normal = stats.halfnorm.ppf(_CONFIDENCE_LEVELS.clip(max=0.9999))
+    normal = normal_sigmas(_CONFIDENCE_LEVELS)
     share = log.n_runs / (log.n_runs + _RUNS_LIKE_NORMAL)
     quantiles = share * measured + (1 - share) * normal
     if log.n_runs <= FEW_RUNS or not is_like_use:

@@ -8,7 +8,6 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
 from sklearn.base import RegressorMixin, clone
 from sklearn.frozen import FrozenEstimator
 from sklearn.utils import Tags, check_scalar, gen_batches
@@ -35,6 +34,7 @@ from .._contract import (
     warn,
 )
 from .._folds import assign_folds
+from .._normal import normal_sigmas
 from .._params import check_choice, check_fraction, check_positive
 from ..exceptions import DataError
 from ._calibration import HeldOutEstimates, calibrate
@@ -223,7 +223,7 @@ class FilteredSOC(ReturnsStd, RegressorMixin, BatteryEstimator):
         if not self.label_std_:
             return own
         # Held-out runs share the error of labels made here, and cannot show it.
-        return np.hypot(own, ndtri((1 + min(confidence, 0.9999)) / 2) * self.label_std_)
+        return np.hypot(own, normal_sigmas(confidence) * self.label_std_)
 
     def _soc_std(self, estimates: Estimates) -> Floats:
         reach = self._reach(estimates, self._STD_CONFIDENCE)

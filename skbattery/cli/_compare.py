@@ -93,9 +93,9 @@ class Comparison:
 
         figures: dict[str, Figure] = {}
 
-        def figure(caption: str, height: float = 4) -> Figure:
+        def figure(caption: str, height: float = 4, width: float = 8) -> Figure:
             return figures.setdefault(
-                caption, Figure((8, height), layout="constrained")
+                caption, Figure((width, height), layout="constrained")
             )
 
         for ranking in self.rankings:
@@ -108,7 +108,7 @@ class Comparison:
             with held_out():
                 self.task.draw(problem, ranking.folds[best][0], figure(caption, 4.5))
             if ranking.stress is not None:
-                axes = figure("Under restarts and sensor faults").subplots()
+                axes = figure("Under restarts and sensor faults", width=10).subplots()
                 plot.plot_stress(
                     ranking.stress * problem.scale, unit=problem.unit, ax=axes
                 )

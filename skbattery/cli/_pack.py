@@ -9,7 +9,7 @@ from .._contract import SOC_LIMITS, hold_last
 from .._pack import find_cells
 from ..exceptions import DataError
 from ._messages import warn
-from ._task import complete_rows, require, signal_columns, with_bounds
+from ._task import complete_rows, on_all_rows, require, signal_columns, with_bounds
 
 
 def is_pack(model: Any) -> bool:
@@ -33,8 +33,7 @@ def predict_pack(model: Any, table: pd.DataFrame, confidence: float) -> pd.DataF
     X = table[usable]
     estimates = pd.DataFrame(with_bounds("soc", model, X, confidence), X.index)
     estimates = pd.concat([estimates, model.predict_cells(X)], axis=1)
-    estimates = estimates.set_axis(np.flatnonzero(usable)).reindex(range(len(table)))
-    estimates.index, summary = table.index, model.summarize_cells(X)
+    estimates, summary = on_all_rows(estimates, usable, table), model.summarize_cells(X)
     flags = summary["flag"][summary["flag"] != ""]
     for cell, flag in flags.items():
         warn(f"Cell {cell} stands out: {flag}.")

@@ -21,6 +21,7 @@ from ._task import (
     complete_rows,
     input_names,
     longest_run,
+    on_all_rows,
     require,
     signal_columns,
     with_bounds,
@@ -181,10 +182,7 @@ class SOCTask(Task):
             estimates = pd.DataFrame(
                 with_bounds("soc", model, filled[usable], confidence)
             )
-        estimates = estimates.set_axis(np.flatnonzero(usable)).reindex(
-            range(len(table))
-        )
-        return estimates.set_axis(table.index)
+        return on_all_rows(estimates, usable, table)
 
     def draw(self, problem: Problem, fold: Any, figure: Any) -> None:
         X, y, estimate = longest_run(problem, fold)

@@ -154,6 +154,14 @@ def complete_rows(readings: pd.DataFrame, fate: str) -> np.ndarray:
     return complete
 
 
+def on_all_rows(
+    estimates: pd.DataFrame, usable: np.ndarray, table: pd.DataFrame
+) -> pd.DataFrame:
+    """Spread the estimates of a table's usable rows over it, with NaN in the rest."""
+    numbered = estimates.set_axis(np.flatnonzero(usable))
+    return numbered.reindex(range(len(table))).set_axis(table.index)
+
+
 def with_bounds(
     name: str, model: Any, X: pd.DataFrame, confidence: float
 ) -> dict[str, Any]:

@@ -67,7 +67,7 @@ def compute_features(
     clock, n_means = means.clock[0], len(time_constants)
     first_current, first_fullness = FIRST_MEAN + n_means, FIRST_MEAN + 2 * n_means
     features = np.empty((len(readings), first_fullness + n_means // 2))
-    gains, last_step = np.zeros(n_means), 0.0
+    gains, last_step = np.empty(n_means), np.nan
     for row in range(len(readings)):
         reading = readings[row]
         if np.isnan(reading.step):

@@ -14,7 +14,7 @@ from .._circuit import (
 )
 from .._contract import Floats
 from .._filter import Readings
-from .._jit import jit
+from .._jit import jit_in_place
 from .._scaling import mean_and_scale
 from ._features import (
     TEMPERATURE,
@@ -118,10 +118,12 @@ class LearnedMeasurement(NamedTuple):
         )  # fmt: skip
 
     def _standardize(self, features: Floats) -> tuple[Floats, Floats]:
-        return _standardize(
+        inputs, excess = np.zeros(features.shape), np.zeros(len(features))
+        _standardize(
             features, self.low, self.high, self.mean, self.scale,
-            self.least_temperature_scale,
+            self.least_temperature_scale, inputs, excess,
         )  # fmt: skip
+        return inputs, excess
 
 
 def _fit_whitening(inputs: Floats) -> Floats:
@@ -132,7 +134,7 @@ def _fit_whitening(inputs: Floats) -> Floats:
     return whitening * _USUAL_DISTANCE / max(usual, 1.0)
 
 
-@jit
+@jit_in_place
 def _standardize(
     features: Floats,
     low: Floats,
@@ -140,9 +142,10 @@ def _standardize(
     mean: Floats,
     scale: Floats,
     least_temperature_scale: float,
-) -> tuple[Floats, Floats]:
+    inputs: Floats,
+    excess: Floats,
+) -> None:
     """Clip and scale features, and say by how many scales each row was out of range."""
-    inputs, excess = np.zeros(features.shape), np.zeros(len(features))
     for row in range(len(features)):
         if np.isnan(features[row, TEMPERATURE]):
             excess[row] = np.nan
@@ -154,10 +157,9 @@ def _standardize(
                 least = least_temperature_scale if k == TEMPERATURE else 0.0
                 beyond = abs(features[row, k] - inside) / max(scale[k], least)
                 excess[row] = max(excess[row], beyond)
-    return inputs, excess
 
 
-@jit
+@jit_in_place
 def _describe(
     readings: Readings,
     estimate: Floats,

@@ -8,7 +8,6 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
 from sklearn.base import RegressorMixin, clone
 from sklearn.frozen import FrozenEstimator
 from sklearn.utils import Tags, check_scalar
@@ -18,6 +17,7 @@ from .._base import BatteryEstimator, ReturnsStd
 from .._circuit import soc_bounds
 from .._contract import SIGNALS, Floats, as_pandas, has_names, own_data, soc_scale, warn
 from .._filter import FilteredSOC, SOCStream
+from .._normal import normal_sigmas
 from .._pack import (
     Followed,
     PackColumns,
@@ -370,7 +370,7 @@ class PackSOC(ReturnsStd, RegressorMixin, BatteryEstimator):
         soc = states["soc"]
         common = np.maximum(states["soc_upper"] - soc, soc - states["soc_lower"])
         common = common / self.estimator_.soc_scale_ * means["pack_gain"]
-        own = ndtri((1 + min(confidence, 0.9999)) / 2) * means["pack_std"]
+        own = normal_sigmas(confidence) * means["pack_std"]
         soc, reach = self._within_tables(means["pack_soc"]), np.hypot(common, own)
         bounds = np.column_stack([soc - reach, soc + reach])
         return self._within_tables(bounds) * self.soc_scale_

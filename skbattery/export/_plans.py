@@ -5,12 +5,12 @@ from math import inf, nan
 from typing import Any
 
 import numpy as np
-from scipy.special import ndtri
 from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
 from .._contract import SIGNALS, Floats
 from .._filter import HISTORY, STATES
+from .._normal import normal_sigmas
 from ._declarations import Declarations
 
 _WHAT_WORKS = (
@@ -107,8 +107,8 @@ def _plan_filter(model: Any, **more_tables: Floats) -> Plan:
     constants.array(
         "error_quantiles", np.interp(levels * (len(fine) - 1), range(len(fine)), fine)
     )
-    levels = levels[: None if model.label_std_ else 1].clip(max=0.9999)
-    constants.array("label_quantiles", model.label_std_ * ndtri((1 + levels) / 2))
+    levels = levels[: None if model.label_std_ else 1]
+    constants.array("label_quantiles", model.label_std_ * normal_sigmas(levels))
     return plan
 
 

@@ -78,7 +78,8 @@ def plot_stress(
     Axes
         The axes drawn on.
     """
-    axes, values = get_axes(ax), table.to_numpy(float)
+    size = 2.5 + 0.7 * max(table.shape[1], 5), 1.2 + 0.45 * max(len(table), 3)  # inches
+    axes, values = get_axes(ax, figsize=size), table.to_numpy(float)
     image = axes.imshow(values, cmap="cividis_r", norm=LogNorm(), aspect="auto")
     axes.set_xticks(
         range(table.shape[1]), [plain(c).replace(" ", "\n", 1) for c in table]
@@ -86,7 +87,8 @@ def plot_stress(
     axes.set_yticks(range(len(table)), map(plain, table.index))
     for (row, column), value in np.ndenumerate(values):
         colour = "white" if value > 0 and image.norm(value) > 0.45 else "black"
-        axes.text(column, row, f"{value:.3g}", ha="center", va="center", color=colour)
+        text = f"{value:.2g}" if value < 1 else f"{value:.3g}"
+        axes.text(column, row, text, ha="center", va="center", color=colour)
     ticks = LogLocator(subs=(1, 2, 5))
     axes.figure.colorbar(
         image, ax=axes, label=f"RMSE ({unit})", ticks=ticks, format="%g"

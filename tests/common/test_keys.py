@@ -5,6 +5,7 @@ import pytest
 from skbattery._contract._keys import join_keys
 
 LABELS = ["b", "b", "a", None, "b", "c", "c"]
+TIMES = np.array([5, 7, 5, 0, 9, 1, 5])
 
 
 @pytest.mark.parametrize(
@@ -17,10 +18,15 @@ LABELS = ["b", "b", "a", None, "b", "c", "c"]
     ],
     ids=lambda run: str(run.dtype),
 )
-@pytest.mark.parametrize("kind", [float, "float32", "timedelta64[s]"])
-def test_keys_are_joined_as_pandas_joins_them(run, kind):
-    time = pd.Index(np.array([5, 7, 5, 0, 9, 1, 5]).astype(kind), name="time")
-    levels = [run.rename("run"), time]
+@pytest.mark.parametrize(
+    "time",
+    [
+        *(TIMES.astype(kind) for kind in (int, float, "float32", "timedelta64[s]")),
+        *(TIMES % 3, TIMES / 2, TIMES - 3, TIMES * 1e9, np.where(TIMES, TIMES, np.nan)),
+    ],
+)
+def test_keys_are_joined_as_pandas_joins_them(run, time):
+    levels = [run.rename("run"), pd.Index(time, name="time")]
     ours, theirs = join_keys(levels), pd.MultiIndex.from_arrays(levels)
     pd.testing.assert_index_equal(ours, theirs, exact=True)
     for own, other in zip(ours.levels, theirs.levels, strict=True):
