@@ -36,39 +36,23 @@ _HISTORY_SINCE_1 = {
     "most_ageing": 0.0,
 }
 # These values turn off all that the filter has learned to do since.
+_ZERO_IN_1 = (
+    "overlap", "curve_std", "growth_per_fade", "slow_share", "fade_per_growth",
+    "aged_fade_spread", "aged_growth_spread", "aged_drift_spread", "aged_error",
+    "aged_curve_std", "aged_learned_std", "aged_capacity_std", "rebound",
+    "rest_current", "largest_offset", "opening_rest_share", "pull_drift", "most_pull",
+    "overload_error", "overload_learned_std", "surprise_power", "idle_current",
+    "longest_hole",
+)  # fmt: skip
+_INFINITE_IN_1 = (
+    "curve_span", "slow_time", "least_ageing", "rebound_span", "rest_seconds",
+    "pull_time", "highest_current", "highest_load", "temperature_margin",
+    "overload_time", "highest_soc", "runaway_sigmas", "surprise_time", "usual_surprise",
+    "least_surprise", "sleep_seconds", "spike_resistance",
+)  # fmt: skip
 _SETTINGS_SINCE_1 = {
-    **dict.fromkeys(
-        (
-            *(
-                "overlap",
-                "curve_std",
-                "growth_per_fade",
-                "slow_share",
-                "fade_per_growth",
-            ),
-            *("aged_fade_spread", "aged_growth_spread", "aged_drift_spread"),
-            *("aged_error", "aged_curve_std", "aged_learned_std", "aged_capacity_std"),
-            *("rebound", "rest_current", "largest_offset", "opening_rest_share"),
-            *("pull_drift", "most_pull", "overload_error", "overload_learned_std"),
-            *("surprise_power", "idle_current", "longest_hole"),
-        ),
-        0.0,
-    ),
-    **dict.fromkeys(
-        (
-            *(
-                "curve_span",
-                "slow_time",
-                "least_ageing",
-                "rebound_span",
-                "rest_seconds",
-            ),
-            *("pull_time", "highest_current", "highest_load", "temperature_margin"),
-            *("overload_time", "highest_soc", "runaway_sigmas", "surprise_time"),
-            *("usual_surprise", "least_surprise", "sleep_seconds", "spike_resistance"),
-        ),
-        inf,
-    ),
+    **dict.fromkeys(_ZERO_IN_1, 0.0),
+    **dict.fromkeys(_INFINITE_IN_1, inf),
     **dict.fromkeys(("lowest_current", "lowest_soc"), -inf),
 }
 

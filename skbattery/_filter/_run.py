@@ -1,6 +1,6 @@
 """Take the filter through readings.
 
-``predict`` and ``stream`` both call :func:`run_filter`, so they cannot disagree.
+``predict`` and ``stream`` both call :func:`fill_estimates`, so they cannot disagree.
 """
 
 import numpy as np

@@ -198,6 +198,7 @@ class _HybridTracker(FilterTracker):
 
 
 def _set_budget(network: DNNRegressor, n_examples: int, is_fold: bool) -> None:
+    network._check_training_parameters()
     n_batches = math.ceil(n_examples / network.batch_size)
     n_updates: float = min(max(_EPOCHS * n_batches, _FEWEST_UPDATES), _MOST_UPDATES)
     if network.optimizer == "soap":  # a short training must shrink the weights as much

@@ -14,9 +14,7 @@ from ._names import CURRENTS, meanings
 from ._sources import MAX_COLUMNS, MAX_SHEET_CELLS, check_width
 from ._table import Table
 
-MAX_RECORD_BYTES = (
-    2**28
-)  # these are parsed in Python, at ten times their size in memory
+MAX_RECORD_BYTES = 2**28  # parsed in Python, they take ten times their size
 _MOST_DEPTH = 8
 _JSON = re.compile(rb'\s*(?:\{\s*"|\[\s*[{\[])')
 _NEXT_VALUE = re.compile(r"[^\s,]")
@@ -104,9 +102,7 @@ def _find_records(value: Any, depth: int) -> Iterator[list[Record]]:
     if depth > _MOST_DEPTH:
         return
     if isinstance(value, list) and value:
-        if all(
-            isinstance(item, list) for item in value
-        ):  # as Home Assistant's API has it
+        if all(isinstance(item, list) for item in value):  # as in Home Assistant
             yield from _find_records([x for item in value for x in item], depth + 1)
         elif len(value) == 1:
             yield from _find_records(value[0], depth + 1)

@@ -149,10 +149,8 @@ class Signals:
 
     def note_unused(self) -> None:
         """Name the columns that look like signals, and were not taken for any."""
-        table, kinds = (
-            self.table,
-            ("voltage", "current", "temperature", "ambient", "look"),
-        )
+        table = self.table
+        kinds = "voltage", "current", "temperature", "ambient", "lookalike"
         unused = [
             label
             for at, label in enumerate(table.labels)
@@ -225,9 +223,8 @@ class Signals:
                 "thousands mark misleads, give the unit with units=."
             )
         if column.unit_given or level <= most:
-            return self.plausible(
-                column, values, "voltage"
-            ), unit.symbol if unit else "V"
+            symbol = unit.symbol if unit else "V"
+            return self.plausible(column, values, "voltage"), symbol
         if unit or level > 1000 * most:
             raise DataError(
                 f"{column.title!r} would be about {level:,.0f} V, which no battery "
