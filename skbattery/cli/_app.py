@@ -23,7 +23,9 @@ app = typer.Typer(
 @app.callback(invoke_without_command=True)
 def _top(
     context: typer.Context,
-    version: Annotated[bool, Option("--version", help="Show the version.")] = False,
+    version: Annotated[
+        bool, Option("--version", metavar="", help="Show the version.")
+    ] = False,
 ) -> None:
     if context.invoked_subcommand is None:
         typer.echo(f"skbattery {__version__}" if version else context.get_help())
@@ -49,7 +51,10 @@ def compare(
         Option(min=2, help="Folds of whole runs. Default: 3; 2 for a simulation."),
     ] = None,
     stress: Annotated[
-        bool, Option("--stress", help="Also score under restarts and sensor faults.")
+        bool,
+        Option(
+            "--stress", metavar="", help="Also score under restarts and sensor faults."
+        ),
     ] = False,
     report: Annotated[
         Path | None, Option(help="Write a self-contained HTML page.")
@@ -141,7 +146,11 @@ def predict(
     ] = 0.9,
     smooth: Annotated[
         bool,
-        Option("--smooth", help="Use each run's future too, for a filter's SOC."),
+        Option(
+            "--smooth",
+            metavar="",
+            help="Use each run's future too, for a filter's SOC.",
+        ),
     ] = False,
     plot: Annotated[
         Path | None,

@@ -14,6 +14,7 @@ from .. import model_selection, plot
 from .._contract import held_out
 from .._readable import readable
 from ..exceptions import DataError
+from ._first_use import explaining_first_use
 from ._messages import naming, print_json, say
 from ._options import Reading, column_or_level
 from ._task import Problem, Task, steps_of
@@ -153,7 +154,7 @@ def run_comparison(
     if not paths:
         say("No file was given, so the data is simulated.")
     raw = reading.read(paths) if paths else task.simulate()
-    with naming(paths or []):
+    with naming(paths or []), explaining_first_use():
         table = task.prepare(raw)
         labels = _read_split(table, split) if split else None
         n_runs = table.index.get_level_values("run").nunique()

@@ -8,6 +8,7 @@ import sklearn
 from .._contract import UNITS
 from .._progress import showing_progress
 from ..exceptions import DataError
+from ._first_use import explaining_first_use
 from ._messages import naming, say
 from ._options import Reading
 from ._saving import save_model
@@ -24,7 +25,7 @@ def fit_and_save(
             f"{name!r} is only a baseline for compare. Choose another model."
         )
     models, table = task.make_models([name]), reading.read(paths)
-    with naming(paths):
+    with naming(paths), explaining_first_use():
         X, y = task.training_data(table, models)
         n_runs = X.index.get_level_values("run").nunique()
         say(f"Fitting {name} on {len(X):,} rows in {n_runs} run(s).")
@@ -54,8 +55,8 @@ def fit_and_save(
 
 def _say_learned(learned: dict[str, Any]) -> None:
     spans = (
-        f"{name} {low:.3g} to {high:.3g} {UNITS.get(name, '')}".rstrip()
-        for name, (low, high) in learned["ranges"].items()
+        f"{name} {_span(*ends)} {UNITS.get(name, '')}".rstrip()
+        for name, ends in learned["ranges"].items()
     )
     say(
         f"The capacity is {learned['capacity']:.4g} Ah. On held-out rows the voltage "
@@ -66,3 +67,9 @@ def _say_learned(learned: dict[str, Any]) -> None:
     say(f"Covered: {'; '.join(spans)}.")
     for rank, gap in enumerate(learned["gaps"]):
         say(f"{'Also' if rank else 'What would help most'}: {gap}")
+
+
+def _span(low: float, high: float) -> str:
+    """Write a range, with 0 for an end that is nothing beside its width."""
+    ends = (end if abs(end) >= 1e-4 * (high - low) else 0 for end in (low, high))
+    return " to ".join(f"{end:.3g}" for end in ends)

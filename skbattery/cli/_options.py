@@ -49,7 +49,8 @@ CurrentSign = Annotated[
     Sign | None, _file_option(help="Which of the two the file counts as positive.")
 ]
 DayFirst = Annotated[
-    bool | None, _file_option("--dayfirst/--monthfirst", help="How to read 01/02/2024.")
+    bool | None,
+    _file_option("--dayfirst/--monthfirst", metavar="", help="How to read 01/02/2024."),
 ]
 Sheet = Annotated[
     str | None, _file_option(help="A workbook's sheet, or a MATLAB file's struct.")
@@ -94,7 +95,7 @@ Jobs = Annotated[
         help="Processes to use; -1 for every core.",
     ),
 ]
-Json = Annotated[bool, Option("--json", help="Print JSON, for scripts.")]
+Json = Annotated[bool, Option("--json", metavar="", help="Print JSON, for scripts.")]
 
 
 @dataclass(frozen=True)

@@ -74,7 +74,7 @@ def load_model(path: Path) -> Any:
 
 def open_model(path: Path) -> Any:
     """Load a model, or say why the file is none."""
-    remedy = "Pass a file that skbattery fit or joblib.dump wrote, before the log."
+    remedy = "Pass a file that skbattery fit or joblib.dump wrote, as MODEL."
     try:
         model = load_model(path)
     except OSError:

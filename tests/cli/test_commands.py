@@ -2,12 +2,14 @@ import json
 from pathlib import Path
 
 import joblib
+import numba
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from sklearn.pipeline import Pipeline
 
+from skbattery.cli._first_use import explaining_first_use
 from skbattery.cli._tasks import make_task
 from skbattery.datasets import make_ageing, make_pack
 from skbattery.model_selection import compare
@@ -347,3 +349,11 @@ def test_a_long_fit_shows_progress_and_a_short_one_none(command, log, monkeypatc
     result = command(line)
     assert "DNNRegressor" in result.err and "epoch" in result.err
     assert json.loads(result.out)["model"] == "dnn"
+
+
+@pytest.mark.parametrize("is_terminal", [True, False])
+def test_compiling_is_explained_once_on_a_terminal(is_terminal, capsys, monkeypatch):
+    monkeypatch.setattr("sys.stderr.isatty", lambda: is_terminal)
+    with explaining_first_use():
+        assert numba.njit(lambda: 1)() + numba.njit(lambda: 2)() == 3
+    assert capsys.readouterr().err.count("Compiling") == is_terminal
