@@ -3,7 +3,7 @@
 import hashlib
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cache, partial
+from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -55,14 +55,14 @@ def inline(function: Function) -> Function:
     return function
 
 
-def bind(function: Any, *arguments: Any) -> Callable[[], Any]:
-    """Fix a compiled function's arguments, so that their types are looked up once.
+def specialize(function: Any, *arguments: Any) -> Callable[..., Any]:
+    """Return a compiled function that takes only arguments of these very types.
 
-    For a stream's single reading, that look-up takes longer than the filter does.
+    It spares looking the types up, which takes longer than filtering a few readings.
     """
-    if not _DISABLED:
-        function = function.compile(tuple(map(numba.typeof, arguments)))
-    return partial(function, *arguments)
+    if _DISABLED:
+        return function
+    return function.compile(tuple(map(numba.typeof, arguments)))
 
 
 def plain(values: np.ndarray) -> np.ndarray:

@@ -11,7 +11,7 @@ from sklearn.utils import gen_batches
 
 from .._circuit import soc_bounds
 from .._contract import Floats
-from .._jit import inline, jit, jit_in_place
+from .._jit import inline, jit_in_place, specialize
 from ._model import Model
 from ._readings import ESTIMATE, Readings
 from ._run import fill_estimates, measure, move_on
@@ -45,17 +45,20 @@ def smooth(model: Model, readings: Readings) -> Floats:
     memory = Memory.blank(model.n_branches)
     work, trail = Workspace.blank(len(memory.x)), _Trail.blank(len(memory.x))
     estimates, soc = np.empty(_BLOCK_ROWS, ESTIMATE), np.empty(len(readings))
+    fill = specialize(fill_estimates, model, memory, work, readings, estimates)
+    record = specialize(_record, model, memory, work, readings, trail)
+    walk_back = specialize(_walk_back, trail, memory.x, work.H, soc)
     blocks = []
     for rows in gen_batches(len(readings), _BLOCK_ROWS):
         blocks.append((rows, Memory(*(part.copy() for part in memory))))
-        fill_estimates(model, memory, work, readings[rows], estimates)
+        fill(model, memory, work, readings[rows], estimates)
     for rows, start in reversed(blocks):
-        _record(model, start, work, readings[rows], trail)
-        _walk_back(trail, memory.x, work.H, soc[rows])
+        record(model, start, work, readings[rows], trail)
+        walk_back(trail, memory.x, work.H, soc[rows])
     return soc.clip(*soc_bounds(model.bounds))
 
 
-@jit
+@jit_in_place
 def _walk_back(trail: _Trail, x: Floats, scratch: Floats, soc: Floats) -> None:
     for row in range(len(soc) - 1, -1, -1):
         soc[row] = x[SOC]

@@ -1,13 +1,13 @@
 """One pass of the filter, in blocks for ``predict`` or by the row for a stream."""
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from math import nan
 from typing import Any
 
 import numpy as np
 
-from .._jit import bind
+from .._jit import specialize
 from ._model import Model
 from ._readings import ESTIMATE, READING, Estimates, Readings
 from ._run import describe, fill_estimates
@@ -48,8 +48,8 @@ class FilterTracker:
 
     @cached_property
     def _take_reading(self) -> Callable[[], None]:
-        state = self.model, self.memory, self.work
-        return bind(fill_estimates, *state, self.reading, self.estimate)
+        arguments = self.model, self.memory, self.work, self.reading, self.estimate
+        return partial(specialize(fill_estimates, *arguments), *arguments)
 
     def states(self, confidence: float | None = None) -> dict[str, float]:
         """Return the row that ``predict_states`` would give now."""

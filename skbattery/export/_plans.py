@@ -123,7 +123,7 @@ def _plan_hybrid(model: Any) -> Plan:
     plan.sources[-1:] = "network", "hybrid"
     plan.sizes["N_MEANS"] = len(learned["time_constants"])
     plan.n_floats += 6 * plan.sizes["N_MEANS"] + 2
-    plan.code += 2000
+    plan.code += 2350
     scalars = "period", "least_temperature_scale", "usual_distance", "distrust"
     plan.constants.record("learned", {name: learned[name] for name in scalars})
     plan.constants.array("mean_time_constants", learned["time_constants"])
