@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import skbattery
-from tests.common.test_process import ROOT, run
+from tests.common.test_process import run
 from tests.saved_models.test_recordings import first_format
 from tests.support import public_objects
 
@@ -72,4 +72,4 @@ def test_the_source_of_a_public_name_can_be_shown(path):
     thing = public_objects()[path]
     keyword = "class" if inspect.isclass(thing) else "def"
     assert f"{keyword} {thing.__name__}(" in inspect.getsource(thing)
-    assert Path(inspect.getfile(thing)).is_relative_to(ROOT)
+    assert Path(inspect.getfile(thing)).is_relative_to(Path(skbattery.__file__).parent)
