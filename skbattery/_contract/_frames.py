@@ -37,7 +37,8 @@ def as_pandas(X: Any) -> Any:
     for position, field in enumerate(table.schema):
         if pa.types.is_dictionary(field.type):  # polars' codes are unsigned
             column = table[position].combine_chunks()
-            labels = column.dictionary.cast(pa.large_string()).take(column.indices)
+            # An older pyarrow can neither cast nor take from polars' kind of string.
+            labels = pa.array(column.dictionary.to_pylist()).take(column.indices)
             table = table.set_column(position, field.name, labels)
     frame, index = table.to_pandas(date_as_object=False), getattr(X, _INDEX, None)
     return frame if index is None or len(index) != len(frame) else frame.set_axis(index)

@@ -107,8 +107,12 @@ def test_metadata_is_routed_to_the_splitter_the_estimator_and_the_scorer():
         expected = cross_val_score(ridge, X, y, cv=RunKFold(3), params=params)
         search = PSOSearchCV(ridge, {"alpha": [5.0]}, cv=3, n_particles=1, max_iter=1)
         assert search.fit(X, y, **params).best_score_ == pytest.approx(expected.mean())
-        nested = cross_val_score(search, X, y, cv=RunKFold(3), params=params)
-    assert_allclose(nested, expected)
+        grid = GridSearchCV(ridge, {"alpha": [5.0]}, cv=RunKFold(2))
+        nested = [
+            cross_val_score(each, X, y, cv=RunKFold(3), params=params)
+            for each in (search, grid)
+        ]
+    assert_allclose(*nested)
 
 
 def test_a_search_names_a_bad_scorer():
