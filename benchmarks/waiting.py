@@ -72,7 +72,7 @@ def release() -> None:
     """Against the first release, each job in a process of its own."""
     jobs = [
         ["hybrid", str(data_file("lg_hg2.parquet").resolve())],
-        ["compiling"],
+        *[["compiling"]] * 2,  # it is short, and so at the mercy of the machine
         ["health", str(data_file("ageing_features.parquet").resolve())],
     ]
     archive = subprocess.check_output(["git", "archive", FIRST_RELEASE], cwd=ROOT)
@@ -87,7 +87,8 @@ def release() -> None:
                     env=os.environ | {"PYTHONPATH": folder, "OMP_NUM_THREADS": "1"},
                     stderr=subprocess.DEVNULL,
                 )
-                figures[name] |= json.loads(output)
+                for key, value in json.loads(output).items():
+                    figures[name][key] = min(value, figures[name].get(key, np.inf))
     table = pd.DataFrame(figures).rename_axis("job")
     show(FIRST_RELEASE, table.assign(ratio=table["first release"] / table["now"]))
 

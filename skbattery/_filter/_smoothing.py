@@ -17,7 +17,7 @@ from ._readings import ESTIMATE, Readings
 from ._run import fill_estimates, measure, move_on
 from ._state import FADE, FIRST_LAG, OFFSET, SOC, Memory, Workspace
 
-_BLOCK_ROWS = 64  # their covariances stay in the cache
+_BLOCK_ROWS = 128  # their covariances stay in the cache
 
 
 class _Trail(NamedTuple):
