@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -12,6 +13,10 @@ settings.register_profile(
     "quick", derandomize=True, deadline=None, max_examples=25, database=None
 )
 settings.load_profile("quick")
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or each full collection walks all that torch and the rest imported
 
 
 @pytest.fixture(scope="session")

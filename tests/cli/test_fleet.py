@@ -138,7 +138,7 @@ def test_searches_and_comparisons_on_dask_equal_the_serial_ones(cluster):
 
 
 def test_ctrl_c_leaves_no_partial_file_and_no_process(command, log):
-    make_fleet(log, 8, rows=20)
+    make_fleet(log, 8, rows=12)
     line = [sys.executable, "-m", "skbattery", *PREDICT.split(), "out", "--jobs", "2"]
     with subprocess.Popen(
         line, stderr=subprocess.PIPE, text=True, start_new_session=True

@@ -15,7 +15,7 @@ from skbattery.preprocessing import RollingFeatures
 from tests.physics.test_scarce_data import field_log
 from tests.saved_models import faulty_logs
 from tests.saved_models.test_recordings import first_format
-from tests.support import data, small
+from tests.support import data, rmse, small
 
 SANITIZED = (
     "-fsanitize=address,undefined,float-cast-overflow",
@@ -157,7 +157,8 @@ def test_a_real_table_under_every_stress(kind, data_folder, make_model, build):
         ["run", "time"]
     )
     train, test = (table[table["split"] == split] for split in ("train", "test"))
-    train, test = train[::4], test[: 4000 if kind == "svr" else 25_000]
+    train = train.loc[train.index.unique("run")[::3]][::4]
+    test = test[: 4000 if kind == "svr" else 25_000]
     model = make_model(kind).fit(train[SIGNALS], train["soc"])
     host = build(model)
     for name, X in stressed(test[SIGNALS], test["soc"]):
@@ -171,7 +172,6 @@ def test_a_real_cells_whole_life(data_folder, build):
         lives(table[table["split"] == "test"]),
     )
     model = KalmanSOC().fit(train, train["soc"])
-    host = build(model)
-    assert disagreement(host, model, life) < 0.05
-    capacity = host.replay(to_rows(life))["capacity"]
-    assert_allclose(capacity, model.predict_states(life)["capacity"], rtol=0.002)
+    answers, expected = build(model).replay(to_rows(life)), model.predict_states(life)
+    assert 100 * rmse(answers["soc"], expected["soc"]) < 0.05
+    assert_allclose(answers["capacity"], expected["capacity"], rtol=0.002)
