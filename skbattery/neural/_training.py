@@ -145,6 +145,14 @@ class _Loss(nn.Module):
         return (loss + 1e-12).sqrt() if self.kind == "rmse" else loss
 
 
+class _Net(NeuralNet):
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # skorch reads a pickle's tensors with weights_only, which torch 2.16 refuses.
+        # It guards nothing inside a pickle, but does guard files that are loaded later.
+        super().__setstate__(state | {"torch_load_kwargs": {"weights_only": False}})
+        self.torch_load_kwargs = state.get("torch_load_kwargs")
+
+
 def train(
     settings: TrainingParameters,
     module: nn.Module,
@@ -175,7 +183,7 @@ def train(
         patience = settings.n_iter_no_change
         stopper = EarlyStopping(patience=patience, threshold=0, load_best=True)
         callbacks.append(("early_stopping", stopper))
-    net = NeuralNet(
+    net = _Net(
         module,
         criterion=_Loss(settings.loss, target),
         optimizer=OPTIMIZERS[settings.optimizer],

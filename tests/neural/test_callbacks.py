@@ -74,9 +74,10 @@ def test_a_score_can_stop_training():
 def test_a_checkpoint_pickles_the_net(tmp_path):
     saver = Checkpoint(f_pickle="net.pkl", dirname=tmp_path, load_best=True)
     model = fit(saver, early_stopping=True, verbose=1)
-    saved = pickle.loads((tmp_path / "net.pkl").read_bytes()).module_.state_dict()
+    net = pickle.loads((tmp_path / "net.pkl").read_bytes())
     for name, weights in model.weights_.items():
-        assert_allclose(saved[name], weights)
+        assert_allclose(net.module_.state_dict()[name], weights)
+    assert net.torch_load_kwargs is None
 
 
 def test_the_attention_gain_is_the_sigmoids():
