@@ -47,10 +47,10 @@ def test_an_edit_to_a_compiled_helper_changes_the_answer(tmp_path):
 def test_everything_runs_as_plain_python(tmp_path):
     code = """
         import joblib, numba
+        from skbattery.datasets import make_drive_cycles
         from tests.saved_models.recordings import ask, calls, feed, readings
         from tests.saved_models.test_recordings import first_format
-        from skbattery.datasets import make_drive_cycles
-        from skbattery.physics import EquivalentCircuit
+        from tests.support import small
         assert numba.config.DISABLE_JIT
         answers = {}
         for name in "HybridSOC", "CoulombCounter", "SOHRegressor", "VoltageForecaster":
@@ -59,9 +59,8 @@ def test_everything_runs_as_plain_python(tmp_path):
         stream, sequel = first_format("HybridSOC")["streams"]["holes"]
         rows = readings(first_format("HybridSOC")["X"].loc["holes"])[-len(sequel):]
         assert abs(feed(stream, rows) - sequel).max() < 1e-5
-        X, soc = make_drive_cycles(2, sample_period=60, random_state=0)
-        X, y = X.assign(soc=soc), X["voltage"]
-        assert EquivalentCircuit(time_constants=(30, 300)).fit(X, y).score(X, y) > 0.5
+        X, y = make_drive_cycles(2, sample_period=60, random_state=0)
+        assert small("EquivalentCircuit").fit(X, y).score(X, y) > 0.5
         joblib.dump(answers, "out")
     """
     run(code, tmp_path, NUMBA_DISABLE_JIT="1", PYTHONWARNINGS="error::RuntimeWarning")

@@ -127,7 +127,7 @@ def test_one_row_gets_an_answer(name):
 @lenient
 @every
 def test_plain_cross_validation_of_a_pipeline(name):
-    scores = cross_val_score(as_predictor(name), *data(name), cv=4, error_score="raise")
+    scores = cross_val_score(as_predictor(name), *data(name), cv=5, error_score="raise")
     assert np.isfinite(scores).all()
 
 
