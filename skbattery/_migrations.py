@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-FORMAT = 2
+FORMAT = 3
 State = dict[str, Any]
 
 _SCALAR_STATES_1 = (
@@ -281,4 +281,5 @@ MIGRATIONS: dict[int, dict[str, Callable[[State], None]]] = {
         "SOCStream": _stream_from_1,
         "VoltageForecaster": _forecaster_from_1,
     },
+    2: {},
 }
