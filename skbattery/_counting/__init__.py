@@ -1,8 +1,18 @@
 """Count the charge in a raw log, and find where the battery is full or empty.
 
-All of this looks ahead in the log, so it makes labels and never inputs.
+Only ``is_full`` is causal. The rest looks ahead, so it makes labels and never inputs.
 """
 
+from ._charger import learn_full_rule
+from ._full import (
+    FULL_RULE,
+    FULL_WATCH,
+    FullRule,
+    FullWatch,
+    is_full,
+    make_full_rule,
+    watch_log,
+)
 from ._landmarks import (
     NO_ANCHOR,
     Discharge,
@@ -14,13 +24,21 @@ from ._tidy import counted_steps, despike
 from ._trace import Trace, make_trace
 
 __all__ = [
+    "FULL_RULE",
+    "FULL_WATCH",
     "NO_ANCHOR",
     "Discharge",
+    "FullRule",
+    "FullWatch",
     "Trace",
     "counted_steps",
     "despike",
     "find_discharges",
     "find_full_rows",
+    "is_full",
+    "learn_full_rule",
+    "make_full_rule",
     "make_trace",
     "measure_capacity",
+    "watch_log",
 ]

@@ -1,0 +1,291 @@
+"""Find in a log the voltage at which its charger stops, and so its rule for full.
+
+Voltages are compared as ratios and currents as C-rates, so that any pack is served.
+"""
+
+from contextlib import suppress
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+from scipy.ndimage import median_filter
+
+from .._contract import Floats, Ints, Log
+from ..exceptions import DataError
+from ._full import HELD, HOLD_TIME, LEAST_FALL, TAIL, make_full_rule, watch_log
+from ._trace import Trace, make_trace
+
+_SHORTEST_HOLD = 60.0  # s; anything shorter is a pulse, or braking
+_LONGEST_DIP = 1800.0  # s; a cloud or a load may interrupt a hold for this long
+_MOST_SAG = 0.2  # of the fall in current times the resistance; a fading sun gives 0.5
+_STILL = 0.0015  # of the voltage; the noise on a charger that holds it
+_LEFT = 0.01  # of the capacity; a battery with less room than this is full
+_BELOW = (
+    0.05,
+    0.15,
+)  # of the capacity; its own voltage is read this far down
+_PLATEAU = 1.015  # LFP's voltage climbs less than this from there, until it is full
+_KNEE = 1.04  # no battery's resting voltage climbs this much from there
+_TOLERANCE = 0.25  # of that climb
+_DAY = 86400.0  # s; a count drifts little in this time
+_LABELLED_FULL = 0.95  # labels that stay under this mean a charger that stops short
+
+
+class _Stop(NamedTuple):
+    """The end of a charge, at a voltage that the charger or the BMS would not pass."""
+
+    start: int
+    end: int
+    voltage: float
+    tail: float  # A, when all but the last of the charge is in
+    seconds: float  # from then on
+    is_clear: bool  # whether it would convince alone
+
+
+def learn_full_rule(
+    log: Log,
+    capacity: float,
+    full_voltage: float | None = None,
+    soc: Floats | None = None,
+) -> dict[str, float]:
+    """Return a ``FullRule`` by name. Its voltage is NaN if the log is never full.
+
+    ``capacity`` is in Ah. Labels, as fractions, tell a full charge from one that is
+    stopped short of it.
+    """
+    if np.any(log["voltage"] > 0):
+        with suppress(DataError):  # runs of different batteries share no charger
+            return find_full_rule(make_trace(log), capacity, full_voltage, soc)
+    return make_full_rule(capacity, full_voltage or np.nan)
+
+
+def find_full_rule(
+    trace: Trace,
+    capacity: float,
+    full_voltage: float | None = None,
+    soc: Floats | None = None,
+) -> dict[str, float]:
+    """Do as :func:`learn_full_rule`, for a log that has been counted."""
+    search = _Search(trace, capacity)
+    stops = search.holds()
+    if full_voltage is None:
+        stops = search.highest(stops) or search.highest(search.cuts(soc))
+        if not stops:
+            return make_full_rule(capacity)
+        voltage = float(np.median([stop.voltage for stop in stops]))
+    else:
+        voltage = float(full_voltage)
+        stops = search.near(stops, voltage) or search.near(search.cuts(soc), voltage)
+    rule = make_full_rule(capacity, voltage)
+    if stops:
+        rule["tail_current"] = float(np.median([stop.tail for stop in stops]))
+        # A slow battery's current may dip under the tail long before it stays there.
+        seconds = np.median([stop.seconds for stop in stops]) / 4
+        rule["hold_time"] = float(np.clip(seconds, HOLD_TIME, _LONGEST_DIP / 2))
+    ends = [stop.end for stop in stops] or search.arrivals(voltage)
+    if (own := search.own_voltage(ends)) < voltage:
+        rule["tolerance"] = max(rule["tolerance"], _TOLERANCE * (voltage - own))
+        rule["float_voltage"] = min(voltage - rule["tolerance"], _KNEE * own)
+    if soc is not None and full_voltage is None:
+        full = watch_log(rule, trace.log, trace.voltage, trace.current)
+        if not full.any() or np.quantile(soc[full], 0.9) < _LABELLED_FULL:
+            return make_full_rule(capacity)
+    return rule
+
+
+class _Search:
+    """A log, as it is searched for the ends of charges."""
+
+    def __init__(self, trace: Trace, capacity: float) -> None:
+        self.trace, self.capacity, self.time = trace, capacity, trace.log.time
+        self.voltage, self.current = trace.voltage, trace.current
+        self.stretch = np.searchsorted(trace.bounds, np.arange(len(self.time)), "right")
+        self.resistance = _resistance(trace)
+        self.unloaded = self.voltage - self.resistance * self.current
+        drawn = self.unloaded[trace.way == -1]
+        self.usual_top = float(np.quantile(drawn, 0.9)) if len(drawn) else np.nan
+
+    def holds(self) -> list[_Stop]:
+        """Find where the voltage stood still while the current fell."""
+        least = LEAST_FALL * self.capacity
+        charging = self.voltage[self.current > least]
+        if not len(charging):
+            return []
+        usable = np.flatnonzero(self.current > -least)
+        bins = np.log(self.voltage[usable]) // (HELD / 2)
+        lowest = np.log(np.quantile(charging, 0.25)) // (HELD / 2)
+        holds: list[_Stop] = []
+        taken = np.zeros(len(self.time), bool)
+        for level in np.unique(bins[bins >= lowest])[::-1]:
+            rows = usable[(bins <= level) & (bins > level - 3)]
+            for visit in self._visits(rows):
+                if (hold := self._hold(visit)) and not taken[hold.end]:
+                    holds.append(hold)
+                    taken[visit] = True
+        holds.sort()
+        return [
+            hold
+            for hold, after in pairwise([*holds, None])
+            if hold and not (after and self._goes_on(hold, after))
+        ]
+
+    def cuts(self, soc: Floats | None) -> list[_Stop]:
+        """Find where a charge was cut off at its highest voltage, for being full."""
+        cuts = []
+        for rows in self._visits(
+            np.flatnonzero(self.current > TAIL * self.capacity), 0
+        ):
+            end = rows[self.voltage[rows].argmax()]
+            room = (self.trace.charge[end] - self.trace.charge[rows]) / self.capacity
+            before = rows[(room > 2 * _LEFT) & (rows < end)][-3:]
+            if not len(before) or room.min() < -_LEFT:
+                continue
+            voltage, current = self.voltage[end], self.current[end]
+            # A car's charger steps its current down, and lets the voltage creep up.
+            fall = self.current[rows].max() - current
+            is_stepped = fall > 3 * current and self.resistance * fall > HELD * voltage
+            is_stepped &= self.time[rows[-1]] - self.time[end] < _SHORTEST_HOLD
+            is_stepped &= self.current[rows[-1]] > 2 * TAIL * self.capacity
+            is_steep = self.unloaded[end] > np.sqrt(_KNEE) * self.unloaded[before].max()
+            is_labelled = soc is not None and soc[end] > 1 - 2 * _LEFT
+            if is_stepped or is_steep or is_labelled:
+                # On a knee, the current hardly matters.
+                tail = (1 + is_steep) * current + LEAST_FALL * self.capacity
+                is_clear = is_stepped or (is_steep and self._is_above(voltage, end))
+                cuts.append(_Stop(before[0], end, voltage, tail, 0.0, is_clear))
+        return cuts
+
+    def highest(self, stops: list[_Stop]) -> list[_Stop]:
+        """Keep the stops at the highest limit, if they show that it is one."""
+        if not stops:
+            return []
+        # Only a float voltage, far above the battery's own, is passed while charging.
+        above = [stop for stop in stops if self._is_above(stop.voltage, stop.end)]
+        if above:
+            top = np.quantile([stop.voltage for stop in above], 0.9, method="higher")
+            stops = self.near(above, top)
+            tail = np.median([stop.tail for stop in stops])
+            idle = median_filter(np.where(self.current < tail, self.voltage, 0), 3)
+            passed = np.quantile(idle, 0.995)
+        else:
+            top = max(stop.voltage for stop in stops)
+            stops = [stop for stop in stops if stop.voltage > (1 - HELD) * top]
+            passed = median_filter(self.voltage, 9).max()
+        if top < _PLATEAU * self.own_voltage([stop.end for stop in stops]):
+            return []
+        if passed > top + self._reach(stops, top):
+            return []
+        return stops if len(stops) > 1 or stops[0].is_clear else []
+
+    def near(self, stops: list[_Stop], voltage: float) -> list[_Stop]:
+        """Keep the stops that are at one limit, as far as the battery can tell."""
+        reach = self._reach(stops, voltage)
+        return [stop for stop in stops if abs(stop.voltage - voltage) <= reach]
+
+    def arrivals(self, voltage: float) -> list[int]:
+        """Return the last row of each stay at a voltage."""
+        rows = np.flatnonzero(self.voltage >= (1 - HELD) * voltage)
+        return [visit[-1] for visit in self._visits(rows)]
+
+    def own_voltage(self, ends: list[int]) -> float:
+        """Return the voltage with no current, a little below these ends of charges."""
+        found = []
+        for end in ends[:: 1 + len(ends) // 20]:
+            start, stop = self.trace.bounds[self.stretch[end] - 1 :][:2]
+            day = self.time[end] + np.array([-_DAY, _DAY])
+            start, stop = start + np.searchsorted(self.time[start:stop], day)
+            near = []
+            for rows in np.arange(end, stop), np.arange(end, start - 1, -1):
+                depth = (
+                    self.trace.charge[end] - self.trace.charge[rows]
+                ) / self.capacity
+                within = np.maximum.accumulate(depth) < _BELOW[1]
+                near.append(
+                    rows[within & (depth > _BELOW[0]) & (self.current[rows] <= 0)]
+                )
+            if len(rows := np.concatenate(near)):
+                found.append(np.quantile(self.unloaded[rows], 0.75))
+        return float(np.median(found)) if found else self.usual_top
+
+    def _reach(self, stops: list[_Stop], voltage: float) -> float:
+        own = self.own_voltage([stop.end for stop in stops])
+        return float(np.fmax(HELD * voltage, _TOLERANCE * (voltage - own)))
+
+    def _visits(self, rows: Ints, dip: float = _LONGEST_DIP) -> list[Ints]:
+        """Group rows that no hole, long dip or discharge parts."""
+        parts = np.diff(self.time[rows]) > dip
+        parts &= np.diff(rows) > 1
+        parts |= np.diff(self.stretch[rows]) != 0
+        parts |= np.diff(self.trace.charge[rows]) < -_LEFT * self.capacity
+        edges = np.concatenate([[0], np.flatnonzero(parts) + 1, [len(rows)]])
+        return [rows[a:b] for a, b in pairwise(edges) if b - a >= 3]
+
+    def _hold(self, rows: Ints) -> _Stop | None:
+        """Say whether the current fell, in a visit to one voltage, and that did not."""
+        least = LEAST_FALL * self.capacity
+        if np.ptp(self.current[rows]) < 2 * least:
+            return None
+        # What follows the charger's last current is a rest, in which the voltage sags.
+        flows = np.flatnonzero(self.trace.way[rows] == 1)
+        rows = rows[: flows[-1] + 1] if len(flows) else rows[:0]
+        if len(rows) < 3:
+            return None
+        voltage = np.median(self.voltage[rows])
+        # Far above the battery's own voltage, nothing but a charger can keep it steady.
+        if not (is_above := self._is_above(voltage, rows[-1])):
+            span = self.voltage[rows[0] : rows[-1] + 1]
+            ceiling = median_filter(span, 5, mode="mirror").max()
+            rows = rows[self.voltage[rows] >= (1 - _STILL) * ceiling]
+        if len(rows) < 3:
+            return None
+        current = median_filter(self.current[rows], 3, mode="nearest")
+        rows, current = rows[current.argmax() :], current[current.argmax() :]
+        fall, voltage = current[0] - current[-1], np.median(self.voltage[rows])
+        if self.time[rows[-1]] - self.time[rows[0]] < _SHORTEST_HOLD:
+            return None
+        if fall < max(2 * least, (current[0] - 2 * TAIL * self.capacity) / 2):
+            return None
+        # A cloud takes the current down in one step, and a charger in many.
+        if not np.any(np.abs(current - current[-1] - fall / 2) < fall / 3):
+            return None
+        early = current > current[-1] + fall / 2
+        sag = self.voltage[rows][early].mean() - self.voltage[rows][~early].mean()
+        drop = self.resistance * fall
+        if not is_above and (drop < _STILL * voltage / 2 or sag > _MOST_SAG * drop):
+            return None
+        # On a clear afternoon the voltage is level too, as it passes its peak.
+        first, middle, last = map(np.mean, np.array_split(self.voltage[rows], 3))
+        if not is_above and middle - (first + last) / 2 > _STILL * voltage / 4:
+            return None
+        moved = self.trace.moved[rows[0] + 1 : rows[-1] + 1]
+        if moved.sum() < np.abs(moved).sum() / 2:  # braking, between bursts of load
+            return None
+        charge = self.trace.charge[rows]
+        nearly = current[np.argmax(charge >= charge[-1] - _LEFT * self.capacity)]
+        tail = max(nearly, current[-1] + least, TAIL * self.capacity)
+        seconds = self.time[rows[-1]] - self.time[rows[np.argmax(current <= tail)]]
+        is_clear = is_above or drop > 2 * _STILL * voltage
+        return _Stop(rows[0], rows[-1], voltage, tail, seconds, is_clear)
+
+    def _is_above(self, voltage: float, end: int) -> bool:
+        return bool(voltage > _KNEE * self.own_voltage([end]))
+
+    def _goes_on(self, hold: _Stop, after: _Stop) -> bool:
+        """Say whether a hold only opened a charge, which another then finished."""
+        rows = slice(hold.end, after.end + 1)
+        gap = self.time[after.start] - self.time[hold.end]
+        if self.stretch[hold.end] != self.stretch[after.end] or gap > 2 * _LONGEST_DIP:
+            return False
+        flow = (self.current[rows] - self.current[after.end]) @ self.trace.log.steps[
+            rows
+        ]
+        return bool(flow / 3600 > 2 * _LEFT * self.capacity)
+
+
+def _resistance(trace: Trace) -> float:
+    """Return the voltage's usual answer to a large step in current, in Ω."""
+    jump = np.diff(trace.current) * ~trace.log.openings[1:]
+    if not jump.any():
+        return 0.0
+    large = np.abs(jump) >= (jump @ jump) / np.abs(jump).sum() / 2
+    return max(float(np.median(np.diff(trace.voltage)[large] / jump[large])), 0.0)
