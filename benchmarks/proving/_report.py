@@ -1,0 +1,120 @@
+"""Score an estimator on the cases, and lay the scores out as text."""
+
+import warnings
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from skbattery.exceptions import DataError, DataWarning
+
+from ._baselines import BASELINES, baseline_rmse, rmse
+from ._battery import Battery, Case
+
+LEGEND = """\
+Errors and widths are in points of SOC. "covers" is the % of rows inside the 90 %
+interval. A case passes if its RMSE is within a tenth, or 0.3 points, of the best of the
+counter, the shunt monitor and the trees. A refused log fails, and has no scores.
+A warning is needless on a healthy log. Batteries named sim_ are simulated. A * marks
+the cases that have targets.
+"""
+DIGITS = {"worst": 1, "covers": 0, "width": 1, "% pass": 0, "least cover": 0}
+
+
+def passes(error: float, best: float) -> bool:
+    """Say whether an RMSE is within a tenth, or 0.3 points, of the best baseline's."""
+    return error <= best + max(0.1 * best, 0.3)
+
+
+def score(model: Any, case: Case) -> dict[str, Any]:
+    """Return a fitted filter's scores on a case, in points and in %."""
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        try:
+            states = model.predict_states(case.X, 0.9)[case.scored]
+        except DataError:
+            unknown = dict.fromkeys(["RMSE", "worst", "covers", "width"], np.nan)
+            return unknown | {"warning": "refused"}
+    warned = any(issubclass(each.category, DataWarning) for each in caught or [])
+    soc = case.soc[case.scored]
+    estimate, low, high = states[["soc", "soc_lower", "soc_upper"]].to_numpy().T
+    return {
+        "RMSE": rmse(estimate, soc),
+        "worst": 100 * np.abs(estimate - soc).max(),
+        "covers": 100 * np.mean((low <= soc) & (soc <= high)),
+        "width": 100 * np.mean(high - low),
+        "warning": ("needless" if case.healthy else "given") if warned else "-",
+    }
+
+
+def evaluate(
+    make: Callable[[], Any], batteries: Iterable[Battery], required: bool = False
+) -> pd.DataFrame:
+    """Fit ``make()`` to each battery, and score all its cases or the required ones."""
+    rows = []
+    for battery in batteries:
+        if required and not battery.required:
+            continue
+        with warnings.catch_warnings(action="ignore", category=DataWarning):
+            model = make().fit(*battery.train)
+        for case in battery.cases(battery.required if required else None):
+            scores, others = score(model, case), baseline_rmse(battery, case)
+            row = {"battery": battery.name, "role": battery.role, "case": case.name}
+            row |= {"required": case.name in battery.required, "healthy": case.healthy}
+            verdict = passes(scores["RMSE"], min(others.values()))
+            rows.append(row | scores | others | {"passes": verdict})
+    return pd.DataFrame(rows)
+
+
+def _summary(scores: pd.DataFrame) -> dict[str, Any]:
+    worst = scores.loc[scores["RMSE"].idxmax()]
+    where = f"{worst['battery']}: " if scores["battery"].nunique() > 1 else ""
+    needless = scores["healthy"] & (scores["warning"] != "-")
+    return {
+        "cases": len(scores),
+        "% pass": 100 * scores["passes"].mean(),
+        "refused": (scores["warning"] == "refused").sum(),
+        "least cover": scores["covers"].min(),
+        "cover < 80": (scores["covers"] < 80).sum(),
+        "needless": f"{needless.sum()} of {scores['healthy'].sum()}",
+        "worst RMSE": worst["RMSE"],
+        "worst case": where + worst["case"],
+    }
+
+
+def summarise(scores: pd.DataFrame) -> pd.DataFrame:
+    """Return a row for each battery, for each role, and for all."""
+    groups = [
+        *scores.groupby(["battery", "role"], sort=False),
+        *((("all", role), part) for role, part in scores.groupby("role", sort=False)),
+        (("all", "both"), scores),
+    ]
+    return pd.DataFrame(
+        {"battery": name, "role": role} | _summary(part)
+        for (name, role), part in groups
+    )
+
+
+def _aligned(table: pd.DataFrame) -> str:
+    """Pad the columns. Numbers have a fixed width, which keeps diffs small."""
+    columns = []
+    for name, values in table.items():
+        if pd.api.types.is_numeric_dtype(values):
+            digits = DIGITS.get(name, 2) if values.dtype.kind == "f" else 0
+            cells = [name, *(f"{value:.{digits}f}" for value in values)]
+            columns.append([cell.rjust(max(len(name), 6)) for cell in cells])
+        else:
+            width = max(8, len(name), *map(len, values))
+            columns.append([cell.ljust(width) for cell in (name, *values)])
+    return "".join("  ".join(row).rstrip() + "\n" for row in zip(*columns, strict=True))
+
+
+def report(title: str, scores: pd.DataFrame) -> str:
+    """Return the summary and every case as plain text."""
+    cases = scores.assign(
+        case=scores["case"] + np.where(scores["required"], " *", ""),
+        verdict=np.where(scores["passes"], "pass", "FAIL"),
+    )
+    shown = ["battery", "case", "RMSE", "worst", "covers", "width", "warning"]
+    tables = summarise(scores), cases[[*shown, *BASELINES, "verdict"]]
+    return "\n".join([f"{title}\n", LEGEND, *map(_aligned, tables)])
