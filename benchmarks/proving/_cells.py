@@ -33,6 +33,7 @@ CHEMISTRIES = {
     "lead": Chemistry("Sulzer2019", 1.8, 2.4, 2.27, tail=0.015, gassing=0.008),
     "sodium": Chemistry("Chayambuka2022", 2.2, 4.2, 4.1),
 }
+OUTPUTS = "volts", "rate", "stored"
 LAG = 0.1  # s that the current takes to follow its demand
 GAIN = 5.0  # C per V, of the regulator that holds a voltage limit
 
@@ -71,7 +72,7 @@ class _Cell:
 
     def __init__(self, chemistry: str) -> None:
         spec = CHEMISTRIES[chemistry]
-        self.model, self.solver, self.outputs = _build(chemistry)
+        self.model, self.solver = _build(chemistry)
         self.state: Any = None
         self.capacity = 1.0  # in nominal capacities, until it is measured below
         self.top = self.hold(48 * 3600, 1, 0.1, 0.0, spec.absorption, 25.0)[2, -1]
@@ -106,14 +107,14 @@ class _Cell:
                 t_interp=times,
                 save=False,
             )
-        return self.state.y[self.outputs, -rows:]
+        return np.array([self.state[name].entries[-rows:] for name in OUTPUTS])
 
 
 _cell = cache(_Cell)
 
 
-def _build(chemistry: str) -> tuple[Any, Any, list[int]]:
-    """Return the discretised model, a solver, and where ``hold``'s outputs are."""
+def _build(chemistry: str) -> tuple[Any, Any]:
+    """Return the discretised model and its solver."""
     os.environ["PYBAMM_DISABLE_TELEMETRY"] = "true"
     import pybamm
 
@@ -123,7 +124,7 @@ def _build(chemistry: str) -> tuple[Any, Any, list[int]]:
     values = pybamm.ParameterValues(spec.parameters)
     inputs = "supply", "load", "limit", "kelvin"
     supply, load, limit, kelvin = map(pybamm.InputParameter, inputs)
-    volts, rate, stored = map(pybamm.Variable, ("volts", "rate", "stored"))
+    volts, rate, stored = map(pybamm.Variable, OUTPUTS)
     nominal = values["Nominal cell capacity [A.h]"]
     values["Current function [A]"] = lambda t: -nominal * rate
     values["Ambient temperature [K]"] = values["Initial temperature [K]"] = kelvin
@@ -133,8 +134,8 @@ def _build(chemistry: str) -> tuple[Any, Any, list[int]]:
         # PyBaMM's plates never run out of sulphate, and would charge for ever. Here
         # charge takes more voltage as it is used up, and none is stored beyond full.
         room, excess = pybamm.maximum(-stored, 0), pybamm.maximum(stored, 0)
-        voltage += 0.12 * pybamm.arcsinh(4 * pybamm.maximum(rate, 0) / (room + 1e-3))
-        voltage += 200 * excess
+        charging = (rate + (rate**2 + 1e-9) ** 0.5) / 2  # a kink stalls the solver
+        voltage += 0.12 * pybamm.arcsinh(4 * charging / (room + 3e-3)) + 200 * excess
     flow = rate + spec.lost(volts)
     # A regulator, since the solver cannot start from an algebraic switch of modes.
     push = pybamm.minimum(supply - load - flow, GAIN * (limit - volts))
@@ -144,10 +145,12 @@ def _build(chemistry: str) -> tuple[Any, Any, list[int]]:
     model.algebraic[volts] = volts - voltage
     starts = {volts: spec.floating - 0.1, rate: 0.0, stored: 0.0}
     model.initial_conditions.update({k: pybamm.Scalar(v) for k, v in starts.items()})
+    model.variables.update({each.name: each for each in starts})
     model.events = []
 
     points = model.default_var_pts | {"x_n": 4, "x_s": 2, "x_p": 4}  # for speed
     simulation = pybamm.Simulation(model, parameter_values=values, var_pts=points)
     simulation.build()
-    built, solver = simulation.built_model, pybamm.IDAKLUSolver(rtol=1e-5, atol=1e-6)
-    return built, solver, [built.y_slices[v][0].start for v in (volts, rate, stored)]
+    stall = {"num_steps_no_progress": 20_000, "t_no_progress": 1.0}  # raise, not hang
+    solver = pybamm.IDAKLUSolver(rtol=1e-5, atol=1e-6, options=stall)
+    return simulation.built_model, solver
