@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Callable
 from functools import lru_cache
 from itertools import product
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -53,7 +54,7 @@ def shunt_monitor(
     return soc
 
 
-def _readings(X: pd.DataFrame, counter: CoulombCounter) -> tuple[np.ndarray, ...]:
+def _readings(X: pd.DataFrame, counter: CoulombCounter) -> tuple[Any, ...]:
     """Return a monitor's inputs. It starts from the OCV, and counts nothing in gaps."""
     runs = X.reset_index().groupby("run", sort=False)
     steps = runs["time"].diff()

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -11,7 +11,7 @@ import pandas as pd
 from .._common import SIGNALS
 
 # A log is a table of run, time, the signals and soc. It may have a mask, ``scored``.
-Log = pd.DataFrame
+Log: TypeAlias = pd.DataFrame
 
 
 class Case(NamedTuple):
@@ -57,7 +57,7 @@ class Battery:
         for name, (make, healthy) in self.recipes.items():
             if names is None or name in names:
                 log = make()
-                scored = np.asarray(log.get("scored", np.ones(len(log))), dtype=bool)
+                scored = np.asarray(log.get("scored", np.full(len(log), True)))
                 yield Case(name, signals(log), log["soc"].to_numpy(), scored, healthy)
 
 

@@ -59,10 +59,15 @@ def evaluate(
             model = make().fit(*battery.train)
         for case in battery.cases(battery.required if required else None):
             scores, others = score(model, case), baseline_rmse(battery, case)
-            row = {"battery": battery.name, "role": battery.role, "case": case.name}
-            row |= {"required": case.name in battery.required, "healthy": case.healthy}
-            verdict = passes(scores["RMSE"], min(others.values()))
-            rows.append(row | scores | others | {"passes": verdict})
+            row = {
+                "battery": battery.name,
+                "role": battery.role,
+                "case": case.name,
+                "required": case.name in battery.required,
+                "healthy": case.healthy,
+                "passes": passes(scores["RMSE"], min(others.values())),
+            }
+            rows.append(row | scores | others)
     return pd.DataFrame(rows)
 
 
