@@ -35,7 +35,8 @@ SOURCES = {
         "tune", 3.0, False, LAB, slice(1, None, 2), "Mixed[15]|Charge2", "_0C|25C"
     ),
     "calce_20r": Source("report", 2.0, False, LAB, slice(0, None, 2)),
-    "panasonic": Source("report", 2.9, False, (0.1,), slice(2, None, 6)),
+    # A drive goes beyond the range of its pulse test, which deserves a warning.
+    "panasonic": Source("report", 2.9, False, (0.1,), slice(2, None, 6), healthy=False),
     "aged_random": Source("tune", 2.1, False, (0.1,), slice(0, None, 5), few="b0[48]"),
     "aged_drives": Source(
         "report", 2.4, False, (0.1,), slice(3, None, 6), few="a[24]0"
@@ -72,6 +73,7 @@ def _table(name: str) -> Log:
         return _panasonic()
     if name.startswith("car"):
         table = pd.read_parquet(data_file("ev_packs.parquet")).query("cell == @name")
+        table = table.assign(temperature=table["temperature"].ffill())  # car4's end
     else:
         table = pd.read_parquet(data_file(f"{name}.parquet"))
     soc = table.get("soc_counted", table["soc"])

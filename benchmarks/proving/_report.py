@@ -72,7 +72,7 @@ def evaluate(
 
 
 def _summary(scores: pd.DataFrame) -> dict[str, Any]:
-    worst = scores.loc[scores["RMSE"].idxmax()]
+    worst = scores.loc[scores["RMSE"].fillna(np.inf).idxmax()]
     where = f"{worst['battery']}: " if scores["battery"].nunique() > 1 else ""
     needless = scores["healthy"] & (scores["warning"] != "-")
     return {

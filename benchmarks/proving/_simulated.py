@@ -63,7 +63,7 @@ CELL_DUTIES: dict[str, tuple[Duty, float, bool]] = {
 BANK_DUTIES: dict[str, tuple[Duty, float, bool]] = {
     "solar": (solar, USUAL, True),
     "solar at 3 °C": (solar, 3, False),
-    "constant current": (constant_current, USUAL, True),
+    "constant current": (constant_current, USUAL, False),  # emptier than solar days
     "dull weeks": (dull_weeks, USUAL, True),
     "standby": (standby, USUAL, True),
     "float": (backup, USUAL, True),
