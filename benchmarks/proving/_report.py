@@ -59,15 +59,20 @@ def evaluate(
             model = make().fit(*battery.train)
         for case in battery.cases(battery.required if required else None):
             scores, others = score(model, case), baseline_rmse(battery, case)
-            row = {"battery": battery.name, "role": battery.role, "case": case.name}
-            row |= {"required": case.name in battery.required, "healthy": case.healthy}
-            verdict = passes(scores["RMSE"], min(others.values()))
-            rows.append(row | scores | others | {"passes": verdict})
+            row = {
+                "battery": battery.name,
+                "role": battery.role,
+                "case": case.name,
+                "required": case.name in battery.required,
+                "healthy": case.healthy,
+                "passes": passes(scores["RMSE"], min(others.values())),
+            }
+            rows.append(row | scores | others)
     return pd.DataFrame(rows)
 
 
 def _summary(scores: pd.DataFrame) -> dict[str, Any]:
-    worst = scores.loc[scores["RMSE"].idxmax()]
+    worst = scores.loc[scores["RMSE"].fillna(np.inf).idxmax()]
     where = f"{worst['battery']}: " if scores["battery"].nunique() > 1 else ""
     needless = scores["healthy"] & (scores["warning"] != "-")
     return {
