@@ -3,7 +3,9 @@
 Only ``is_full`` is causal. The rest looks ahead, so it makes labels and never inputs.
 """
 
+from ._audit import audit_labels
 from ._charger import learn_full_rule
+from ._closing import close_count, count_from_full
 from ._full import (
     FULL_RULE,
     FULL_WATCH,
@@ -31,6 +33,9 @@ __all__ = [
     "FullRule",
     "FullWatch",
     "Trace",
+    "audit_labels",
+    "close_count",
+    "count_from_full",
     "counted_steps",
     "despike",
     "find_discharges",

@@ -24,9 +24,9 @@ _BELOW = (
     0.05,
     0.15,
 )  # of the capacity; its own voltage is read this far down
-_PLATEAU = 1.015  # LFP's voltage climbs less than this from there, until it is full
+PLATEAU = 1.015  # LFP's voltage climbs less than this from there, until it is full
 _KNEE = 1.04  # no battery's resting voltage climbs this much from there
-_TOLERANCE = 0.25  # of that climb
+TOLERANCE = 0.25  # of that climb
 _DAY = 86400.0  # s; a count drifts little in this time
 _LABELLED_FULL = 0.95  # labels that stay under this mean a charger that stops short
 
@@ -68,14 +68,19 @@ def find_full_rule(
     """Do as :func:`learn_full_rule`, for a log that has been counted."""
     search = _Search(trace, capacity)
     stops = search.holds()
+    is_full = np.full(len(trace.log), full_voltage is not None)
+    if soc is not None:
+        is_full |= soc > 1 - 2 * _LEFT
     if full_voltage is None:
-        stops = search.highest(stops) or search.highest(search.cuts(soc))
+        stops = search.highest(stops) or search.highest(search.cuts(is_full))
         if not stops:
             return make_full_rule(capacity)
         voltage = float(np.median([stop.voltage for stop in stops]))
     else:
         voltage = float(full_voltage)
-        stops = search.near(stops, voltage) or search.near(search.cuts(soc), voltage)
+        stops = search.near(stops, voltage) or search.near(
+            search.cuts(is_full), voltage
+        )
     rule = make_full_rule(capacity, voltage)
     if stops:
         rule["tail_current"] = float(np.median([stop.tail for stop in stops]))
@@ -84,7 +89,7 @@ def find_full_rule(
         rule["hold_time"] = float(np.clip(seconds, HOLD_TIME, _LONGEST_DIP / 2))
     ends = [stop.end for stop in stops] or search.arrivals(voltage)
     if (own := search.own_voltage(ends)) < voltage:
-        rule["tolerance"] = max(rule["tolerance"], _TOLERANCE * (voltage - own))
+        rule["tolerance"] = max(rule["tolerance"], TOLERANCE * (voltage - own))
         rule["float_voltage"] = min(voltage - rule["tolerance"], _KNEE * own)
     if soc is not None and full_voltage is None:
         full = watch_log(rule, trace.log, trace.voltage, trace.current)
@@ -100,7 +105,7 @@ class _Search:
         self.trace, self.capacity, self.time = trace, capacity, trace.log.time
         self.voltage, self.current = trace.voltage, trace.current
         self.stretch = np.searchsorted(trace.bounds, np.arange(len(self.time)), "right")
-        self.resistance = _resistance(trace)
+        self.resistance = step_resistance(trace)
         self.unloaded = self.voltage - self.resistance * self.current
         drawn = self.unloaded[trace.way == -1]
         self.usual_top = float(np.quantile(drawn, 0.9)) if len(drawn) else np.nan
@@ -129,8 +134,11 @@ class _Search:
             if hold and not (after and self._goes_on(hold, after))
         ]
 
-    def cuts(self, soc: Floats | None) -> list[_Stop]:
-        """Find where a charge was cut off at its highest voltage, for being full."""
+    def cuts(self, is_full: np.ndarray) -> list[_Stop]:
+        """Find where a charge was cut off at its highest voltage, for being full.
+
+        The voltage must show that, except at the rows that ``is_full`` vouches for.
+        """
         cuts = []
         for rows in self._visits(
             np.flatnonzero(self.current > TAIL * self.capacity), 0
@@ -147,8 +155,7 @@ class _Search:
             is_stepped &= self.time[rows[-1]] - self.time[end] < _SHORTEST_HOLD
             is_stepped &= self.current[rows[-1]] > 2 * TAIL * self.capacity
             is_steep = self.unloaded[end] > np.sqrt(_KNEE) * self.unloaded[before].max()
-            is_labelled = soc is not None and soc[end] > 1 - 2 * _LEFT
-            if is_stepped or is_steep or is_labelled:
+            if is_stepped or is_steep or is_full[end]:
                 # On a knee, the current hardly matters.
                 tail = (1 + is_steep) * current + LEAST_FALL * self.capacity
                 is_clear = is_stepped or (is_steep and self._is_above(voltage, end))
@@ -171,11 +178,12 @@ class _Search:
             top = max(stop.voltage for stop in stops)
             stops = [stop for stop in stops if stop.voltage > (1 - HELD) * top]
             passed = median_filter(self.voltage, 9).max()
-        if top < _PLATEAU * self.own_voltage([stop.end for stop in stops]):
-            return []
         if passed > top + self._reach(stops, top):
             return []
-        return stops if len(stops) > 1 or stops[0].is_clear else []
+        if any(stop.is_clear for stop in stops):
+            return stops
+        is_flat = top < PLATEAU * self.own_voltage([stop.end for stop in stops])
+        return [] if is_flat or len(stops) < 2 else stops
 
     def near(self, stops: list[_Stop], voltage: float) -> list[_Stop]:
         """Keep the stops that are at one limit, as far as the battery can tell."""
@@ -200,6 +208,8 @@ class _Search:
                     self.trace.charge[end] - self.trace.charge[rows]
                 ) / self.capacity
                 within = np.maximum.accumulate(depth) < _BELOW[1]
+                # A sensor's offset may run the count down while the voltage is held.
+                within &= self.voltage[rows] < (1 - HELD) * self.voltage[end]
                 near.append(
                     rows[within & (depth > _BELOW[0]) & (self.current[rows] <= 0)]
                 )
@@ -209,7 +219,7 @@ class _Search:
 
     def _reach(self, stops: list[_Stop], voltage: float) -> float:
         own = self.own_voltage([stop.end for stop in stops])
-        return float(np.fmax(HELD * voltage, _TOLERANCE * (voltage - own)))
+        return float(np.fmax(HELD * voltage, TOLERANCE * (voltage - own)))
 
     def _visits(self, rows: Ints, dip: float = _LONGEST_DIP) -> list[Ints]:
         """Group rows that no hole, long dip or discharge parts."""
@@ -282,7 +292,7 @@ class _Search:
         return bool(flow / 3600 > 2 * _LEFT * self.capacity)
 
 
-def _resistance(trace: Trace) -> float:
+def step_resistance(trace: Trace) -> float:
     """Return the voltage's usual answer to a large step in current, in Ω."""
     jump = np.diff(trace.current) * ~trace.log.openings[1:]
     if not jump.any():

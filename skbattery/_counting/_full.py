@@ -10,7 +10,7 @@ from math import isnan, nan
 import numpy as np
 from numpy.typing import NDArray
 
-from .._contract import Floats, Log
+from .._contract import Floats, Ints, Log
 from .._jit import inline, jit_in_place, plain, record_type, to_records
 
 HELD = 0.005  # of its voltage; a charger holds it within this
@@ -112,10 +112,18 @@ def is_full(
 
 
 def watch_log(
-    rule: dict[str, float], log: Log, voltage: Floats, current: Floats
+    rule: dict[str, float],
+    log: Log,
+    voltage: Floats,
+    current: Floats,
+    bounds: Ints | None = None,
 ) -> NDArray[np.bool_]:
-    """Return :func:`is_full` for each row."""
-    full, steps = np.zeros(len(log), bool), np.where(log.openings, nan, log.steps)
+    """Return :func:`is_full` for each row.
+
+    The watch starts afresh at each of ``bounds``, or else at the log's own holes.
+    """
+    full, steps = np.zeros(len(log), bool), np.diff(log.time, prepend=nan)
+    steps[(log.segments if bounds is None else bounds)[:-1]] = nan
     rules, watches = to_records([rule], FULL_RULE), np.zeros(1, FULL_WATCH)
     _watch_rows(rules, watches, steps, plain(voltage), plain(current), full)
     return full

@@ -7,15 +7,19 @@ import numpy as np
 import pandas as pd
 from scipy.ndimage import median_filter
 
-from .._contract import Floats
+from .._contract import Floats, Ints
 from ..exceptions import DataError
+from ._charger import PLATEAU, TOLERANCE, find_full_rule, step_resistance
+from ._full import HELD, TAIL, watch_log
 from ._trace import Trace
 
 # Voltages are compared as ratios, so that one rule suits any chemistry and any pack.
-_HELD = 0.995  # a charger holds its voltage within this
-_SAME_LIMIT = 0.98  # charges that end this near the highest have the same limit
+_SETTLED = 0.002  # C; a current this near to its least has ended its taper
+_RESUMES = 3600.0  # s; a charge that goes on within this was only interrupted
 _RESTED_FULL = 0.992  # a full lithium-ion cell relaxes about this far
 _KNEE = 0.90  # an empty battery falls below this share of its median voltage
+_STEEP = 0.97  # and by this ratio in the last tenth of its charge
+_LONGEST_TEST = 12 * 3600.0  # s, of a discharge test whose load varies
 _CLIMB = 1.08  # more than an LFP cell's plateau spans
 _SHORTEST_CHARGE = 120.0  # s; anything shorter is a pulse, or braking
 # Above an LFP cell's limit and below a layered oxide's, a cell is only part full.
@@ -23,7 +27,8 @@ _PART_FULL_VOLTS = (3.68, 4.15)
 NO_ANCHOR = (
     "SOC cannot be labelled: the log has no point at which the battery is known to be "
     "full, such as the end of a constant-voltage charge. Add a recording of a full "
-    "charge and discharge, or a soc column; or, if it reaches empty, pass capacity=."
+    "charge, or a soc column; or pass full_voltage= if the charger's voltage is "
+    "reached, or capacity= if the battery is emptied."
 )
 
 
@@ -37,62 +42,84 @@ class Discharge:
     load: float  # A, typical
     temperature: float
     premature: bool  # the load, and not the lack of charge, brought the voltage down
+    is_test: bool  # else it may be only the lowest that a battery in service has been
 
 
-def _find_charges(trace: Trace) -> list[tuple[slice, float, bool]]:
-    """List each charge's rows at its end, its voltage limit, and if it tapered."""
+def find_full_rows(
+    trace: Trace, capacity: float | None, full_voltage: float | None
+) -> tuple[np.ndarray, list[str]]:
+    """Return the rows at which the SOC is 1, and any doubts of them."""
+    # The count's own swing sizes the currents well enough.
+    swings = (np.ptp(trace.charge[a:b]) for a, b in pairwise(trace.bounds))
+    capacity = capacity or max(swings) or 1.0
+    rule = find_full_rule(trace, capacity, full_voltage)
+    starts = trace.bounds[:-1][trace.way[trace.bounds[:-1]] <= 0]
+    unloaded = np.array([_unloaded_voltage(trace, start) for start in starts])
+    if np.isnan(top := rule["voltage"]):
+        return _guess_full_rows(trace, starts, unloaded)
+
+    full = settle_full_rows(trace, rule, capacity)
+    # LFP and lead-acid relax far below their limit, so go by what this one did.
+    rests = (full | np.roll(full, 1)) & (trace.way == 0) & (np.roll(trace.way, 1) == 1)
+    relaxed = pd.Series([_voltage_after_rest(trace, x) for x in np.flatnonzero(rests)])
+    own = top - rule["tolerance"] / TOLERANCE
+    rested = np.maximum(0.999 * relaxed.astype(float).median(), PLATEAU * own)
+    full[starts[unloaded >= np.fmin(_RESTED_FULL * top, rested)]] = True
+    if full_voltage is not None and not full.any():
+        raise DataError(
+            f"The battery is never held at full_voltage={full_voltage:g} V until its "
+            f"current tapers; its highest voltage is {trace.voltage.max():.4g} V. Give "
+            "the charger's voltage as this log reads it, or add a full charge."
+        )
+    return full, []
+
+
+def settle_full_rows(
+    trace: Trace, rule: dict[str, float], capacity: float
+) -> np.ndarray:
+    """Narrow each stay at full to after its taper, and before anything is drawn."""
+    held = watch_log(rule, trace.log, trace.voltage, trace.current, trace.bounds)
+    edges = np.union1d(np.flatnonzero(np.diff(held)) + 1, trace.bounds)
+    stays = [(start, stop) for start, stop in pairwise(edges) if held[start]]
+    full, time = np.zeros(len(held), bool), trace.log.time
+    for (start, stop), following in pairwise([*stays, None]):  # type: ignore[misc]
+        last = start + int(trace.charge[start:stop].argmax())
+        current = median_filter(trace.current[start : last + 1], 3, mode="nearest")
+        if following and current.min() > TAIL * capacity:
+            resumes = 0 <= time[following[0]] - time[last] < _RESUMES
+            if resumes and following[0] not in trace.bounds:
+                continue
+        tapering = current > max(current.min(), 0) + _SETTLED * capacity
+        first = start + int(tapering.argmin()) if tapering[0] else last
+        full[first : last + 1] = True
+    return full
+
+
+def _find_charges(trace: Trace) -> list[tuple[int, float]]:
+    """List each charge's last row at its highest voltage, and that voltage."""
     edges = np.union1d(np.flatnonzero(np.diff(trace.way)) + 1, trace.bounds)
     starts, stops, time = edges[:-1], edges[1:], trace.log.time
-    long = (trace.way[starts] == 1) & (
-        time[stops - 1] - time[starts] >= _SHORTEST_CHARGE
-    )
-    charges = []
-    for start, stop in zip(starts[long], stops[long], strict=True):
+    is_long = time[stops - 1] - time[starts] >= _SHORTEST_CHARGE
+    chosen, charges = is_long & (trace.way[starts] == 1), []
+    for start, stop in zip(starts[chosen], stops[chosen], strict=True):
         voltage = median_filter(trace.voltage[start:stop], 3, mode="nearest")
-        held = start + np.flatnonzero(voltage >= _HELD * voltage.max())
-        current = trace.current[held]
-        tapered = (
-            time[held[-1]] - time[held[0]] >= 60 and current[-1] < current.max() / 2
-        )
-        # A car's charger steps its current down, and lets the voltage creep up.
-        peak = trace.current[start:stop].max()
-        is_last = time[stop - 1] - time[held[-1]] < 60
-        tapered |= (
-            is_last and time[held[-1]] - time[held[0]] >= 60 and current[-1] < peak / 5
-        )
-        # What follows the hold, such as a lead-acid battery's float, is full too.
-        limit = float(np.median(trace.voltage[held]) if tapered else voltage.max())
-        charges.append((slice(held[-1], stop), limit, bool(tapered)))
+        near = np.flatnonzero(voltage >= (1 - HELD) * voltage.max())
+        charges.append((start + near[-1], voltage.max()))
     return charges
 
 
-def find_full_rows(trace: Trace) -> tuple[np.ndarray, list[str]]:
-    voltage, starts = trace.voltage, trace.bounds[:-1]
-    starts = starts[trace.way[starts] <= 0]
-    unloaded = np.array([_unloaded_voltage(trace, start) for start in starts])
-    charges = _find_charges(trace)
-    highest = max([np.quantile(voltage, 0.995), *voltage[starts][:1]])
-    full = np.zeros(len(voltage), bool)
-
-    limits = [limit for _, limit, tapered in charges if tapered]
-    if limits and (top := float(np.quantile(limits, 0.9))) >= _SAME_LIMIT * highest:
-        relaxed = []
-        for end, limit, tapered in charges:
-            if tapered and limit >= _SAME_LIMIT * top:
-                full[end] = True
-                relaxed.append(_voltage_after_rest(trace, end.stop))
-        # LFP and lead-acid relax far below their limit, so go by what this one did.
-        rested = np.fmin(_RESTED_FULL * top, 0.999 * pd.Series(relaxed).median())
-        full[starts[unloaded >= rested]] = True
-        return full, []
-
-    top = max([highest, *voltage[starts], *(limit for _, limit, _ in charges)])
-    ends = [end for end, limit, _ in charges if limit >= _HELD * top]
+def _guess_full_rows(
+    trace: Trace, starts: Ints, unloaded: Floats
+) -> tuple[np.ndarray, list[str]]:
+    """Take the highest voltage for full, in a log that shows no charger's limit."""
+    charges, full = _find_charges(trace), np.zeros(len(trace.log), bool)
+    limits = (limit for _, limit in charges)
+    top = max([np.quantile(trace.voltage, 0.995), *trace.voltage[starts], *limits])
+    ends = [end for end, limit in charges if limit >= (1 - HELD) * top]
     per_cell = top / max(trace.n_cells, 1)
     if _PART_FULL_VOLTS[0] < per_cell < _PART_FULL_VOLTS[1] and len(ends) < 2:
         return full, []
-    for end in ends:
-        full[end] = True
+    full[ends] = True
     full[starts[unloaded >= 0.99 * top]] = True
     if _PART_FULL_VOLTS[1] <= per_cell < 4.5:
         if not ends:
@@ -105,7 +132,7 @@ def find_full_rows(trace: Trace) -> tuple[np.ndarray, list[str]]:
     return full, [
         "No charge in the log tapers off at constant voltage, so the battery was taken "
         f"as full at its highest voltage, {top:.4g} V. If it was not, add a recording "
-        "of a full charge."
+        "of a full charge, or pass full_voltage=."
     ]
 
 
@@ -142,7 +169,7 @@ def _voltage_after_rest(trace: Trace, start: int) -> float:
 def find_discharges(trace: Trace, full: np.ndarray) -> list[Discharge]:
     """Look between one full point and the next for a discharge to the cut-off."""
     leaves_full = np.flatnonzero(full & ~np.append(full[1:], False))
-    found = []
+    found, unloaded = [], trace.weakest - step_resistance(trace) * trace.current
     for start, stop in pairwise(np.union1d(leaves_full, trace.bounds)):
         depth = trace.charge[start] - trace.charge[start:stop]
         end = start + int(depth.argmax())
@@ -162,6 +189,9 @@ def find_discharges(trace: Trace, full: np.ndarray) -> list[Discharge]:
         heat = np.zeros(1)
         if "temperature" in trace.log:
             heat = trace.log.values[evenly, trace.log.columns.index("temperature")]
+        is_steep = unloaded[last].min() < _STEEP * np.median(unloaded[evenly[-7:-4]])
+        low, high = np.quantile(-trace.current[evenly], [0.25, 0.75])
+        seconds = trace.log.steps[loaded].sum()
         found.append(
             Discharge(
                 start,
@@ -170,6 +200,7 @@ def find_discharges(trace: Trace, full: np.ndarray) -> list[Discharge]:
                 load=-np.median(trace.current[evenly]),
                 temperature=np.median(heat),
                 premature=hard or recovered > np.median(trace.voltage[evenly]),
+                is_test=is_steep and (high < 1.05 * low or seconds < _LONGEST_TEST),
             )
         )
     return found
@@ -192,6 +223,12 @@ def measure_capacity(
             f"The capacity was taken as {best.delivered:.4g} Ah, from a discharge that "
             "met the cut-off under heavy load or in the cold, with charge left. Pass "
             "capacity=, or add a recording of a slow, full discharge."
+        )
+    elif not any(x.is_test and x.delivered > 0.9 * best.delivered for x in complete):
+        doubts.append(
+            f"The capacity was guessed as {best.delivered:.4g} Ah, the most that the "
+            "battery gave after a full charge. If it was not empty then, the SOC reads "
+            "too low. Pass capacity=, or add a recording of a steady, full discharge."
         )
     capacities = np.full(len(trace.charge), best.delivered)
     table = pd.DataFrame(map(vars, complete)).fillna(0)

@@ -58,6 +58,7 @@ class FilteredSOC(ReturnsStd, RegressorMixin, BatteryEstimator):
     initial_soc: float | None
     track_ageing: bool = True
     capacity: float | None = None
+    full_voltage: float | None = None
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Learn the circuit, the noise levels and the intervals.
@@ -83,6 +84,8 @@ class FilteredSOC(ReturnsStd, RegressorMixin, BatteryEstimator):
         check_choice(self.track_ageing, "track_ageing", (True, False))
         if self.capacity is not None:
             check_positive(self.capacity, "capacity")
+        if self.full_voltage is not None:
+            check_positive(self.full_voltage, "full_voltage")
         circuit = self._choose_circuit()
         data = self._label(self._validate(X, reset=True), y, circuit)
         log, soc, self.label_std_ = data
@@ -290,14 +293,16 @@ class FilteredSOC(ReturnsStd, RegressorMixin, BatteryEstimator):
             )
         if y is None:
             self.soc_scale_ = 1.0
-            return solve_labels(log, circuit.capacity, circuit if is_ready else None)
+            return solve_labels(
+                log, circuit.capacity, circuit if is_ready else None, self.full_voltage
+            )
         soc = log.target(y)
         self.soc_scale_ = soc_scale(soc, log)
         soc = soc / self.soc_scale_
         return (
             Labelled(log, soc, 0.0)
             if is_ready
-            else mend_labels(log, soc, circuit.capacity)
+            else mend_labels(log, soc, circuit.capacity, self.full_voltage)
         )
 
     def _validate(self, X: Any, *, reset: bool = False) -> Log:

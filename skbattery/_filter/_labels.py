@@ -1,5 +1,6 @@
-"""Make labels for a log that has none, and mend those of a slow test."""
+"""Make labels for a log that has none, and mend those that are given."""
 
+from contextlib import suppress
 from itertools import product
 from typing import NamedTuple
 
@@ -20,6 +21,9 @@ from .._circuit import (
 from .._contract import Floats, Ints, Log, own_data, warn
 from .._counting import (
     Trace,
+    audit_labels,
+    close_count,
+    count_from_full,
     find_discharges,
     find_full_rows,
     make_trace,
@@ -35,6 +39,10 @@ _SAMPLING_ERROR = 0.1  # variance share of a jump in current that is miscounted
 _LONGEST_UNSEEN_LOAD = 600.0  # s of a hole; the voltage must tell of any more
 _HOLE_LOSS = 0.01  # of the SOC, in the mean hole
 _KNOWN_STD = 0.003  # of the SOC at a full charge
+# Errors that all the labels share, which no fit to them can show.
+_FULL_STD = 0.005  # of where 1 is, if a charger shows it
+_GUESSED_STD = 0.04  # if only the highest voltage or the cut-off does
+_SCALE_STD = 0.2  # of a capacity that was taken from a doubtful discharge
 # A label in more doubt is not used. On a plateau the doubt itself is underrated.
 _MOST_STD, _MOST_STD_IF_FLAT = 0.07, 0.04
 _FLAT_SLOPE = 0.1  # of the voltage, per unit of SOC; NMC has twice that, and LFP half
@@ -50,8 +58,21 @@ class Labelled(NamedTuple):
     std: float  # of the labels, as far as they were made here
 
 
+class _Landmarks(NamedTuple):
+    """What pins the SOC of a log."""
+
+    known: Floats  # the SOC where it is known, and elsewhere NaN
+    capacities: Floats  # Ah, at each row
+    doubts: list[str]
+    std: float = 0.0  # of the known points, all together
+    scale_std: float = 0.0  # of the capacity, relative
+
+
 def solve_labels(
-    log: Log, capacity: float | None, circuit: EquivalentCircuit | None
+    log: Log,
+    capacity: float | None,
+    circuit: EquivalentCircuit | None,
+    full_voltage: float | None = None,
 ) -> Labelled:
     """Label the rows whose SOC the log can settle, and leave the others out.
 
@@ -61,14 +82,14 @@ def solve_labels(
         raise DataError(_NEEDS_Y + "X has no named columns. Pass y, or set capacity.")
     if not (np.any(log["voltage"] > 0) and np.any(log["current"] * log.steps)):
         raise DataError(_NEEDS_Y + "no charge passes in X. Add a charge or discharge.")
-    trace, known = make_trace(log), np.full(len(log), np.nan)
-    doubts: list[str] = []
+    trace, none = make_trace(log), np.full(len(log), np.nan)
     if circuit is None:
-        known, capacities, doubts = _find_landmarks(trace, capacity)
+        marks = _find_landmarks(trace, capacity, full_voltage)
     else:
-        capacities = np.full(len(log), capacity or circuit.capacity_)
+        marks = _Landmarks(none, np.full(len(log), capacity or circuit.capacity_), [])
+    known, capacities, doubts = marks[:3]
     size = float(np.median(capacities))
-    count = _count(trace, known, capacities)
+    count, closed = _count(trace, known, capacities)
     soc, std = align(log, count, size, circuit=circuit, is_close=False)
     if np.any(known == 1):
         soc -= _overshoot(soc)
@@ -86,6 +107,11 @@ def solve_labels(
             "charge or discharge and no hole, or pass y."
         )
         std = np.hypot(std, hidden * (1 - soc))
+    # The voltage may pull the labels off a count that closes, and either may be right.
+    pulled = np.nan_to_num(soc - closed) * ~trace.is_counted
+    std = np.sqrt(
+        std**2 + pulled**2 + marks.std**2 + (marks.scale_std * (1 - soc)) ** 2
+    )
     for message in doubts:
         warn(message)
     log = _mend_currents(log, soc, size)
@@ -93,10 +119,23 @@ def solve_labels(
     return Labelled(log.subset(kept), labels, float(np.sqrt(np.mean(std[kept] ** 2))))
 
 
-def mend_labels(log: Log, soc: Floats, capacity: float | None) -> Labelled:
-    """Let the voltage correct the count of each slow test among faster runs."""
+def mend_labels(
+    log: Log, soc: Floats, capacity: float | None, full_voltage: float | None = None
+) -> Labelled:
+    """Repair labels that jump or stall, or else those of slow tests."""
     if not np.any(log["current"] * log.steps) or np.ptp(soc) < 0.1 or not log.named:
         return Labelled(log, soc, 0.0)
+    with suppress(DataError):  # runs of different batteries cannot be checked
+        audit = audit_labels(make_trace(log), soc, capacity, full_voltage)
+        for message in audit.doubts:
+            warn(message)
+        if audit.std:
+            return Labelled(log, audit.soc, audit.std)
+    return _mend_slow_tests(log, soc, capacity)
+
+
+def _mend_slow_tests(log: Log, soc: Floats, capacity: float | None) -> Labelled:
+    """Let the voltage correct the count of each slow test among faster runs."""
     is_slow = find_slow_runs(log, capacity or _regress_capacity(log, soc))
     if is_slow.all() or not is_slow.any():
         return Labelled(log, soc, 0.0)
@@ -124,11 +163,11 @@ def _regress_capacity(log: Log, soc: Floats) -> float:
 
 
 def _find_landmarks(
-    trace: Trace, capacity: float | None
-) -> tuple[Floats, Floats, list[str]]:
-    """Return the SOC where it is known, each row's capacity in Ah, and any doubts."""
-    full, doubts = find_full_rows(trace)
-    discharges = find_discharges(trace, full)
+    trace: Trace, capacity: float | None, full_voltage: float | None
+) -> _Landmarks:
+    full, doubts = find_full_rows(trace, capacity, full_voltage)
+    std = _GUESSED_STD if doubts or not full.any() else _FULL_STD
+    discharges, scale_doubts = find_discharges(trace, full), list[str]()
     complete = [each for each in discharges if full[each.start]]
     if capacity is None and not complete:
         raise DataError(
@@ -136,18 +175,17 @@ def _find_landmarks(
             "capacity. Give the rated one in Ah, as capacity=."
         )
     if capacity is None:
-        capacities = measure_capacity(trace, complete, True, doubts)
+        capacities = measure_capacity(trace, complete, True, scale_doubts)
     else:
         capacities = np.full(len(full), float(capacity))
-    # A rest at full is one point, however many rows it has.
-    arrives = full & (~np.roll(full, 1) | trace.log.openings)
-    known = np.where(arrives, 1.0, np.nan)
+    known = np.where(full, 1.0, np.nan)
     empty = [each.end for each in discharges if not each.premature]
     if not full.any() and not empty:
         raise DataError(
             "The SOC cannot be found without y: nowhere in X is the battery known to "
             "be full or empty. Add a log with a full charge, whose current tapers off "
-            "at the voltage limit; or pass y, such as the BMS's own SOC."
+            "at the voltage limit; or pass full_voltage= if that limit is reached; or "
+            "pass y, such as the BMS's own SOC."
         )
     if not full.any():
         known[empty] = 0.0
@@ -155,15 +193,24 @@ def _find_landmarks(
             "X has no full charge, so the SOC was taken as 0 at the cut-off. That is "
             "too low if cold or load brought the cut-off early."
         )
-    return known, capacities, doubts
+    scale_std = _SCALE_STD if scale_doubts else 0.0
+    return _Landmarks(known, capacities, doubts + scale_doubts, std, scale_std)
 
 
-def _count(trace: Trace, known: Floats, capacities: Floats) -> Count:
-    """Count the SOC along each run, and say how far the count may stray."""
-    log, moved = trace.log, trace.moved / capacities
+def _count(trace: Trace, known: Floats, capacities: Floats) -> tuple[Count, Floats]:
+    """Count the SOC along each run, and say how far the count may stray.
+
+    Also return the count that closes at each full point, where one can be reached.
+    """
+    log, full = trace.log, known == 1
+    closure = close_count(trace, full, float(np.median(capacities)))
+    moved = (trace.moved - closure.drift) / capacities
+    # A rest at full is one point, however many rows it has.
+    known = np.where(full & np.roll(full, 1) & ~log.openings, np.nan, known)
     rate = trace.current / capacities
     unseen = np.diff(rate, prepend=0) * log.steps / 3600 * ~trace.is_counted
     wander = _WEAR**2 * np.abs(moved) + _SAMPLING_ERROR * unseen**2
+    wander += closure.scatter / capacities**2
 
     holes = np.union1d(trace.rests, np.setdiff1d(trace.bounds, log.starts))
     load = np.maximum(np.abs(rate[holes]), np.abs(rate[holes - 1]))
@@ -174,9 +221,11 @@ def _count(trace: Trace, known: Floats, capacities: Floats) -> Count:
     faults = _by_run(log, _OFFSET * hours, hours[log.starts[1:] - 1] > _LEAST_HOURS)
     # What each hole hides may be too little to see, and still add up.
     n_holes = np.bincount(holes, minlength=len(log)).cumsum()
-    faults = sparse.hstack([faults, _HOLE_LOSS * n_holes[:, None]], format="csr")
+    others = _HOLE_LOSS * n_holes, np.cumsum(closure.doubt / capacities)
+    faults = sparse.hstack([faults, np.column_stack(others)], format="csr")
     soc = accumulate(moved, log.starts, np.ones(log.n_runs))
-    return Count(soc, wander, holes, known, _KNOWN_STD, faults)
+    closed = count_from_full(trace, full, closure, capacities)
+    return Count(soc, wander, holes, known, _KNOWN_STD, faults), closed
 
 
 def _is_flat(trace: Trace, soc: Floats) -> bool:

@@ -11,6 +11,8 @@ from .._counting import (
     NO_ANCHOR,
     Discharge,
     Trace,
+    close_count,
+    count_from_full,
     find_discharges,
     find_full_rows,
     make_trace,
@@ -19,15 +21,21 @@ from .._counting import (
 from ..exceptions import DataError, DataWarning
 
 
-def label_soc(log: pd.DataFrame, capacity: float | None = None) -> pd.Series:
+def label_soc(
+    log: pd.DataFrame,
+    capacity: float | None = None,
+    *,
+    full_voltage: float | None = None,
+) -> pd.Series:
     """Make reference SOC by counting charge from the points where the battery is full.
 
-    The battery is full where a constant-voltage charge has tapered off, and where a
-    recording starts at the voltage of a full battery. Between two such points the
-    charging current is scaled so that the count closes, which absorbs coulombic
-    losses and sensor drift. A stretch with no full point is counted back from a
-    discharge to the cut-off. Labels look ahead in the log: they are targets to
-    train on, and never inputs.
+    The battery is full where a charger holds its voltage until the current has tapered
+    off, where a BMS cuts the charge, and where a recording starts at the voltage of a
+    full battery. A current that fades with the sun is not a full charge. Between two
+    full points the count is made to close, which absorbs coulombic losses and the
+    sensor's offset. A stretch with no full point is counted back from a discharge to
+    the cut-off. Labels look ahead in the log: they are targets to train on, and never
+    inputs.
 
     A cycler's Ah counters are used where the log has any, whether signed, split by
     direction or reset at each step. They know the charge that passed between rows, as
@@ -44,6 +52,9 @@ def label_soc(log: pd.DataFrame, capacity: float | None = None) -> pd.Series:
         discharge in the log delivers, so that a cold or fast discharge which meets
         the cut-off early ends above 0. A run with three or more like discharges has
         its own capacity, which follows their fade.
+    full_voltage : float, optional
+        The voltage at which the charger or the BMS ends a charge, in V, for the whole
+        battery. By default it is found from the log.
 
     Returns
     -------
@@ -77,6 +88,10 @@ def label_soc(log: pd.DataFrame, capacity: float | None = None) -> pd.Series:
     """
     if capacity is not None and not 0 < capacity < np.inf:
         raise DataError(f"capacity= is {capacity!r}; expected a positive number of Ah.")
+    if full_voltage is not None and not 0 < full_voltage < np.inf:
+        raise DataError(
+            f"full_voltage= is {full_voltage!r}; expected a positive voltage."
+        )
     log = as_pandas(log)
     extra = ["temperature"] * ("temperature" in getattr(log, "columns", ()))
     rows = as_log(log, ["voltage", "current", *extra])
@@ -93,7 +108,7 @@ def label_soc(log: pd.DataFrame, capacity: float | None = None) -> pd.Series:
     kept = log[rows.restore(read)]
     trace = make_trace(rows if read.all() else as_log(kept, rows.columns))
 
-    full, doubts = find_full_rows(trace)
+    full, doubts = find_full_rows(trace, capacity, full_voltage)
     discharges = find_discharges(trace, full)
     complete = [each for each in discharges if full[each.start]]
     if capacity is not None:
@@ -118,7 +133,7 @@ def label_soc(log: pd.DataFrame, capacity: float | None = None) -> pd.Series:
             f"{np.nanmax(soc):.2f} with a capacity of {capacities.max():.4g} Ah; it "
             "was clipped to 0..1. Check capacity=, and the current's unit and offset."
         )
-    gentle = (each for each in complete if not each.premature)
+    gentle = (each for each in complete if each.is_test and not each.premature)
     if (highest := max((counted[each.end] for each in gentle), default=0)) > 0.2:
         doubts.append(
             f"A discharge from full to the cut-off ends at an SOC of {highest:.2f}, "
@@ -140,27 +155,15 @@ def _count(
     doubts: list[str],
 ) -> Floats:
     """Count from each stretch's full points, or else from where it is empty."""
-    soc = np.full(len(full), np.nan)
+    closure = close_count(trace, full, float(np.median(capacities)))
+    soc = count_from_full(trace, full, closure, capacities)
     empty = {each.start: each.end for each in discharges if not each.premature}
-    charge, from_empty = trace.charge, 0
+    from_empty = 0
     for start, stop in pairwise(trace.bounds):
-        anchors = start + np.flatnonzero(full[start:stop])
-        if not len(anchors):
-            if start in empty:
-                above = charge[start:stop] - charge[empty[start]]
-                soc[start:stop] = above / capacities[start]
-                from_empty += stop - start
-            continue
-        first, last = anchors[0], anchors[-1]
-        soc[start:first] = 1 + (charge[start:first] - charge[first]) / capacities[start]
-        soc[last:stop] = 1 + (charge[last:stop] - charge[last]) / capacities[last]
-        for at in np.flatnonzero(np.diff(anchors) > 1):
-            rows = slice(anchors[at] + 1, anchors[at + 1] + 1)
-            moved = trace.moved[rows]
-            put_in, taken_out = moved[moved > 0].sum(), -moved[moved < 0].sum()
-            moved = np.where(moved > 0, moved * taken_out / (put_in or 1), moved)
-            soc[rows] = 1 + moved.cumsum() / capacities[anchors[at]]
-        soc[anchors] = 1
+        if np.isnan(soc[start]) and start in empty:
+            above = trace.charge[start:stop] - trace.charge[empty[start]]
+            soc[start:stop] = above / capacities[start]
+            from_empty += stop - start
     if from_empty:
         doubts.append(
             f"{from_empty} rows have no full point, so SOC was counted back from 0 at "
