@@ -120,6 +120,39 @@ def unlabelled() -> None:
     _without_labels("lg_hg2", 3.0, *load_split("lg_hg2"))
 
 
+def _field_case(train: Split, test: Split, capacity: float) -> dict[str, Any]:
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", DataWarning)
+        model = KalmanSOC(capacity=capacity).fit(train[0])
+    said = (" ".join(str(each.message).split()[:5]) for each in caught)
+    shunt = CoulombCounter(capacity, full_voltage="auto").fit(*train)
+    return _score([model], test) | {
+        "label error": 100 * model.label_std_,
+        "shunt, with y": _rmse(shunt.predict(test[0]), test[1]),
+        "fit warns": "; ".join(said),
+    }
+
+
+def field() -> None:
+    """Real batteries in service, fitted with a capacity and no labels."""
+    warnings.simplefilter("ignore", DataWarning)  # of the range, in predict
+    cases = [
+        ("lfp_home", None, 300, "soc_counted"),
+        *(("lead_solar", cell, 14, "soc") for cell in (None, "A", "B", "C")),
+        *(("ev_packs", car, capacity, "soc") for car, capacity in CARS.items()),
+    ]
+    rows = {}
+    for name, cell, capacity, label in cases:
+        table = pd.read_parquet(data_file(f"{name}.parquet"))
+        table = table[table["cell"] == cell] if cell else table
+        signals = [signal for signal in SIGNALS if signal in table]
+        table = table.set_index(["run", "time"]).dropna(subset=[*signals, label])
+        halves = (table[table["split"] == split] for split in ("train", "test"))
+        train, test = ((half[signals], half[label]) for half in halves)
+        rows[f"{name} {cell or ''}"] = _field_case(train, test, capacity)
+    show("% SOC, with no y: KalmanSOC", pd.DataFrame.from_dict(rows, "index"))
+
+
 def _count_back(model: Any, X: pd.DataFrame) -> np.ndarray:
     """Go back from each run's last estimate by the charge that has passed."""
     counter = CoulombCounter(model.capacity_, initial_soc=1.0).fit(X)
@@ -180,5 +213,6 @@ PARTS = {
     "lab": lab,
     "unlabelled": unlabelled,
     **{name: _car(name) for name in CARS},
+    "field": field,
     "smooth": smooth,
 }

@@ -267,6 +267,16 @@ def _forecaster_from_1(state: State) -> None:
         }
 
 
+def _full_voltage_from_2(state: State) -> None:
+    state["full_voltage"] = None
+
+
+def _counter_from_2(state: State) -> None:
+    state["full_voltage"] = None
+    if "capacity_" in state:
+        state["full_rule_"], state["full_voltage_"] = None, nan
+
+
 # For each format, the edits that take it to the next, by the name of a class. An
 # object gets those of each of its classes, the most basic first.
 MIGRATIONS: dict[int, dict[str, Callable[[State], None]]] = {
@@ -281,5 +291,5 @@ MIGRATIONS: dict[int, dict[str, Callable[[State], None]]] = {
         "SOCStream": _stream_from_1,
         "VoltageForecaster": _forecaster_from_1,
     },
-    2: {},
+    2: {"CoulombCounter": _counter_from_2, "FilteredSOC": _full_voltage_from_2},
 }

@@ -5,7 +5,7 @@ Only ``is_full`` is causal. The rest looks ahead, so it makes labels and never i
 
 from ._audit import audit_labels
 from ._charger import learn_full_rule
-from ._closing import close_count, count_from_full
+from ._closing import Closure, close_count, count_from_full
 from ._full import (
     FULL_RULE,
     FULL_WATCH,
@@ -29,6 +29,7 @@ __all__ = [
     "FULL_RULE",
     "FULL_WATCH",
     "NO_ANCHOR",
+    "Closure",
     "Discharge",
     "FullRule",
     "FullWatch",

@@ -62,8 +62,8 @@ def audit_labels(
     def complaint(rows: np.ndarray) -> str:
         row = np.argmax(flaws * rows)
         return (
-            "y drifts, jumps or stalls, as a BMS's SOC does: it parts from the counted "
-            f"charge by {100 * flaws[row]:.0f} points, from about {log.time[row]:.0f} s "
+            "The SOC labels drift, jump or stall, as a BMS's do: they part from the "
+            f"count by {100 * flaws[row]:.0f} points, near {log.time[row]:.0f} s "
             f"in run {log.labels[log.run[row]]!r}. "
         )
 
@@ -82,7 +82,7 @@ def audit_labels(
     doubts.append(
         f"{complaint(recount)}So {recount.sum():,} of {len(soc):,} labels were counted "
         f"afresh from the full charges, over {capacity:.4g} Ah, which moved them by "
-        f"{100 * apart:.1f} points RMS. If that is not the capacity, pass capacity=."
+        f"{100 * apart:.1f} points RMS. Check that capacity, and the current."
     )
     doubt = np.hypot(np.cumsum(closure.doubt) / capacity, _HARMLESS / 2)
     std = float(np.sqrt(np.mean((doubt * recount) ** 2)))

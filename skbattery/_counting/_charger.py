@@ -3,7 +3,6 @@
 Voltages are compared as ratios and currents as C-rates, so that any pack is served.
 """
 
-from contextlib import suppress
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -24,7 +23,7 @@ _BELOW = (
     0.05,
     0.15,
 )  # of the capacity; its own voltage is read this far down
-PLATEAU = 1.015  # LFP's voltage climbs less than this from there, until it is full
+_PLATEAU = 1.015  # LFP's voltage climbs less than this from there, until it is full
 _KNEE = 1.04  # no battery's resting voltage climbs this much from there
 TOLERANCE = 0.25  # of that climb
 _DAY = 86400.0  # s; a count drifts little in this time
@@ -53,10 +52,14 @@ def learn_full_rule(
     ``capacity`` is in Ah. Labels, as fractions, tell a full charge from one that is
     stopped short of it.
     """
-    if np.any(log["voltage"] > 0):
-        with suppress(DataError):  # runs of different batteries share no charger
-            return find_full_rule(make_trace(log), capacity, full_voltage, soc)
-    return make_full_rule(capacity, full_voltage or np.nan)
+    unseen = make_full_rule(capacity, full_voltage or np.nan)
+    if not np.any(log["voltage"] > 0):
+        return unseen
+    try:
+        trace = make_trace(log)
+    except DataError:  # runs of different batteries share no charger
+        return unseen
+    return find_full_rule(trace, capacity, full_voltage, soc)
 
 
 def find_full_rule(
@@ -77,7 +80,7 @@ def find_full_rule(
             return make_full_rule(capacity)
         voltage = float(np.median([stop.voltage for stop in stops]))
     else:
-        voltage = float(full_voltage)
+        voltage = _check_full_voltage(trace, full_voltage)
         stops = search.near(stops, voltage) or search.near(
             search.cuts(is_full), voltage
         )
@@ -98,6 +101,18 @@ def find_full_rule(
     return rule
 
 
+def _check_full_voltage(trace: Trace, voltage: float) -> float:
+    drawn, highest = trace.voltage[trace.way == -1], trace.voltage.max()
+    usual = np.median(drawn) if len(drawn) else trace.voltage.min()
+    if trace.log.named and not (1 - HELD) * usual < voltage < 1.5 * highest:
+        raise DataError(
+            f"full_voltage={voltage:g} V cannot be this battery's: it is usually at "
+            f"{usual:.4g} V, and at most {highest:.4g} V. Give the charger's voltage "
+            "for all the cells that the voltage column spans."
+        )
+    return float(voltage)
+
+
 class _Search:
     """A log, as it is searched for the ends of charges."""
 
@@ -107,8 +122,6 @@ class _Search:
         self.stretch = np.searchsorted(trace.bounds, np.arange(len(self.time)), "right")
         self.resistance = step_resistance(trace)
         self.unloaded = self.voltage - self.resistance * self.current
-        drawn = self.unloaded[trace.way == -1]
-        self.usual_top = float(np.quantile(drawn, 0.9)) if len(drawn) else np.nan
 
     def holds(self) -> list[_Stop]:
         """Find where the voltage stood still while the current fell."""
@@ -182,7 +195,7 @@ class _Search:
             return []
         if any(stop.is_clear for stop in stops):
             return stops
-        is_flat = top < PLATEAU * self.own_voltage([stop.end for stop in stops])
+        is_flat = top < _PLATEAU * self.own_voltage([stop.end for stop in stops])
         return [] if is_flat or len(stops) < 2 else stops
 
     def near(self, stops: list[_Stop], voltage: float) -> list[_Stop]:
@@ -199,23 +212,23 @@ class _Search:
         """Return the voltage with no current, a little below these ends of charges."""
         found = []
         for end in ends[:: 1 + len(ends) // 20]:
-            start, stop = self.trace.bounds[self.stretch[end] - 1 :][:2]
-            day = self.time[end] + np.array([-_DAY, _DAY])
-            start, stop = start + np.searchsorted(self.time[start:stop], day)
-            near = []
-            for rows in np.arange(end, stop), np.arange(end, start - 1, -1):
-                depth = (
-                    self.trace.charge[end] - self.trace.charge[rows]
-                ) / self.capacity
-                within = np.maximum.accumulate(depth) < _BELOW[1]
-                # A sensor's offset may run the count down while the voltage is held.
-                within &= self.voltage[rows] < (1 - HELD) * self.voltage[end]
-                near.append(
-                    rows[within & (depth > _BELOW[0]) & (self.current[rows] <= 0)]
-                )
-            if len(rows := np.concatenate(near)):
+            rows = np.append(self._below(end, -_DAY), self._below(end, _DAY))
+            # A standby battery may float for weeks before anything is drawn.
+            if len(rows := rows if len(rows) else self._below(end, np.inf)):
                 found.append(np.quantile(self.unloaded[rows], 0.75))
-        return float(np.median(found)) if found else self.usual_top
+        return float(np.median(found)) if found else np.nan
+
+    def _below(self, end: int, seconds: float) -> Ints:
+        """Go back or on from a charge, to where the battery is a little emptier."""
+        start, stop = self.trace.bounds[self.stretch[end] - 1 :][:2]
+        far = start + np.searchsorted(self.time[start:stop], self.time[end] + seconds)
+        rows = np.arange(end, far) if seconds > 0 else np.arange(end, far - 1, -1)
+        charge = self.trace.charge[rows] / self.capacity
+        depth = (np.maximum.accumulate(charge) if seconds > 0 else charge[0]) - charge
+        chosen = (depth > _BELOW[0]) & (np.maximum.accumulate(depth) < _BELOW[1])
+        # A sensor's offset may run the count down while the voltage is still held.
+        chosen &= self.voltage[rows] < (1 - HELD) * self.voltage[end]
+        return rows[chosen & (self.current[rows] <= 0)]
 
     def _reach(self, stops: list[_Stop], voltage: float) -> float:
         own = self.own_voltage([stop.end for stop in stops])
@@ -268,7 +281,8 @@ class _Search:
         if not is_above and middle - (first + last) / 2 > _STILL * voltage / 4:
             return None
         moved = self.trace.moved[rows[0] + 1 : rows[-1] + 1]
-        if moved.sum() < np.abs(moved).sum() / 2:  # braking, between bursts of load
+        drawn = self.current[rows[0] + 1 : rows[-1] + 1] < -2 * TAIL * self.capacity
+        if -3 * moved[drawn].sum() > moved[moved > 0].sum():  # braking, between loads
             return None
         charge = self.trace.charge[rows]
         nearly = current[np.argmax(charge >= charge[-1] - _LEFT * self.capacity)]

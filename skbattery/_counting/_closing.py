@@ -22,6 +22,7 @@ class Closure(NamedTuple):
     loss: Floats  # what was put in between full points, and never stored
     doubt: Floats  # how the count would differ if the drift were a loss too
     scatter: Floats  # Ah²; of the misses that one steady offset leaves
+    is_open: np.ndarray  # whether a row lacks a full point on either side
 
 
 def close_count(trace: Trace, full: np.ndarray, capacity: float) -> Closure:
@@ -61,7 +62,7 @@ def close_count(trace: Trace, full: np.ndarray, capacity: float) -> Closure:
     offset *= drifts.sum() ** 2 / (drifts.sum() ** 2 + noise)
     offset *= min(times.sum() / (hours[is_open].sum() or 1), 1)
     drift[is_open] = offset * hours[is_open]
-    return Closure(drift, loss, doubt, scatter)
+    return Closure(drift, loss, doubt, scatter, is_open)
 
 
 def count_from_full(

@@ -9,7 +9,7 @@ from scipy.ndimage import median_filter
 
 from .._contract import Floats, Ints
 from ..exceptions import DataError
-from ._charger import PLATEAU, TOLERANCE, find_full_rule, step_resistance
+from ._charger import TOLERANCE, find_full_rule, step_resistance
 from ._full import HELD, TAIL, watch_log
 from ._trace import Trace
 
@@ -61,9 +61,11 @@ def find_full_rows(
     full = settle_full_rows(trace, rule, capacity)
     # LFP and lead-acid relax far below their limit, so go by what this one did.
     rests = (full | np.roll(full, 1)) & (trace.way == 0) & (np.roll(trace.way, 1) == 1)
-    relaxed = pd.Series([_voltage_after_rest(trace, x) for x in np.flatnonzero(rests)])
+    relaxed = [_voltage_after_rest(trace, int(x)) for x in np.flatnonzero(rests)]
     own = top - rule["tolerance"] / TOLERANCE
-    rested = np.maximum(0.999 * relaxed.astype(float).median(), PLATEAU * own)
+    rested = np.maximum(
+        0.999 * pd.Series(relaxed, dtype=float).median(), (1 + HELD) * own
+    )
     full[starts[unloaded >= np.fmin(_RESTED_FULL * top, rested)]] = True
     if full_voltage is not None and not full.any():
         raise DataError(

@@ -1,6 +1,5 @@
 """Make labels for a log that has none, and mend those that are given."""
 
-from contextlib import suppress
 from itertools import product
 from typing import NamedTuple
 
@@ -20,6 +19,7 @@ from .._circuit import (
 )
 from .._contract import Floats, Ints, Log, own_data, warn
 from .._counting import (
+    Closure,
     Trace,
     audit_labels,
     close_count,
@@ -34,6 +34,7 @@ from ..exceptions import DataError
 
 _OFFSET = 0.003  # C; a current sensor's usual error, which is 6 % of a C/20 test
 _LEAST_HOURS = 5.0  # under load; in a shorter run that error does not matter
+_STEADY = 1.3  # a test passes half its charge at currents within this ratio
 _WEAR = 0.005  # the count's error per √(full capacity passed)
 _SAMPLING_ERROR = 0.1  # variance share of a jump in current that is miscounted
 _LONGEST_UNSEEN_LOAD = 600.0  # s of a hole; the voltage must tell of any more
@@ -89,7 +90,8 @@ def solve_labels(
         marks = _Landmarks(none, np.full(len(log), capacity or circuit.capacity_), [])
     known, capacities, doubts = marks[:3]
     size = float(np.median(capacities))
-    count, closed = _count(trace, known, capacities)
+    closure = close_count(trace, known == 1, size)
+    count = _count(trace, known, closure, capacities)
     soc, std = align(log, count, size, circuit=circuit, is_close=False)
     if np.any(known == 1):
         soc -= _overshoot(soc)
@@ -108,7 +110,9 @@ def solve_labels(
         )
         std = np.hypot(std, hidden * (1 - soc))
     # The voltage may pull the labels off a count that closes, and either may be right.
-    pulled = np.nan_to_num(soc - closed) * ~trace.is_counted
+    closed = count_from_full(trace, known == 1, closure, capacities)
+    pulled = np.abs(np.nan_to_num(soc - closed)) * ~trace.is_counted
+    pulled = np.where(closure.is_open, np.minimum(pulled, 2 * std), pulled)
     std = np.sqrt(
         std**2 + pulled**2 + marks.std**2 + (marks.scale_std * (1 - soc)) ** 2
     )
@@ -125,18 +129,21 @@ def mend_labels(
     """Repair labels that jump or stall, or else those of slow tests."""
     if not np.any(log["current"] * log.steps) or np.ptp(soc) < 0.1 or not log.named:
         return Labelled(log, soc, 0.0)
-    with suppress(DataError):  # runs of different batteries cannot be checked
-        audit = audit_labels(make_trace(log), soc, capacity, full_voltage)
-        for message in audit.doubts:
-            warn(message)
-        if audit.std:
-            return Labelled(log, audit.soc, audit.std)
+    try:
+        trace = make_trace(log)
+    except DataError:  # runs of different batteries cannot be checked
+        return _mend_slow_tests(log, soc, capacity)
+    audit = audit_labels(trace, soc, capacity, full_voltage)
+    for message in audit.doubts:
+        warn(message)
+    if audit.std:
+        return Labelled(log, audit.soc, audit.std)
     return _mend_slow_tests(log, soc, capacity)
 
 
 def _mend_slow_tests(log: Log, soc: Floats, capacity: float | None) -> Labelled:
     """Let the voltage correct the count of each slow test among faster runs."""
-    is_slow = find_slow_runs(log, capacity or _regress_capacity(log, soc))
+    is_slow = _find_slow_tests(log, capacity or _regress_capacity(log, soc))
     if is_slow.all() or not is_slow.any():
         return Labelled(log, soc, 0.0)
     if capacity is None:
@@ -155,6 +162,21 @@ def _mend_slow_tests(log: Log, soc: Floats, capacity: float | None) -> Labelled:
     mended = np.minimum(mended, max(soc.max(), 1.0))
     doubt = float(np.sqrt(np.mean(std[is_slow[log.run]] ** 2)))
     return Labelled(_mend_currents(log, mended, capacity), mended, doubt)
+
+
+def _find_slow_tests(log: Log, capacity: float) -> np.ndarray:
+    """Say which runs are slow and at a constant current, unlike a bank in service."""
+    is_test, sizes = find_slow_runs(log, capacity), np.abs(log["current"])
+    for run in np.flatnonzero(is_test):
+        rows = log.run == run
+        low, high = np.quantile(
+            sizes[rows],
+            [0.25, 0.75],
+            weights=(sizes * log.steps)[rows],
+            method="inverted_cdf",
+        )
+        is_test[run] = high < _STEADY * low
+    return is_test
 
 
 def _regress_capacity(log: Log, soc: Floats) -> float:
@@ -197,13 +219,9 @@ def _find_landmarks(
     return _Landmarks(known, capacities, doubts + scale_doubts, std, scale_std)
 
 
-def _count(trace: Trace, known: Floats, capacities: Floats) -> tuple[Count, Floats]:
-    """Count the SOC along each run, and say how far the count may stray.
-
-    Also return the count that closes at each full point, where one can be reached.
-    """
+def _count(trace: Trace, known: Floats, closure: Closure, capacities: Floats) -> Count:
+    """Count the SOC along each run, and say how far the count may stray."""
     log, full = trace.log, known == 1
-    closure = close_count(trace, full, float(np.median(capacities)))
     moved = (trace.moved - closure.drift) / capacities
     # A rest at full is one point, however many rows it has.
     known = np.where(full & np.roll(full, 1) & ~log.openings, np.nan, known)
@@ -224,8 +242,7 @@ def _count(trace: Trace, known: Floats, capacities: Floats) -> tuple[Count, Floa
     others = _HOLE_LOSS * n_holes, np.cumsum(closure.doubt / capacities)
     faults = sparse.hstack([faults, np.column_stack(others)], format="csr")
     soc = accumulate(moved, log.starts, np.ones(log.n_runs))
-    closed = count_from_full(trace, full, closure, capacities)
-    return Count(soc, wander, holes, known, _KNOWN_STD, faults), closed
+    return Count(soc, wander, holes, known, _KNOWN_STD, faults)
 
 
 def _is_flat(trace: Trace, soc: Floats) -> bool:
@@ -268,7 +285,7 @@ def _by_run(log: Log, values: Floats, chosen: np.ndarray) -> sparse.csr_array:
 
 def _mend_currents(log: Log, soc: Floats, capacity: float) -> Log:
     """Make a slow test's current follow its labels, or it would pass for a loss."""
-    is_slow, current = find_slow_runs(log, capacity), log["current"].copy()
+    is_slow, current = _find_slow_tests(log, capacity), log["current"].copy()
     if is_slow.all() or not is_slow.any():
         return log
     counted = soc_increments(log, ChargeModel(capacity))

@@ -61,6 +61,7 @@ def compare(
     ] = None,
     as_json: flag.Json = False,
     capacity: flag.Capacity = None,
+    full_voltage: flag.FullVoltage = None,
     top_voltage: flag.TopVoltage = None,
     horizons: flag.Horizons = None,
     jobs: flag.Jobs = 1,
@@ -79,7 +80,14 @@ def compare(
     from ._tasks import make_task
 
     with collect_warnings() as warnings:
-        chosen = make_task(task, capacity, horizons, seed, top_voltage=top_voltage)
+        chosen = make_task(
+            task,
+            capacity,
+            horizons,
+            seed,
+            top_voltage=top_voltage,
+            full_voltage=full_voltage,
+        )
         reading = flag.Reading(columns, units, current_sign, dayfirst, sheet, where)
         outcome = run_comparison(
             chosen, logs, reading, models, split, folds, stress, jobs
@@ -100,6 +108,7 @@ def fit(
     ] = None,
     as_json: flag.Json = False,
     capacity: flag.Capacity = None,
+    full_voltage: flag.FullVoltage = None,
     top_voltage: flag.TopVoltage = None,
     horizons: flag.Horizons = None,
     threshold: flag.Threshold = 0.8,
@@ -119,7 +128,9 @@ def fit(
     with collect_warnings() as warnings:
         reading = flag.Reading(columns, units, current_sign, dayfirst, sheet, where)
         summary = fit_and_save(
-            make_task(task, capacity, horizons, seed, threshold, top_voltage),
+            make_task(
+                task, capacity, horizons, seed, threshold, top_voltage, full_voltage
+            ),
             model,
             logs,
             reading,

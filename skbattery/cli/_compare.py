@@ -4,6 +4,7 @@ import json
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
+from warnings import filterwarnings
 
 import numpy as np
 import pandas as pd
@@ -151,6 +152,8 @@ def run_comparison(
         )
     wanted = _choose_models(task, names)
     models = task.make_models([*wanted, *task.baselines])
+    if not names:  # nobody asked for the shunt monitor, and a lab's log may not suit it
+        filterwarnings("ignore", "The count will never be reset")
     if not paths:
         say("No file was given, so the data is simulated.")
     raw = reading.read(paths) if paths else task.simulate()

@@ -28,6 +28,8 @@ _FLAGS = [
     (r"--current_sign", "--current-sign"),
     (r"\btop_voltage=([\d.]+) to summarize_cycles", r"--top-voltage \1"),
     (r"\btop_voltage=?", "--top-voltage"),
+    (r"\bfull_voltage=(?=\d)", "--full-voltage "),
+    (r"\bfull_voltage=?", "--full-voltage"),
     (r"\bn_splits=", "--folds "),
 ]
 

@@ -69,6 +69,10 @@ Capacity = Annotated[
         help="Rated capacity in Ah, for a log with no labels. By default, measured."
     ),
 ]
+FullVoltage = Annotated[
+    float | None,
+    Option(help="The charger's voltage in V, for soc. By default, from the log."),
+]
 TopVoltage = Annotated[
     float | None,
     Option(help="Where a full charge ends, in V, for soh. By default, from the log."),

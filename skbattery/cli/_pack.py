@@ -17,6 +17,15 @@ def is_pack(model: Any) -> bool:
     return hasattr(model, "predict_cells")
 
 
+def count_cells(table: pd.DataFrame) -> int:
+    """Return the number of cells in series, which may be more than are logged."""
+    cells = find_cells(table.columns)
+    if "voltage" not in table or not cells:
+        return max(len(cells), 1)
+    ratio = (table["voltage"] / table[cells].median(axis=1)).median()
+    return round(ratio) if ratio > len(cells) else len(cells)
+
+
 def pack_training_data(table: pd.DataFrame) -> tuple[pd.DataFrame, Any]:
     """Return the X and y to fit a pack's model on; y is None if there is no ``soc``."""
     table, usable = _usable_rows(table, "they are left out")

@@ -13,7 +13,7 @@ from .. import datasets, ensemble, neural, physics, plot, preprocessing, svm
 from .._contract import SOC_LIMITS, hold_last
 from ..exceptions import DataError
 from ._messages import warn
-from ._pack import is_pack, pack_training_data, predict_pack
+from ._pack import count_cells, is_pack, pack_training_data, predict_pack
 from ._task import (
     Factory,
     Problem,
@@ -58,6 +58,7 @@ class SOCTask(Task):
     quick = (
         "mean",
         "coulomb",
+        "shunt",
         "ocv",
         "gradient-boosting",
         "dnn",
@@ -70,6 +71,9 @@ class SOCTask(Task):
         return {
             "mean": DummyRegressor,
             "coulomb": lambda: physics.CoulombCounter(),
+            "shunt": lambda: physics.CoulombCounter(
+                full_voltage=self.full_voltage or "auto"
+            ),
             "ocv": lambda: physics.OCVLookup(),
             "gradient-boosting": lambda: _on_five_inputs(
                 HistGradientBoostingRegressor()
@@ -87,8 +91,8 @@ class SOCTask(Task):
             "lags": lambda: make_pipeline(
                 preprocessing.LagFeatures(), HistGradientBoostingRegressor()
             ),
-            "kalman": lambda: physics.KalmanSOC(),
-            "hybrid": lambda: ensemble.HybridSOC(),
+            "kalman": lambda: physics.KalmanSOC(full_voltage=self.full_voltage),
+            "hybrid": lambda: ensemble.HybridSOC(full_voltage=self.full_voltage),
             "pack": lambda: ensemble.PackSOC(),
         }
 
@@ -103,6 +107,10 @@ class SOCTask(Task):
         (model,) = models.values()
         if is_pack(model):
             X, y = pack_training_data(table)
+            if self.full_voltage:  # the filter inside is of the mean cell
+                model.set_params(
+                    estimator__full_voltage=self.full_voltage / count_cells(X)
+                )
             if y is None:
                 warn(_NO_LABELS)
                 model.set_params(estimator__capacity=self.capacity)
@@ -153,7 +161,9 @@ class SOCTask(Task):
                 f"{runs[bare].nunique()} run(s) have no 'soc' column, so label_soc "
                 "makes labels by counting charge from the full and empty points."
             )
-            soc[bare] = preprocessing.label_soc(table[bare], self.capacity).to_numpy()
+            soc[bare] = preprocessing.label_soc(
+                table[bare], self.capacity, full_voltage=self.full_voltage
+            ).to_numpy()
         return soc
 
     def problems(self, table: pd.DataFrame, models: dict[str, Any]) -> list[Problem]:

@@ -45,6 +45,7 @@ class Task(ABC):
     seed: int = 0
     threshold: float = 0.8
     top_voltage: float | None = None
+    full_voltage: float | None = None
 
     @abstractmethod
     def factories(self) -> dict[str, Factory]:

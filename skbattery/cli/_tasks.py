@@ -23,16 +23,23 @@ def make_task(
     seed: int,
     threshold: float = 0.8,
     top_voltage: float | None = None,
+    full_voltage: float | None = None,
 ) -> Task:
     """Set a task up from the command's flags."""
     if capacity is not None:
         check_positive(capacity, "--capacity")
+    if full_voltage is not None:
+        check_positive(full_voltage, "--full-voltage")
+        if name != "soc":
+            raise ValueError(
+                "--full-voltage goes with --task soc. For soh, use --top-voltage."
+            )
     if len(horizons or ()) > {"soc": 0, "discharge": 1}.get(name, 100):
         raise ValueError(
             "--horizon goes with --task soh, or once with --task discharge."
         )
     ahead = tuple(dict.fromkeys(horizons or ()))
-    return _TASKS[name](capacity, ahead, seed, threshold, top_voltage)
+    return _TASKS[name](capacity, ahead, seed, threshold, top_voltage, full_voltage)
 
 
 def task_of(model: Any, asked: str | None = None) -> Task:

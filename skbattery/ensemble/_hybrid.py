@@ -45,6 +45,9 @@ class HybridSOC(FilteredSOC):
     capacity : float, optional
         The rated capacity in Ah, which an SOC of 1 stands for. By default it is learned
         from ``y``, or without ``y`` from a discharge from full to the cut-off.
+    full_voltage : float, optional
+        The voltage at which the charger or the BMS ends a charge, in V. By default it
+        is found from the training log.
     initial_soc : float, optional
         The SOC at the start of every run that is predicted, as a fraction.
     track_ageing : bool, default=True
@@ -90,6 +93,7 @@ class HybridSOC(FilteredSOC):
         *,
         circuit: Any = None,
         capacity: float | None = None,
+        full_voltage: float | None = None,
         initial_soc: float | None = None,
         track_ageing: bool = True,
         sample_period: float | None = None,
@@ -98,6 +102,7 @@ class HybridSOC(FilteredSOC):
         self.regressor = regressor
         self.circuit = circuit
         self.capacity = capacity
+        self.full_voltage = full_voltage
         self.initial_soc = initial_soc
         self.track_ageing = track_ageing
         self.sample_period = sample_period

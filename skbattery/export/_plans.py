@@ -9,6 +9,7 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
 from .._contract import SIGNALS, Floats
+from .._counting import FULL_WATCH
 from .._filter import HISTORY, STATES
 from .._normal import normal_sigmas
 from ._declarations import Declarations
@@ -136,10 +137,15 @@ def _plan_hybrid(model: Any) -> Plan:
 
 
 def _plan_counter(model: Any) -> Plan:
-    sources, reads = ["lookup", "invert", "counter"], model._stream_signals()
+    sources, reads = ["lookup", "invert", "count", "counter"], model._stream_signals()
     plan = Plan(
         "CoulombCounter", sources, ["counter"], reads, 4, 1500, 100, model.soc_scale_
     )
+    if model.full_rule_ is not None:
+        plan.sources[-1:] = plan.headers = ["full", "shunt"]
+        plan.n_floats += len(FULL_WATCH.names or ())
+        plan.code += 500
+        plan.constants.record("full_rule", model.full_rule_)
     is_told = model.initial_soc is not None
     plan.constants.record(
         "c",

@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import dataclass
+from math import nan
 from numbers import Real
 from typing import Any, Self
 
@@ -21,9 +22,11 @@ from .._circuit import (
     soc_increments,
     temperature_of,
 )
-from .._contract import Floats, Log, advance_clock, validate_log
+from .._contract import Floats, Ints, Log, advance_clock, validate_log, warn
+from .._counting import FULL_RULE, FULL_WATCH, is_full, learn_full_rule, watch_log
 from .._filter import SOCStream
-from .._params import check_positive
+from .._jit import from_records, jit_in_place, plain, to_records
+from .._params import check_choice, check_positive
 from .._recursions import accumulate
 from ..exceptions import DataWarning
 from ._baseline import _Baseline
@@ -42,6 +45,9 @@ class CoulombCounter(_Baseline):
     that the readings are samples. The count is not clipped,
     so a wrong capacity or start shows as an SOC outside 0 to 1.
 
+    With ``full_voltage`` it is a shunt monitor: the count is set to 1 whenever the
+    battery is full, and is kept between 0 and 1.
+
     Parameters
     ----------
     capacity : float, optional
@@ -54,6 +60,10 @@ class CoulombCounter(_Baseline):
     efficiency : float, optional
         The share of the charging current that is stored. By default it is learned
         with the capacity, and is 1 if the capacity is given.
+    full_voltage : float or "auto", optional
+        The voltage at which the charger or the BMS ends a charge, in V; "auto" finds
+        it in the training log. The battery is full when charge has brought it there
+        and the current has tapered. By default the count is never reset.
     sample_period : float, optional
         Seconds between rows, for input that has no time.
 
@@ -63,6 +73,8 @@ class CoulombCounter(_Baseline):
         In Ah.
     efficiency_ : float
         The coulombic efficiency.
+    full_voltage_ : float
+        In V; NaN if the count is never reset.
     n_features_in_ : int
         Number of columns used.
     feature_names_in_ : ndarray of str
@@ -78,6 +90,7 @@ class CoulombCounter(_Baseline):
     """
 
     _output_name = "soc_coulomb"
+    full_voltage: float | str | None = None
 
     def __init__(
         self,
@@ -85,11 +98,13 @@ class CoulombCounter(_Baseline):
         initial_soc: float | None = None,
         *,
         efficiency: float | None = None,
+        full_voltage: float | str | None = None,
         sample_period: float | None = None,
     ) -> None:
         self.capacity = capacity
         self.initial_soc = initial_soc
         self.efficiency = efficiency
+        self.full_voltage = full_voltage
         self.sample_period = sample_period
 
     def fit(self, X: Any, y: Any = None) -> Self:
@@ -113,6 +128,10 @@ class CoulombCounter(_Baseline):
         for name in ("capacity", "efficiency"):
             if getattr(self, name) is not None:
                 check_positive(getattr(self, name), name)
+        if isinstance(self.full_voltage, str):
+            check_choice(self.full_voltage, "full_voltage", ("auto",))
+        elif self.full_voltage is not None:
+            check_positive(self.full_voltage, "full_voltage")
         log = self._validate(X, reset=True)
         soc = self._fractions(log, y, "both capacity= and initial_soc=")
 
@@ -127,6 +146,8 @@ class CoulombCounter(_Baseline):
             check_thinning(log, self.capacity_)
         if soc is not None and self.initial_soc is None:
             self.tables_, self.bounds_ = learn_ocv(log, soc, time_constants=(30, 500))
+        self.full_rule_ = self._learn_full_rule(log, soc)
+        self.full_voltage_ = self.full_rule_["voltage"] if self.full_rule_ else nan
         return self
 
     def stream(self) -> SOCStream:
@@ -140,12 +161,25 @@ class CoulombCounter(_Baseline):
         check_is_fitted(self)
         return SOCStream(self, None)
 
+    def _learn_full_rule(self, log: Log, soc: Floats | None) -> dict[str, float] | None:
+        if self.full_voltage is None:
+            return None
+        told = None if isinstance(self.full_voltage, str) else self.full_voltage
+        rule = learn_full_rule(log, self.capacity_, told, soc)
+        if np.isnan(rule["voltage"]):
+            warn(
+                "The count will never be reset, since no charge in X ends at a "
+                "charger's limit. Add a log with a full charge, or pass full_voltage=."
+            )
+        return rule
+
     def _needs_labels(self) -> bool:
         return self.capacity is None or self.initial_soc is None
 
     def _validate(self, X: Any, *, reset: bool = False) -> Log:
         if self.initial_soc is not None:
-            return validate_log(self, X, reset=reset, signals=["current"], learns=False)
+            signals = self._stream_signals()
+            return validate_log(self, X, reset=reset, signals=signals, learns=False)
         signals, optional = ["voltage", "current"], ["temperature"]
         return validate_log(self, X, reset=reset, signals=signals, optional=optional)
 
@@ -159,7 +193,7 @@ class CoulombCounter(_Baseline):
             readings = log["voltage"], log["current"], temperature_of(log)
             first = (reading[log.segments[:-1]] for reading in readings)
             initial = invert_rows(self.tables_, self.bounds_, *first)
-            return accumulate(increments, log.segments, initial)
+            return self._add_up(log, increments, log.segments, initial)
         if len(holes := np.setdiff1d(log.segments, log.starts)):
             message = (
                 f"The log has {len(holes)} hole(s), the first before "
@@ -168,15 +202,37 @@ class CoulombCounter(_Baseline):
             )
             warnings.warn(message, DataWarning, stacklevel=3)
         initial = np.full(log.n_runs, float(self.initial_soc))
-        return accumulate(increments, log.starts, initial)
+        return self._add_up(log, increments, log.starts, initial)
+
+    def _add_up(
+        self, log: Log, increments: Floats, bounds: Ints, initial: Floats
+    ) -> Floats:
+        if self.full_rule_ is None:
+            return accumulate(increments, bounds, initial)
+        full = watch_log(self.full_rule_, log, log["voltage"], log["current"])
+        soc = np.empty(len(log))
+        _count_and_reset(increments, plain(bounds), initial, full, soc)
+        return soc
 
     def _stream_signals(self) -> list[str]:
         if self.initial_soc is not None:
-            return ["current"]
+            return ["current"] if self.full_voltage is None else ["voltage", "current"]
         return ["voltage", "current", "temperature"][: self.n_features_in_]
 
     def _tracker(self, saved: dict[str, Any] | None) -> "_Count":
         return _Count(self, **saved or {})
+
+
+@jit_in_place
+def _count_and_reset(
+    increments: Floats, bounds: Ints, initial: Floats, full: np.ndarray, soc: Floats
+) -> None:
+    for piece in range(len(initial)):
+        count = initial[piece]
+        for row in range(bounds[piece], bounds[piece + 1]):
+            count += increments[row]
+            count = 1.0 if full[row] else min(max(count, 0.0), 1.0)
+            soc[row] = count
 
 
 @dataclass
@@ -187,6 +243,16 @@ class _Count:
     soc: float = 0.0
     usual_step: float = 0.0
     last_current: float = 0.0
+    watch: dict[str, float] | None = None  # as it was saved
+
+    def __post_init__(self) -> None:
+        if (rule := self.counter.full_rule_) is not None:
+            self._rule, self._watch = (
+                to_records([rule], FULL_RULE),
+                np.zeros(1, FULL_WATCH),
+            )
+        if self.watch:
+            self._watch = to_records([self.watch], FULL_WATCH)
 
     def update(
         self, step: float, voltage: float, current: float, temperature: float
@@ -206,6 +272,10 @@ class _Count:
         else:
             message = f"The stream has a hole of {step:g} s. {_HOLE_ADVICE}"
             warnings.warn(message, DataWarning, stacklevel=3)
+        if counter.full_rule_ is not None:
+            rule, watch = self._rule[0], self._watch[0]
+            full = is_full(rule, watch, nan if hole else step, voltage, current)
+            self.soc = 1.0 if full else min(max(self.soc, 0.0), 1.0)
         self.last_current = current
         return self.soc
 
@@ -214,6 +284,8 @@ class _Count:
         return {"soc": self.soc * counter.soc_scale_, "capacity": counter.capacity_}
 
     def save(self) -> dict[str, Any]:
-        return {
-            n: float(getattr(self, n)) for n in ("soc", "usual_step", "last_current")
-        }
+        names = "soc", "usual_step", "last_current"
+        saved: dict[str, Any] = {name: float(getattr(self, name)) for name in names}
+        if self.counter.full_rule_ is not None:
+            saved["watch"] = from_records(self._watch)[0]
+        return saved

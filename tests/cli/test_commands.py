@@ -17,6 +17,7 @@ from skbattery.physics import OCVLookup
 from tests.physics.test_scarce_data import field_log
 from tests.preprocessing.test_cycles import cycle, join
 from tests.saved_models.test_recordings import first_format
+from tests.solar_banks import solar_log
 from tests.support import data, fitted, rmse
 
 
@@ -357,3 +358,13 @@ def test_compiling_is_explained_once_on_a_terminal(is_terminal, capsys, monkeypa
     with explaining_first_use():
         assert numba.njit(lambda: 1)() + numba.njit(lambda: 2)() == 3
     assert capsys.readouterr().err.count("Compiling") == is_terminal
+
+
+def test_the_charger_s_voltage_makes_labels_and_a_shunt_monitor(command):
+    X, y = solar_log("LFP")
+    X.to_csv("bank.csv", index=False)
+    line = "fit bank.csv --model shunt --capacity 100 -o m.joblib --full-voltage"
+    assert "--full-voltage 3.5 V cannot be" in command(line, 3.5).err
+    assert command(line, 56.3).code == 0
+    assert command("predict m.joblib bank.csv -o out.csv").code == 0
+    assert (pd.read_csv("out.csv")["soc"] - y)[720:].abs().max() < 0.03

@@ -15,6 +15,7 @@ from skbattery.preprocessing import RollingFeatures
 from tests.physics.test_scarce_data import field_log
 from tests.saved_models import faulty_logs
 from tests.saved_models.test_recordings import first_format
+from tests.solar_banks import solar_log
 from tests.support import data, rmse, small
 
 SANITIZED = (
@@ -175,3 +176,14 @@ def test_a_real_cells_whole_life(data_folder, build):
     answers, expected = build(model).replay(to_rows(life)), model.predict_states(life)
     assert 100 * rmse(answers["soc"], expected["soc"]) < 0.05
     assert_allclose(answers["capacity"], expected["capacity"], rtol=0.002)
+
+
+@pytest.mark.parametrize(("name", "start"), [("lead-acid", None), ("LFP, cut", 0.3)])
+def test_a_counter_that_resets_at_full(name, start, build):
+    model = CoulombCounter(initial_soc=start, full_voltage="auto").fit(*solar_log(name))
+    X, _ = solar_log(name, offset=-0.005)
+    X = X.drop(range(300, 330))
+    X = in_single(as_run(X.pop("time"), **X.to_dict("list"), temperature=20.0))
+    answers = build(model, *SANITIZED).replay(to_rows(X))["soc"]
+    assert_allclose(answers, model.predict(X), atol=1e-4)
+    assert answers.max() == 1

@@ -1,19 +1,7 @@
-/* ---- Counting charge, as in physics/_coulomb.py ---- */
+/* ---- The plain counter ---- */
 
 static float take_reading(Memory *memory, Reading *reading)
 {
-    const float current = reading->current;
-    const int first = isnan(reading->step);
-    const int hole = !first && advance_clock(reading->step, &memory->usual_step);
-    if (!(first || hole)) {
-        const float mean = current - c.overlap * (current - memory->last_current);
-        const float stored = mean > 0 ? mean * c.efficiency : mean;
-        add(&memory->soc, stored * reading->step / (3600 * c.capacity));
-    } else if (isnan(c.initial_soc)) {
-        set(&memory->soc, invert(reading->voltage, current, reading->temperature));
-    } else if (first) {
-        set(&memory->soc, c.initial_soc);
-    }
-    memory->last_current = current;
+    count_reading(memory, reading);
     return memory->soc.high;
 }

@@ -1,0 +1,5 @@
+typedef struct {
+    NAME_sum soc;
+    float usual_step, last_current;
+    NAME_full_watch watch;
+} NAME_memory;
