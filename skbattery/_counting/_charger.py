@@ -122,6 +122,8 @@ class _Search:
         self.stretch = np.searchsorted(trace.bounds, np.arange(len(self.time)), "right")
         self.resistance = step_resistance(trace)
         self.unloaded = self.voltage - self.resistance * self.current
+        self.put_in = np.cumsum(trace.moved.clip(min=0))
+        self.drawn = np.cumsum(-trace.moved * (self.current < -2 * TAIL * capacity))
 
     def holds(self) -> list[_Stop]:
         """Find where the voltage stood still while the current fell."""
@@ -246,12 +248,13 @@ class _Search:
     def _hold(self, rows: Ints) -> _Stop | None:
         """Say whether the current fell, in a visit to one voltage, and that did not."""
         least = LEAST_FALL * self.capacity
-        if np.ptp(self.current[rows]) < 2 * least:
+        put_in, drawn = (x[rows[-1]] - x[rows[0]] for x in (self.put_in, self.drawn))
+        if 3 * drawn >= put_in:  # braking, between bursts of load
             return None
         # What follows the charger's last current is a rest, in which the voltage sags.
         flows = np.flatnonzero(self.trace.way[rows] == 1)
         rows = rows[: flows[-1] + 1] if len(flows) else rows[:0]
-        if len(rows) < 3:
+        if not self._tapers(rows, self.current[rows]):
             return None
         voltage = np.median(self.voltage[rows])
         # Far above the battery's own voltage, nothing but a charger can keep it steady.
@@ -264,32 +267,46 @@ class _Search:
         current = median_filter(self.current[rows], 3, mode="nearest")
         rows, current = rows[current.argmax() :], current[current.argmax() :]
         fall, voltage = current[0] - current[-1], np.median(self.voltage[rows])
-        if self.time[rows[-1]] - self.time[rows[0]] < _SHORTEST_HOLD:
-            return None
-        if fall < max(2 * least, (current[0] - 2 * TAIL * self.capacity) / 2):
+        if not self._tapers(rows, current):
             return None
         # A cloud takes the current down in one step, and a charger in many.
         if not np.any(np.abs(current - current[-1] - fall / 2) < fall / 3):
             return None
-        early = current > current[-1] + fall / 2
-        sag = self.voltage[rows][early].mean() - self.voltage[rows][~early].mean()
-        drop = self.resistance * fall
-        if not is_above and (drop < _STILL * voltage / 2 or sag > _MOST_SAG * drop):
-            return None
-        # On a clear afternoon the voltage is level too, as it passes its peak.
-        first, middle, last = map(np.mean, np.array_split(self.voltage[rows], 3))
-        if not is_above and middle - (first + last) / 2 > _STILL * voltage / 4:
-            return None
-        moved = self.trace.moved[rows[0] + 1 : rows[-1] + 1]
-        drawn = self.current[rows[0] + 1 : rows[-1] + 1] < -2 * TAIL * self.capacity
-        if -3 * moved[drawn].sum() > moved[moved > 0].sum():  # braking, between loads
+        drop, is_plain = self.resistance * fall, is_above or self._follows_cc(rows)
+        if not (
+            is_plain or self._is_level(rows, current > current[-1] + fall / 2, drop)
+        ):
             return None
         charge = self.trace.charge[rows]
         nearly = current[np.argmax(charge >= charge[-1] - _LEFT * self.capacity)]
         tail = max(nearly, current[-1] + least, TAIL * self.capacity)
         seconds = self.time[rows[-1]] - self.time[rows[np.argmax(current <= tail)]]
-        is_clear = is_above or drop > 2 * _STILL * voltage
+        is_clear = is_plain or drop > 2 * _STILL * voltage
         return _Stop(rows[0], rows[-1], voltage, tail, seconds, is_clear)
+
+    def _is_level(self, rows: Ints, early: np.ndarray, drop: float) -> bool:
+        """Say whether the voltage stood, where a fading source would let it drop."""
+        voltage, noise = self.voltage[rows], _STILL * self.voltage[rows[0]]
+        sag = voltage[early].mean() - voltage[~early].mean()
+        # On a clear afternoon it is level too, but only as it passes its peak.
+        first, middle, last = map(np.mean, np.array_split(voltage, 3))
+        is_peak = middle - (first + last) / 2 > noise / 4
+        return bool(drop > noise / 2 and sag < _MOST_SAG * drop and not is_peak)
+
+    def _tapers(self, rows: Ints, current: Floats) -> bool:
+        """Say whether a current ends at half its peak, but for a sensor's offset."""
+        if len(rows) < 3 or self.time[rows[-1]] - self.time[rows[0]] < _SHORTEST_HOLD:
+            return False
+        peak, least = current.max(), TAIL * self.capacity
+        return bool(peak - current[-3:].min() >= max(least, peak / 2 - least))
+
+    def _follows_cc(self, rows: Ints) -> bool:
+        """Say whether a far longer constant current came first, as no sun gives."""
+        start = rows[0]
+        hours = np.ptp(self.time[rows]) / 3600
+        charged = self.put_in[start] - 10 * hours * self.current[start]
+        before = self.current[np.searchsorted(self.put_in, charged) : start]
+        return len(before) > 3 and bool(np.std(before) < 0.05 * np.mean(before))
 
     def _is_above(self, voltage: float, end: int) -> bool:
         return bool(voltage > _KNEE * self.own_voltage([end]))

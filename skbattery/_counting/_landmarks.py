@@ -15,6 +15,7 @@ from ._trace import Trace
 
 # Voltages are compared as ratios, so that one rule suits any chemistry and any pack.
 _SETTLED = 0.002  # C; a current this near to its least has ended its taper
+_FLOAT_CHARGE = 0.02  # of the capacity; the end of a taper brings less
 _RESUMES = 3600.0  # s; a charge that goes on within this was only interrupted
 _RESTED_FULL = 0.992  # a full lithium-ion cell relaxes about this far
 _KNEE = 0.90  # an empty battery falls below this share of its median voltage
@@ -93,7 +94,12 @@ def settle_full_rows(
                 continue
         tapering = current > max(current.min(), 0) + _SETTLED * capacity
         first = start + int(tapering.argmin()) if tapering[0] else last
-        full[first : last + 1] = True
+        # Only a long float passes much charge after that, and it stores none.
+        if trace.charge[last] - trace.charge[first] > _FLOAT_CHARGE * capacity:
+            full[first : last + 1] = True
+        else:
+            flows = np.flatnonzero(trace.way[start : last + 1] == 1)
+            full[start + flows[-1] if len(flows) else last] = True
     return full
 
 
