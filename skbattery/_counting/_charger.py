@@ -18,6 +18,7 @@ _SHORTEST_HOLD = 60.0  # s; anything shorter is a pulse, or braking
 _LONGEST_DIP = 1800.0  # s; a cloud or a load may interrupt a hold for this long
 _MOST_SAG = 0.2  # of the fall in current times the resistance; a fading sun gives 0.5
 _STILL = 0.0015  # of the voltage; the noise on a charger that holds it
+_LEAST_TAPER = 0.05  # C; clouds and a rising SOC can mimic a smaller fall in current
 _LEFT = 0.01  # of the capacity; a battery with less room than this is full
 _BELOW = (
     0.05,
@@ -195,10 +196,10 @@ class _Search:
             passed = median_filter(self.voltage, 9).max()
         if passed > top + self._reach(stops, top):
             return []
-        if any(stop.is_clear for stop in stops):
-            return stops
-        is_flat = top < _PLATEAU * self.own_voltage([stop.end for stop in stops])
-        return [] if is_flat or len(stops) < 2 else stops
+        own = self.own_voltage([stop.end for stop in stops])
+        if top < _PLATEAU * own and top < _KNEE * np.median(self.unloaded):
+            return []
+        return stops if len(stops) > 1 or stops[0].is_clear else []
 
     def near(self, stops: list[_Stop], voltage: float) -> list[_Stop]:
         """Keep the stops that are at one limit, as far as the battery can tell."""
@@ -272,20 +273,24 @@ class _Search:
         # A cloud takes the current down in one step, and a charger in many.
         if not np.any(np.abs(current - current[-1] - fall / 2) < fall / 3):
             return None
-        drop, is_plain = self.resistance * fall, is_above or self._follows_cc(rows)
-        if not (
-            is_plain or self._is_level(rows, current > current[-1] + fall / 2, drop)
-        ):
+        # An afternoon's sun may halve at one voltage, as the battery fills.
+        is_deep = current[-1] <= max(current[0] / 3, TAIL * self.capacity)
+        is_plain = (is_above and is_deep) or self._follows_cc(rows)
+        if not (is_plain or (is_deep and self._is_level(rows, current))):
             return None
         charge = self.trace.charge[rows]
         nearly = current[np.argmax(charge >= charge[-1] - _LEFT * self.capacity)]
         tail = max(nearly, current[-1] + least, TAIL * self.capacity)
         seconds = self.time[rows[-1]] - self.time[rows[np.argmax(current <= tail)]]
-        is_clear = is_plain or drop > 2 * _STILL * voltage
+        is_clear = is_plain or self.resistance * fall > 2 * _STILL * voltage
         return _Stop(rows[0], rows[-1], voltage, tail, seconds, is_clear)
 
-    def _is_level(self, rows: Ints, early: np.ndarray, drop: float) -> bool:
+    def _is_level(self, rows: Ints, current: Floats) -> bool:
         """Say whether the voltage stood, where a fading source would let it drop."""
+        fall = current[0] - current[-1]
+        if fall < _LEAST_TAPER * self.capacity:
+            return False
+        early, drop = current > current[-1] + fall / 2, self.resistance * fall
         voltage, noise = self.voltage[rows], _STILL * self.voltage[rows[0]]
         sag = voltage[early].mean() - voltage[~early].mean()
         # On a clear afternoon it is level too, but only as it passes its peak.
