@@ -3,7 +3,9 @@
 Only ``is_full`` is causal. The rest looks ahead, so it makes labels and never inputs.
 """
 
+from ._audit import audit_labels
 from ._charger import learn_full_rule
+from ._closing import Closure, close_count, count_from_full
 from ._full import (
     FULL_RULE,
     FULL_WATCH,
@@ -27,10 +29,14 @@ __all__ = [
     "FULL_RULE",
     "FULL_WATCH",
     "NO_ANCHOR",
+    "Closure",
     "Discharge",
     "FullRule",
     "FullWatch",
     "Trace",
+    "audit_labels",
+    "close_count",
+    "count_from_full",
     "counted_steps",
     "despike",
     "find_discharges",

@@ -3,7 +3,6 @@
 Voltages are compared as ratios and currents as C-rates, so that any pack is served.
 """
 
-from contextlib import suppress
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -19,6 +18,7 @@ _SHORTEST_HOLD = 60.0  # s; anything shorter is a pulse, or braking
 _LONGEST_DIP = 1800.0  # s; a cloud or a load may interrupt a hold for this long
 _MOST_SAG = 0.2  # of the fall in current times the resistance; a fading sun gives 0.5
 _STILL = 0.0015  # of the voltage; the noise on a charger that holds it
+_LEAST_TAPER = 0.05  # C; clouds and a rising SOC can mimic a smaller fall in current
 _LEFT = 0.01  # of the capacity; a battery with less room than this is full
 _BELOW = (
     0.05,
@@ -26,7 +26,7 @@ _BELOW = (
 )  # of the capacity; its own voltage is read this far down
 _PLATEAU = 1.015  # LFP's voltage climbs less than this from there, until it is full
 _KNEE = 1.04  # no battery's resting voltage climbs this much from there
-_TOLERANCE = 0.25  # of that climb
+TOLERANCE = 0.25  # of that climb
 _DAY = 86400.0  # s; a count drifts little in this time
 _LABELLED_FULL = 0.95  # labels that stay under this mean a charger that stops short
 
@@ -53,10 +53,14 @@ def learn_full_rule(
     ``capacity`` is in Ah. Labels, as fractions, tell a full charge from one that is
     stopped short of it.
     """
-    if np.any(log["voltage"] > 0):
-        with suppress(DataError):  # runs of different batteries share no charger
-            return find_full_rule(make_trace(log), capacity, full_voltage, soc)
-    return make_full_rule(capacity, full_voltage or np.nan)
+    unseen = make_full_rule(capacity, full_voltage or np.nan)
+    if not np.any(log["voltage"] > 0):
+        return unseen
+    try:
+        trace = make_trace(log)
+    except DataError:  # runs of different batteries share no charger
+        return unseen
+    return find_full_rule(trace, capacity, full_voltage, soc)
 
 
 def find_full_rule(
@@ -68,14 +72,19 @@ def find_full_rule(
     """Do as :func:`learn_full_rule`, for a log that has been counted."""
     search = _Search(trace, capacity)
     stops = search.holds()
+    is_full = np.full(len(trace.log), full_voltage is not None)
+    if soc is not None:
+        is_full |= soc > 1 - 2 * _LEFT
     if full_voltage is None:
-        stops = search.highest(stops) or search.highest(search.cuts(soc))
+        stops = search.highest(stops) or search.highest(search.cuts(is_full))
         if not stops:
             return make_full_rule(capacity)
         voltage = float(np.median([stop.voltage for stop in stops]))
     else:
-        voltage = float(full_voltage)
-        stops = search.near(stops, voltage) or search.near(search.cuts(soc), voltage)
+        voltage = _check_full_voltage(trace, full_voltage)
+        stops = search.near(stops, voltage) or search.near(
+            search.cuts(is_full), voltage
+        )
     rule = make_full_rule(capacity, voltage)
     if stops:
         rule["tail_current"] = float(np.median([stop.tail for stop in stops]))
@@ -84,13 +93,25 @@ def find_full_rule(
         rule["hold_time"] = float(np.clip(seconds, HOLD_TIME, _LONGEST_DIP / 2))
     ends = [stop.end for stop in stops] or search.arrivals(voltage)
     if (own := search.own_voltage(ends)) < voltage:
-        rule["tolerance"] = max(rule["tolerance"], _TOLERANCE * (voltage - own))
+        rule["tolerance"] = max(rule["tolerance"], TOLERANCE * (voltage - own))
         rule["float_voltage"] = min(voltage - rule["tolerance"], _KNEE * own)
     if soc is not None and full_voltage is None:
         full = watch_log(rule, trace.log, trace.voltage, trace.current)
         if not full.any() or np.quantile(soc[full], 0.9) < _LABELLED_FULL:
             return make_full_rule(capacity)
     return rule
+
+
+def _check_full_voltage(trace: Trace, voltage: float) -> float:
+    drawn, highest = trace.voltage[trace.way == -1], trace.voltage.max()
+    usual = np.median(drawn) if len(drawn) else trace.voltage.min()
+    if trace.log.named and not (1 - HELD) * usual < voltage < 1.5 * highest:
+        raise DataError(
+            f"full_voltage={voltage:g} V cannot be this battery's: it is usually at "
+            f"{usual:.4g} V, and at most {highest:.4g} V. Give the charger's voltage "
+            "for all the cells that the voltage column spans."
+        )
+    return float(voltage)
 
 
 class _Search:
@@ -100,10 +121,10 @@ class _Search:
         self.trace, self.capacity, self.time = trace, capacity, trace.log.time
         self.voltage, self.current = trace.voltage, trace.current
         self.stretch = np.searchsorted(trace.bounds, np.arange(len(self.time)), "right")
-        self.resistance = _resistance(trace)
+        self.resistance = step_resistance(trace)
         self.unloaded = self.voltage - self.resistance * self.current
-        drawn = self.unloaded[trace.way == -1]
-        self.usual_top = float(np.quantile(drawn, 0.9)) if len(drawn) else np.nan
+        self.put_in = np.cumsum(trace.moved.clip(min=0))
+        self.drawn = np.cumsum(-trace.moved * (self.current < -2 * TAIL * capacity))
 
     def holds(self) -> list[_Stop]:
         """Find where the voltage stood still while the current fell."""
@@ -129,8 +150,11 @@ class _Search:
             if hold and not (after and self._goes_on(hold, after))
         ]
 
-    def cuts(self, soc: Floats | None) -> list[_Stop]:
-        """Find where a charge was cut off at its highest voltage, for being full."""
+    def cuts(self, is_full: np.ndarray) -> list[_Stop]:
+        """Find where a charge was cut off at its highest voltage, for being full.
+
+        The voltage must show that, except at the rows that ``is_full`` vouches for.
+        """
         cuts = []
         for rows in self._visits(
             np.flatnonzero(self.current > TAIL * self.capacity), 0
@@ -147,8 +171,7 @@ class _Search:
             is_stepped &= self.time[rows[-1]] - self.time[end] < _SHORTEST_HOLD
             is_stepped &= self.current[rows[-1]] > 2 * TAIL * self.capacity
             is_steep = self.unloaded[end] > np.sqrt(_KNEE) * self.unloaded[before].max()
-            is_labelled = soc is not None and soc[end] > 1 - 2 * _LEFT
-            if is_stepped or is_steep or is_labelled:
+            if is_stepped or is_steep or is_full[end]:
                 # On a knee, the current hardly matters.
                 tail = (1 + is_steep) * current + LEAST_FALL * self.capacity
                 is_clear = is_stepped or (is_steep and self._is_above(voltage, end))
@@ -171,9 +194,10 @@ class _Search:
             top = max(stop.voltage for stop in stops)
             stops = [stop for stop in stops if stop.voltage > (1 - HELD) * top]
             passed = median_filter(self.voltage, 9).max()
-        if top < _PLATEAU * self.own_voltage([stop.end for stop in stops]):
-            return []
         if passed > top + self._reach(stops, top):
+            return []
+        own = self.own_voltage([stop.end for stop in stops])
+        if top < _PLATEAU * own and top < _KNEE * np.median(self.unloaded):
             return []
         return stops if len(stops) > 1 or stops[0].is_clear else []
 
@@ -191,25 +215,27 @@ class _Search:
         """Return the voltage with no current, a little below these ends of charges."""
         found = []
         for end in ends[:: 1 + len(ends) // 20]:
-            start, stop = self.trace.bounds[self.stretch[end] - 1 :][:2]
-            day = self.time[end] + np.array([-_DAY, _DAY])
-            start, stop = start + np.searchsorted(self.time[start:stop], day)
-            near = []
-            for rows in np.arange(end, stop), np.arange(end, start - 1, -1):
-                depth = (
-                    self.trace.charge[end] - self.trace.charge[rows]
-                ) / self.capacity
-                within = np.maximum.accumulate(depth) < _BELOW[1]
-                near.append(
-                    rows[within & (depth > _BELOW[0]) & (self.current[rows] <= 0)]
-                )
-            if len(rows := np.concatenate(near)):
+            rows = np.append(self._below(end, -_DAY), self._below(end, _DAY))
+            # A standby battery may float for weeks before anything is drawn.
+            if len(rows := rows if len(rows) else self._below(end, np.inf)):
                 found.append(np.quantile(self.unloaded[rows], 0.75))
-        return float(np.median(found)) if found else self.usual_top
+        return float(np.median(found)) if found else np.nan
+
+    def _below(self, end: int, seconds: float) -> Ints:
+        """Go back or on from a charge, to where the battery is a little emptier."""
+        start, stop = self.trace.bounds[self.stretch[end] - 1 :][:2]
+        far = start + np.searchsorted(self.time[start:stop], self.time[end] + seconds)
+        rows = np.arange(end, far) if seconds > 0 else np.arange(end, far - 1, -1)
+        charge = self.trace.charge[rows] / self.capacity
+        depth = (np.maximum.accumulate(charge) if seconds > 0 else charge[0]) - charge
+        chosen = (depth > _BELOW[0]) & (np.maximum.accumulate(depth) < _BELOW[1])
+        # A sensor's offset may run the count down while the voltage is still held.
+        chosen &= self.voltage[rows] < (1 - HELD) * self.voltage[end]
+        return rows[chosen & (self.current[rows] <= 0)]
 
     def _reach(self, stops: list[_Stop], voltage: float) -> float:
         own = self.own_voltage([stop.end for stop in stops])
-        return float(np.fmax(HELD * voltage, _TOLERANCE * (voltage - own)))
+        return float(np.fmax(HELD * voltage, TOLERANCE * (voltage - own)))
 
     def _visits(self, rows: Ints, dip: float = _LONGEST_DIP) -> list[Ints]:
         """Group rows that no hole, long dip or discharge parts."""
@@ -223,12 +249,13 @@ class _Search:
     def _hold(self, rows: Ints) -> _Stop | None:
         """Say whether the current fell, in a visit to one voltage, and that did not."""
         least = LEAST_FALL * self.capacity
-        if np.ptp(self.current[rows]) < 2 * least:
+        put_in, drawn = (x[rows[-1]] - x[rows[0]] for x in (self.put_in, self.drawn))
+        if 3 * drawn >= put_in:  # braking, between bursts of load
             return None
         # What follows the charger's last current is a rest, in which the voltage sags.
         flows = np.flatnonzero(self.trace.way[rows] == 1)
         rows = rows[: flows[-1] + 1] if len(flows) else rows[:0]
-        if len(rows) < 3:
+        if not self._tapers(rows, self.current[rows]):
             return None
         voltage = np.median(self.voltage[rows])
         # Far above the battery's own voltage, nothing but a charger can keep it steady.
@@ -241,31 +268,50 @@ class _Search:
         current = median_filter(self.current[rows], 3, mode="nearest")
         rows, current = rows[current.argmax() :], current[current.argmax() :]
         fall, voltage = current[0] - current[-1], np.median(self.voltage[rows])
-        if self.time[rows[-1]] - self.time[rows[0]] < _SHORTEST_HOLD:
-            return None
-        if fall < max(2 * least, (current[0] - 2 * TAIL * self.capacity) / 2):
+        if not self._tapers(rows, current):
             return None
         # A cloud takes the current down in one step, and a charger in many.
         if not np.any(np.abs(current - current[-1] - fall / 2) < fall / 3):
             return None
-        early = current > current[-1] + fall / 2
-        sag = self.voltage[rows][early].mean() - self.voltage[rows][~early].mean()
-        drop = self.resistance * fall
-        if not is_above and (drop < _STILL * voltage / 2 or sag > _MOST_SAG * drop):
-            return None
-        # On a clear afternoon the voltage is level too, as it passes its peak.
-        first, middle, last = map(np.mean, np.array_split(self.voltage[rows], 3))
-        if not is_above and middle - (first + last) / 2 > _STILL * voltage / 4:
-            return None
-        moved = self.trace.moved[rows[0] + 1 : rows[-1] + 1]
-        if moved.sum() < np.abs(moved).sum() / 2:  # braking, between bursts of load
+        # An afternoon's sun may halve at one voltage, as the battery fills.
+        is_deep = current[-1] <= max(current[0] / 3, TAIL * self.capacity)
+        is_plain = (is_above and is_deep) or self._follows_cc(rows)
+        if not (is_plain or (is_deep and self._is_level(rows, current))):
             return None
         charge = self.trace.charge[rows]
         nearly = current[np.argmax(charge >= charge[-1] - _LEFT * self.capacity)]
         tail = max(nearly, current[-1] + least, TAIL * self.capacity)
         seconds = self.time[rows[-1]] - self.time[rows[np.argmax(current <= tail)]]
-        is_clear = is_above or drop > 2 * _STILL * voltage
+        is_clear = is_plain or self.resistance * fall > 2 * _STILL * voltage
         return _Stop(rows[0], rows[-1], voltage, tail, seconds, is_clear)
+
+    def _is_level(self, rows: Ints, current: Floats) -> bool:
+        """Say whether the voltage stood, where a fading source would let it drop."""
+        fall = current[0] - current[-1]
+        if fall < _LEAST_TAPER * self.capacity:
+            return False
+        early, drop = current > current[-1] + fall / 2, self.resistance * fall
+        voltage, noise = self.voltage[rows], _STILL * self.voltage[rows[0]]
+        sag = voltage[early].mean() - voltage[~early].mean()
+        # On a clear afternoon it is level too, but only as it passes its peak.
+        first, middle, last = map(np.mean, np.array_split(voltage, 3))
+        is_peak = middle - (first + last) / 2 > noise / 4
+        return bool(drop > noise / 2 and sag < _MOST_SAG * drop and not is_peak)
+
+    def _tapers(self, rows: Ints, current: Floats) -> bool:
+        """Say whether a current ends at half its peak, but for a sensor's offset."""
+        if len(rows) < 3 or self.time[rows[-1]] - self.time[rows[0]] < _SHORTEST_HOLD:
+            return False
+        peak, least = current.max(), TAIL * self.capacity
+        return bool(peak - current[-3:].min() >= max(least, peak / 2 - least))
+
+    def _follows_cc(self, rows: Ints) -> bool:
+        """Say whether a far longer constant current came first, as no sun gives."""
+        start = rows[0]
+        hours = np.ptp(self.time[rows]) / 3600
+        charged = self.put_in[start] - 10 * hours * self.current[start]
+        before = self.current[np.searchsorted(self.put_in, charged) : start]
+        return len(before) > 3 and bool(np.std(before) < 0.05 * np.mean(before))
 
     def _is_above(self, voltage: float, end: int) -> bool:
         return bool(voltage > _KNEE * self.own_voltage([end]))
@@ -282,7 +328,7 @@ class _Search:
         return bool(flow / 3600 > 2 * _LEFT * self.capacity)
 
 
-def _resistance(trace: Trace) -> float:
+def step_resistance(trace: Trace) -> float:
     """Return the voltage's usual answer to a large step in current, in Ω."""
     jump = np.diff(trace.current) * ~trace.log.openings[1:]
     if not jump.any():
