@@ -197,7 +197,9 @@ class _Search:
         if passed > top + self._reach(stops, top):
             return []
         own = self.own_voltage([stop.end for stop in stops])
-        if top < _PLATEAU * own and top < _KNEE * np.median(self.unloaded):
+        # A plateau is level by itself. A limit is met again and again, and not passed.
+        is_limit = len(stops) > 2 and passed < (1 + _STILL / 2) * top
+        if top < _PLATEAU * own and not is_limit:
             return []
         return stops if len(stops) > 1 or stops[0].is_clear else []
 
