@@ -4,6 +4,7 @@ import hashlib
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
+from inspect import get_annotations
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -55,6 +56,12 @@ def inline(function: Function) -> Function:
     return function
 
 
+def shared(function: Function) -> Function:
+    """Do as :func:`inline`, but compile one copy for all of a program's callers."""
+    register_jitable(_nrt=False, **_OPTIONS)(function)
+    return function
+
+
 def specialize(function: Any, *arguments: Any) -> Callable[..., Any]:
     """Return a compiled function that takes only arguments of these very types.
 
@@ -76,7 +83,8 @@ def record_type(fields: type) -> np.dtype:
     Its items have those attributes both in Python and in compiled code, so none may be
     named like one of numpy's own, such as ``std``.
     """
-    floats = np.dtype([(name, float) for name in fields.__annotations__], align=True)
+    names = [name for kind in fields.__mro__[::-1] for name in get_annotations(kind)]
+    floats = np.dtype([(name, float) for name in names], align=True)
     return np.dtype((np.record, floats))
 
 

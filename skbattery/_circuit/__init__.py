@@ -31,7 +31,7 @@ from ._ocv import learn_ocv, ohmic_resistance, tabulate_ocv
 from ._sampling import check_pace, check_thinning
 from ._shifts import Count
 from ._tables import fit_error_tables, fit_tables
-from ._terms import terminal_voltage
+from ._terms import Evidence, fit_circuit_tables, terminal_voltage
 
 __all__ = [
     "CHARGE_TRANSFER",
@@ -42,6 +42,7 @@ __all__ = [
     "ChargeModel",
     "Count",
     "EquivalentCircuit",
+    "Evidence",
     "Knots",
     "align",
     "check_capacity",
@@ -49,6 +50,7 @@ __all__ = [
     "check_thinning",
     "find_slow_runs",
     "fit_charge_model",
+    "fit_circuit_tables",
     "fit_error_tables",
     "fit_tables",
     "interpolate",

@@ -190,7 +190,7 @@ def measure_fade(log: Log, soc: Floats, model: ChargeModel) -> Floats:
         weights = stretches.weights(stretches.soc_change - gain[epoch] * counted) ** 2
         size = np.bincount(epoch, weights * counted**2) + 1e-300
         gain = np.bincount(epoch, weights * counted * stretches.soc_change) / size
-    is_known = (np.bincount(epoch, travel) > 0.3) & (gain > 0.5) & (gain < 2)
+    is_known = (np.bincount(epoch, travel) > 0.3) & (gain > 0.2) & (gain < 5)
     fade = np.log(np.where(is_known, gain, np.nan))
     return np.repeat(fade[epoch], np.diff(stretches.first, append=len(log)))
 

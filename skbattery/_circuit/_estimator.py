@@ -46,6 +46,7 @@ from ._sampling import check_thinning
 from ._soc_unit import find_soc_scale
 from ._terms import (
     CONSTANTS,
+    HYSTERESIS_SPANS,
     Evidence,
     circuit_terms,
     fit_circuit_tables,
@@ -240,9 +241,21 @@ class EquivalentCircuit(BatteryEstimator):
             )
         else:
             self.time_constants_ = np.array(self.time_constants, dtype=float, ndmin=1)
-        terms = self._terms(log)
+        evidence = Evidence.of(log, self.capacity_)
+
+        def misfit(span: float) -> float:
+            self.constants_["hysteresis_span"] = span
+            data = log, soc, self._terms(log)
+            tables = fit_circuit_tables(
+                *data, used, self.bounds_, rows, evidence, quick=True
+            )
+            error = terminal_voltage(tables, self.bounds_, *data) - log["voltage"]
+            return np.nanmean(np.abs(error))
+
+        if self.hysteresis:
+            self.constants_["hysteresis_span"] = min(HYSTERESIS_SPANS, key=misfit)
         self.tables_ = fit_circuit_tables(
-            log, soc, terms, used, self.bounds_, rows, Evidence.of(log, self.capacity_)
+            log, soc, self._terms(log), used, self.bounds_, rows, evidence
         )
         return self
 
@@ -412,14 +425,6 @@ class EquivalentCircuit(BatteryEstimator):
     def _terms(self, log: Log, time_constants: Floats | None = None) -> Floats:
         taus = self.time_constants_ if time_constants is None else time_constants
         return circuit_terms(log, taus, capacity=self.capacity_, **self.constants_)
-
-    def _refit_without_each(self, log: Log, soc: Floats, folds: Ints) -> list[Floats]:
-        """Return the tables as they would be without each fold in turn."""
-        data = log, soc, self._terms(log), self._used_terms(), self.bounds_
-        known = ~np.isnan(log["voltage"])
-        trains = (known & (folds != fold) for fold in range(folds.max() + 1))
-        evidence = Evidence.of(log, self.capacity_)
-        return [fit_circuit_tables(*data, rows, evidence) for rows in trains]
 
     def _count_soc(self, log: Log) -> Floats:
         if (voltage := log.find("voltage")) is None:

@@ -25,6 +25,7 @@ CONSTANTS = {
     # Hysteresis gets 63 % of the way to its other side over this share of the capacity.
     "hysteresis_span": 0.05,
 }
+HYSTERESIS_SPANS = (0.05, 0.01, 0.002)  # a fit takes the best; lead-acid turns at once
 
 
 def circuit_terms(

@@ -7,14 +7,13 @@ them again in C, under the same name, and a change here must be made there too.
 
 from ._calibration import HeldOutEstimates
 from ._estimator import FilteredSOC
+from ._events import FilterEvent
 from ._readings import Readings, make_readings
-from ._state import HISTORY, STATES
 from ._stream import SOCStream
 from ._tracker import FilterTracker
 
 __all__ = [
-    "HISTORY",
-    "STATES",
+    "FilterEvent",
     "FilterTracker",
     "FilteredSOC",
     "HeldOutEstimates",

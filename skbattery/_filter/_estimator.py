@@ -21,7 +21,6 @@ from .._circuit import (
     check_thinning,
     measure_scarcity,
     soc_bounds,
-    terminal_voltage,
 )
 from .._contract import (
     Floats,
@@ -33,16 +32,16 @@ from .._contract import (
     validate_log,
     warn,
 )
+from .._counting import learn_full_rule
 from .._folds import assign_folds
 from .._normal import normal_sigmas
 from .._params import check_choice, check_fraction, check_positive
 from ..exceptions import DataError
 from ._calibration import HeldOutEstimates, calibrate
-from ._defaults import build_model
+from ._fitting import fit_filter
 from ._labels import Labelled, mend_labels, solve_labels
-from ._readings import ESTIMATE, Estimates, Readings, make_readings
+from ._readings import Estimates, Readings, make_readings
 from ._scarcity import allow_for_scarcity
-from ._smoothing import smooth
 from ._stream import SOCStream
 from ._summary import summarize_fit
 from ._tracker import FilterTracker
@@ -95,22 +94,26 @@ class FilteredSOC(ReturnsStd, RegressorMixin, BatteryEstimator):
                 "voltage is NaN throughout one or more runs. Drop those runs."
             )
 
-        self.circuit_, fold_tables = _fit_circuits(circuit, log, soc, folds)
-        self.capacity_ = self.circuit_.capacity_
+        if is_ready := circuit._is_ready():
+            check_capacity(log, soc, circuit.capacity_)
+        else:
+            circuit._fit(log, soc)._note_columns(list(log.columns[1:]))
+        self.circuit_, self.capacity_ = circuit, circuit.capacity_
         check_thinning(log, self.capacity_)
+        rule = learn_full_rule(log, self.capacity_, self.full_voltage, soc)
+        fitted = fit_filter(
+            circuit, log, soc, folds, rule,
+            refits=not is_ready, tracks_ageing=self.track_ageing,
+        )  # fmt: skip
         scarcity = measure_scarcity(log, self.capacity_)
-        held_out = _held_out_voltage(self.circuit_, fold_tables, log, soc, folds)
-        self.summary_ = summarize_fit(data, held_out, self.capacity_, scarcity)
-        model = build_model(self.circuit_, held_out, log, soc, folds, self.track_ageing)
+        self.summary_ = summarize_fit(data, fitted.held_out, self.capacity_, scarcity)
         if scarcity:
-            allow_for_scarcity(model, np.nanmedian(np.abs(log["voltage"])), scarcity)
+            allow_for_scarcity(fitted.model, scarcity)
         learned = self._fit_learned(log, soc, folds)
-        self.error_quantiles_ = calibrate(
-            model, fold_tables, log, soc, folds, learned, scarcity
-        )
+        self.error_quantiles_ = calibrate(fitted, log, soc, folds, learned, scarcity)
         if self.initial_soc is not None:
-            model.settings["initial_soc"] = self.initial_soc
-        self.filter_ = model.save()
+            fitted.model["settings"]["initial_soc"] = self.initial_soc
+        self.filter_ = fitted.model
         return self
 
     def predict(self, X: Any, return_std: bool = False) -> Any:
@@ -204,7 +207,7 @@ class FilteredSOC(ReturnsStd, RegressorMixin, BatteryEstimator):
         readings, tracker = self._read(log), self._tracker()
         for rows in gen_batches(len(log), _BLOCK_ROWS):
             tracker.complete(readings[rows])
-        return log.restore(smooth(tracker.model, readings)) * self.soc_scale_
+        return log.restore(tracker.engine.smooth(readings)) * self.soc_scale_
 
     def stream(self) -> SOCStream:
         """Start a run that is fed one reading at a time.
@@ -247,8 +250,12 @@ class FilteredSOC(ReturnsStd, RegressorMixin, BatteryEstimator):
             ).T
         for name in "capacity", "resistance", "current_offset":
             states[name] = estimates[name]
-        spreads = self._soc_std(estimates), estimates["capacity_std"]
-        return states | dict(zip(("soc_std", "capacity_std"), spreads, strict=True))
+        states["soc_std"] = self._soc_std(estimates)
+        states["capacity_std"] = estimates["capacity_std"]
+        if "events" in (estimates.dtype.names or ()):  # formats 1 and 2 have none
+            states["innovation"] = estimates["innovation"]
+            states["events"] = estimates["events"].astype(int)
+        return states
 
     def _default(self, name: str) -> Any:
         if name != "circuit":
@@ -342,7 +349,7 @@ class FilteredSOC(ReturnsStd, RegressorMixin, BatteryEstimator):
 
     def _estimate(self, log: Log) -> Estimates:
         readings, tracker = self._read(log), self._tracker()
-        estimates = np.empty(len(log), ESTIMATE)
+        estimates = np.empty(len(log), tracker.engine.estimate_type)
         for rows in gen_batches(len(log), _BLOCK_ROWS):
             tracker.run(readings[rows], estimates[rows])
         return log.restore(estimates)
@@ -354,28 +361,3 @@ class FilteredSOC(ReturnsStd, RegressorMixin, BatteryEstimator):
         tags = super().__sklearn_tags__()
         tags.regressor_tags.poor_score = True  # on data that is not a battery's
         return tags
-
-
-def _fit_circuits(
-    circuit: EquivalentCircuit, log: Log, soc: Floats, folds: Ints
-) -> tuple[EquivalentCircuit, list[Floats]]:
-    """Return the circuit, and its tables as fitted without each fold."""
-    if circuit._is_ready():
-        check_capacity(log, soc, circuit.capacity_)
-        return circuit, [circuit.tables_] * (folds.max() + 1)
-    circuit._fit(log, soc)._note_columns(list(log.columns[1:]))
-    return circuit, circuit._refit_without_each(log, soc, folds)
-
-
-def _held_out_voltage(
-    circuit: EquivalentCircuit,
-    fold_tables: list[Floats],
-    log: Log,
-    soc: Floats,
-    folds: Ints,
-) -> Floats:
-    terms, voltage = circuit._terms(log), np.empty(len(log))
-    for fold, tables in enumerate(fold_tables):
-        whole = terminal_voltage(tables, circuit.bounds_, log, soc, terms)
-        voltage[folds == fold] = whole[folds == fold]
-    return voltage

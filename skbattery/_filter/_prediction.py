@@ -1,102 +1,60 @@
-"""The prediction step: move the state and its covariance on by one reading."""
+"""The prediction step: move one hypothesis on by the window's count."""
 
 import numpy as np
 
 from .._jit import inline
+from ._constants import DAY
 from ._model import Model
 from ._state import (
+    BEND,
     CURVE_ERROR,
+    DROP_ERROR,
     FADE,
-    FIRST_LAG,
-    HYSTERESIS_LAG,
+    GROWTH,
     LEARNED_ERROR,
+    LOAD_ERROR,
+    MERGED,
+    N_STATES,
     OFFSET,
     SOC,
     Memory,
-    Workspace,
 )
 
 
 @inline
-def discretize(model: Model, work: Workspace, step: float, age: float) -> None:
-    """Update the parts of the transition that do not depend on the current."""
-    c, last = model.settings[0], work.last[0]
-    # A learned estimate's error lasts no longer than the history behind it.
-    usual = model.processes[LEARNED_ERROR].time_constant
-    learned_time = min(usual, age + c.learned_first_time)
-    if step != last.step or learned_time != last.learned_time:
-        _discretize_scalar(model, work, LEARNED_ERROR, step, learned_time)
-        last.learned_time = learned_time
-    if step == last.step:
-        return
-    last.step, last.load_gain = step, -np.expm1(-step / c.load_time)
-    for i in range(FIRST_LAG):
-        if i != LEARNED_ERROR:
-            _discretize_scalar(model, work, i, step, model.processes[i].time_constant)
-    for branch in range(len(model.time_constants)):
-        i = FIRST_LAG + branch
-        work.decay[i] = np.exp(-step / model.time_constants[branch])
-        work.coupling[i] = work.decay[i] - 1
-        # A trace of noise keeps the covariance of settled lags positive definite.
-        work.process_noise[i] = c.branch_noise**2 * (1 - work.decay[i])
+def predict(model: Model, memory: Memory, slot: int) -> None:
+    """Apply x = f(x) and P = F P F' + Q."""
+    c, x, P, window = model.settings[0], memory.x, memory.P, memory.window[0]
+    gain, seconds, passed = 1 + x[slot, FADE], window.seconds, window.throughput
+    charge = window.charge - (x[slot, OFFSET] - x[MERGED, OFFSET]) * window.exposure
+    x[slot, SOC] += gain * charge
+    per_offset = -gain * window.exposure
+    for i in range(N_STATES):
+        P[slot, SOC, i] += per_offset * P[slot, OFFSET, i] + charge * P[slot, FADE, i]
+    for i in range(N_STATES):
+        P[slot, i, SOC] += per_offset * P[slot, i, OFFSET] + charge * P[slot, i, FADE]
+
+    P[slot, SOC, SOC] += c.count_wear**2 * passed + window.variance
+    P[slot, OFFSET, OFFSET] += c.offset_walk**2 * seconds / DAY
+    P[slot, FADE, FADE] += c.fade_wear**2 * passed
+    P[slot, GROWTH, GROWTH] += c.growth_wear**2 * passed
+    P[slot, BEND, BEND] += c.bend_wear**2 * passed
+
+    moved = abs(window.charge)
+    _decay(memory, slot, CURVE_ERROR, moved / c.curve_span + seconds / c.curve_time)
+    _decay(memory, slot, LOAD_ERROR, passed / c.load_span + seconds / c.load_time)
+    _decay(memory, slot, DROP_ERROR, passed / c.drop_span + seconds / c.load_time)
+    # A regressor's error lasts no longer than the history behind it.
+    lasts = min(c.learned_time, memory.history[0].age)
+    _decay(memory, slot, LEARNED_ERROR, seconds / lasts)
 
 
 @inline
-def _discretize_scalar(
-    model: Model, work: Workspace, i: int, step: float, time_constant: float
-) -> None:
-    process, decay = model.processes[i], np.exp(-step / time_constant)
-    work.decay[i] = decay
-    work.process_noise[i] = process.spread**2 * (1 - decay**2) + process.drift**2 * step
-
-
-@inline
-def predict(
-    model: Model,
-    memory: Memory,
-    work: Workspace,
-    current: float,
-    current_variance: float,
-) -> None:
-    """Apply x = f(x, current) and P = F P F' + Q."""
-    c, x, P = model.settings[0], memory.x, memory.P
-    decay, coupling, size = work.decay, work.coupling, len(memory.x)
-    flowing = current - x[OFFSET]
-    counted = flowing - c.overlap * (current - memory.history[0].last_believed)
-    stored = (c.efficiency * counted if counted > 0 else counted) - c.self_discharge
-    coupling[SOC] = -work.last[0].step * np.exp(x[FADE]) / (3600 * c.capacity)
-    soc_change = -coupling[SOC] * stored
-    retained = np.exp(coupling[SOC] * abs(flowing) / c.hysteresis_span)
-    decay[HYSTERESIS_LAG] = retained
-    work.process_noise[HYSTERESIS_LAG] = c.hysteresis_noise**2 * (1 - retained)
-    # The curve's error belongs to a place on it, so it changes only as the SOC moves.
-    decay[CURVE_ERROR] = 1 / (1 + abs(soc_change) / c.curve_span)
-    variance = model.processes[CURVE_ERROR].spread ** 2
-    work.process_noise[CURVE_ERROR] = variance * (1 - decay[CURVE_ERROR] ** 2)
-
-    for i in range(size):
-        x[i] *= decay[i]
-    x[SOC] += soc_change
-    for i in range(FIRST_LAG, size - 1):
-        x[i] += (1 - decay[i]) * flowing
-    x[HYSTERESIS_LAG] += (1 - retained) * np.sign(flowing)
-
-    # F is nearly diagonal but for the offset's column, so F P F' takes n² steps.
-    # Uncertainty about the current between two samples enters just as the offset does.
-    mixed, half = work.PH, (P[OFFSET, OFFSET] + current_variance) / 2
-    for i in range(size):
-        mixed[i] = decay[i] * P[OFFSET, i] + half * coupling[i]
-    for i in range(size):
-        for j in range(size):
-            P[i, j] = decay[i] * decay[j] * P[i, j] + (
-                coupling[i] * mixed[j] + mixed[i] * coupling[j]
-            )
-    # F's last entry: the more the cell has faded, the further a charge moves its SOC.
-    for i in range(size):
-        P[SOC, i] += soc_change * P[FADE, i]
-    for i in range(size):
-        P[i, SOC] += soc_change * P[i, FADE]
-    for i in range(size):
-        P[i, i] += work.process_noise[i]
-    for i in range(FIRST_LAG):
-        P[i, i] += model.processes[i].wear ** 2 * abs(soc_change)
+def _decay(memory: Memory, slot: int, state: int, rate: float) -> None:
+    """Let an error of unit variance forget its value, by ``rate`` time constants."""
+    kept = 1 / (1 + rate)
+    memory.x[slot, state] *= kept
+    for i in range(N_STATES):
+        memory.P[slot, state, i] *= kept
+        memory.P[slot, i, state] *= kept
+    memory.P[slot, state, state] += 1 - kept**2

@@ -31,7 +31,8 @@ class Estimate:
     capacity_std: float
     resistance: float  # relative to the fitted one
     current_offset: float  # A
-    surprise: float  # as in History
+    innovation: float  # V, the measured voltage less the circuit's
+    events: float  # a sum of FilterEvent
 
 
 READING, ESTIMATE = record_type(Reading), record_type(Estimate)

@@ -6,175 +6,148 @@
 import numpy as np
 
 from .._contract import advance_clock
+from .._counting import is_full
 from .._jit import inline, jit_in_place
-from ._evidence import (
-    heed_pull,
-    note_ageing,
-    note_overload,
-    note_surprise,
-    points_off_the_tables,
-)
-from ._measurement import constrain, correct, measure_learned, measure_rest
+from ._bank import open_bank
+from ._events import CHARGER, FIRST_HYPOTHESIS, FROZEN, FULL, OVERLOAD, SPIKE, START
 from ._model import Model
-from ._prediction import discretize, predict
-from ._readings import ESTIMATE, Estimate, Estimates, Reading, Readings
-from ._recovery import cross_hole, raises_alarm, restart, search
-from ._state import (
-    FADE,
-    OFFSET,
-    SLOW_GROWTH,
-    SOC,
-    VOLTAGE_ERROR,
-    Memory,
-    Workspace,
+from ._readings import Estimate, Estimates, Reading, Readings
+from ._screening import is_current_spike, repeats, voltage_fault
+from ._state import FADE, LOST, MERGED, NEW_OFFSET, OFFSET, SOC, Memory
+from ._update import update
+from ._voltage import overload, resistance, voltage_now
+from ._window import (
+    add_voltage,
+    clear_window,
+    count,
+    drop_voltages,
+    follow,
+    guess_lags,
+    soc_now,
 )
-from ._voltage import find_conditions, growth, linearize
 
-
-def run_filter(
-    model: Model, readings: Readings, memory: Memory | None = None
-) -> Estimates:
-    """Return an estimate for each reading, and carry ``memory`` on past the last."""
-    estimates = np.empty(len(readings), ESTIMATE)
-    memory = memory or Memory.blank(model.n_branches)
-    fill_estimates(model, memory, Workspace.blank(len(memory.x)), readings, estimates)
-    return estimates
+_WRONG_START = 0.1  # the chance that a given initial SOC is wrong
+_NOTABLE_OVERLOAD = 0.2
 
 
 @jit_in_place
 def fill_estimates(
-    model: Model,
-    memory: Memory,
-    work: Workspace,
-    readings: Readings,
-    estimates: Estimates,
+    model: Model, memory: Memory, readings: Readings, estimates: Estimates
 ) -> None:
-    """Do as :func:`run_filter`, into an array of the caller's."""
+    """Write an estimate for each reading, and carry ``memory`` on past the last."""
     for row in range(len(readings)):
-        step, spike = move_on(model, memory, work, readings[row])
-        measure(model, memory, work, readings[row], step, spike)
+        _take_reading(model, memory, readings[row])
         describe(model, memory, estimates[row])
 
 
 @inline
-def move_on(
-    model: Model, memory: Memory, work: Workspace, reading: Reading
-) -> tuple[float, bool]:
-    """Bring the state to a reading's time. Return its step, and if it is a spike."""
-    c, history = model.settings[0], memory.history[0]
-    step, opens, hole, spike = reading.step, np.isnan(reading.step), False, False
-    if not opens:
-        hole, history.usual_step = advance_clock(step, history.usual_step)
-    if opens:
-        restart(model, memory, reading.current, opens)
-        step = c.period
-    elif hole:
-        cross_hole(model, memory, reading.current, step)
-        step = c.period
+def _take_reading(model: Model, memory: Memory, reading: Reading) -> None:
+    c, history, window = model.settings[0], memory.history[0], memory.window[0]
+    step, voltage, current = reading.step, reading.voltage, reading.current
+    if np.isnan(step):
+        _open_run(model, memory)
+    history.events = 0.0
+    if is_current_spike(model, memory, reading) and not np.isnan(step):
+        history.events, voltage, current = SPIKE, np.nan, history.valid_current
+
+    is_start = _keep_time(model, memory, reading, current)
+    if is_start:
+        history.events += START
     else:
-        spike = _is_spike(model, memory, reading)
-        _advance(model, memory, work, reading.current, spike, step)
-    unchecked = (opens or hole) and abs(reading.current) > c.largest_current
-    if not (spike or unchecked):
-        history.last_believed = reading.current
-    return step, spike
+        count(model, memory, step, current)
+    if history.repeated > c.longest_repeat:
+        history.events, voltage = history.events + FROZEN, np.nan
+    follow(model, memory, 0.0 if is_start else step, current)
+    weight = c.period if is_start else step
+    history.age += weight
+
+    expected = voltage_now(model, memory, soc_now(model, memory), reading.temperature)
+    innovation = voltage - expected
+    if not history.is_lost and (fault := voltage_fault(model, memory, voltage, innovation)):
+        history.events, voltage = history.events + fault, np.nan
+    watch = memory.watch[0]
+    full = is_full(model.full_rule[0], watch, np.nan if is_start else step, voltage, current)
+    history.events += FULL * full
+    if watch.held > 0 and voltage > model.full_rule[0].voltage - model.full_rule[0].tolerance and c.skip_held and not history.is_lost:
+        history.events += CHARGER
+    elif not (np.isnan(voltage) or full):
+        add_voltage(memory, weight, voltage, reading.temperature)
+    if overload(model, history.load, reading.temperature) > _NOTABLE_OVERLOAD:
+        history.events += OVERLOAD
+
+    # Windows are short at first, when there is most to learn.
+    is_due = history.progress >= 1 or window.seconds > 0.37 * history.age
+    is_news = is_start or full != history.is_full or (history.is_lost and window.weight > 0)
+    if is_due or is_news:
+        was_lost = history.is_lost
+        update(model, memory, reading, full)
+        history.progress %= 1.0
+        if was_lost:
+            soc = soc_now(model, memory)
+            innovation = voltage - voltage_now(model, memory, soc, reading.temperature)
+    history.innovation, history.valid_current = innovation, current
+    history.voltage, history.current = reading.voltage, reading.current
+    history.temperature = reading.temperature
 
 
 @inline
-def measure(
-    model: Model,
-    memory: Memory,
-    work: Workspace,
-    reading: Reading,
-    step: float,
-    spike: bool,
-) -> None:
-    """Correct the state by all that a reading tells, and recover if need be."""
+def _open_run(model: Model, memory: Memory) -> None:
     history = memory.history[0]
-    if not spike:
-        note_overload(model, memory, reading.current, reading.temperature, step)
-    if step > 0:
-        measure_rest(model, memory, work, reading.current, step)
-    history.last_current, history.last_voltage = reading.current, reading.voltage
-
-    if step > 0 and not spike and not np.isnan(reading.voltage):
-        if not history.lost and _measure_voltage(model, memory, work, reading, step):
-            restart(model, memory, reading.current, False)
-        if history.lost:
-            now = find_conditions(model, memory, reading.current, reading.temperature)
-            search(model, memory, work, now, reading.voltage)
-    apart = reading.learned_soc - memory.x[SOC]
-    if step > 0 and not (
-        np.isnan(apart) or points_off_the_tables(model, memory, apart)
-    ):
-        measure_learned(model, memory, work, reading, step)
-    constrain(model, memory)
-    note_ageing(model, memory, work)
+    open_bank(model, memory)
+    clear_window(memory)
+    history.usual_step = history.progress = history.repeated = history.is_full = 0.0
+    for row in range(len(memory.terms)):
+        for term in range(memory.terms.shape[1]):
+            memory.terms[row, term] = 0.0
 
 
 @inline
-def _is_spike(model: Model, memory: Memory, reading: Reading) -> bool:
-    """Doubt a huge current, until it repeats or if the voltage does not go with it."""
-    c, history = model.settings[0], memory.history[0]
-    if not abs(reading.current) > c.largest_current >= abs(history.last_current):
-        return False
-    rise = reading.voltage - history.last_voltage
-    return not rise / (reading.current - history.last_current) > c.spike_resistance
-
-
-@inline
-def _advance(
-    model: Model,
-    memory: Memory,
-    work: Workspace,
-    current: float,
-    spike: bool,
-    step: float,
-) -> None:
-    c, history = model.settings[0], memory.history[0]
-    current_variance = (current - history.last_current) ** 2
-    if spike:
-        current = history.last_current
+def _keep_time(model: Model, memory: Memory, reading: Reading, current: float) -> bool:
+    """Allow for the time that the log does not show, and say whether some has ended."""
+    c, history, window = model.settings[0], memory.history[0], memory.window[0]
+    step, unseen = reading.step, np.inf
+    if np.isnan(step):
+        window.lost_share = 1.0 if np.isnan(c.initial_soc) else _WRONG_START
     else:
-        sparseness = 1 - c.period / step if step > c.period else 0.0
-        current_variance *= c.sampling_error + c.sparse_sampling_error * sparseness
-    discretize(model, work, step, history.age)
-    heed_pull(model, memory, step)
-    predict(model, memory, work, current, current_variance)
-    history.age += step
-    flowing = current - memory.x[OFFSET]
-    history.load += work.last[0].load_gain * (abs(flowing) - history.load)
+        is_gap, history.usual_step = advance_clock(step, history.usual_step)
+        frozen = history.repeated if history.repeated > c.longest_repeat else 0.0
+        if repeats(memory, reading) and not is_gap:
+            history.repeated += step
+            if history.repeated > c.longest_repeat:
+                window.variance += _unseen_variance(model, c.usual_current, history.repeated)
+                window.variance -= _unseen_variance(model, c.usual_current, frozen)
+            return False
+        history.repeated = 0.0
+        if not (is_gap or frozen):
+            return False
+        unseen = frozen + step
+        edge = max(abs(current), abs(history.valid_current))
+        window.variance += _unseen_variance(model, edge, step)
+        spread = _unseen_variance(model, c.gap_load * c.usual_current, unseen)
+        window.lost_share = c.gap_chance * unseen / (unseen + c.gap_time) * min(np.sqrt(spread * 12) + 1e-3, 1.0)
+        window.seconds += step
+    drop_voltages(memory)
+    guess_lags(model, memory, unseen, current)
+    history.age, history.is_lost, history.is_full, history.unanswered = 0.0, 1.0, 0.0, 0.0
+    return True
 
 
 @inline
-def _measure_voltage(
-    model: Model, memory: Memory, work: Workspace, reading: Reading, step: float
-) -> bool:
-    """Correct the state by the voltage, and say whether that has raised the alarm."""
-    now = find_conditions(model, memory, reading.current, reading.temperature)
-    expected, R = linearize(model, memory, work.H, now, step)
-    innovation = reading.voltage - expected
-    # The circuit's misfit, in units of the lasting error that is expected of it.
-    sigmas = innovation / work.H[VOLTAGE_ERROR] + memory.x[VOLTAGE_ERROR]
-    is_far = abs(sigmas) > model.settings[0].runaway_sigmas
-    if is_far and points_off_the_tables(model, memory, sigmas):
-        return False
-    alarm = raises_alarm(model, memory, work.H, sigmas, step)
-    note_surprise(model, memory, sigmas, step)
-    correct(model, memory, work, innovation, R)
-    return alarm
+def _unseen_variance(model: Model, current: float, seconds: float) -> float:
+    return min((current * seconds / (3600 * model.settings[0].capacity)) ** 2, 1 / 12)
 
 
 @inline
 def describe(model: Model, memory: Memory, estimate: Estimate) -> None:
     """Write what is known now."""
-    c, x, P = model.settings[0], memory.x, memory.P
-    estimate.surprise = memory.history[0].surprise
-    widening = max(estimate.surprise / c.usual_surprise, 1.0)
-    estimate.soc, estimate.soc_std = x[SOC], np.sqrt(P[SOC, SOC] * widening)
-    estimate.capacity = c.capacity * np.exp(-x[FADE])
-    # The capacity is told from the curve's shape, which itself changes with age.
-    shape_error = c.aged_capacity_std * memory.history[0].ageing
-    estimate.capacity_std = estimate.capacity * np.sqrt(P[FADE, FADE] + shape_error**2)
-    estimate.resistance = 1 + growth(model, x) + c.slow_share * x[SLOW_GROWTH]
-    estimate.current_offset = x[OFFSET]
+    c, x, P, history = model.settings[0], memory.x, memory.P, memory.history[0]
+    estimate.soc = soc_now(model, memory)
+    estimate.soc_std = np.sqrt(P[MERGED, SOC, SOC] + memory.window[0].variance)
+    estimate.capacity = c.capacity / (1 + x[MERGED, FADE])
+    estimate.capacity_std = estimate.capacity**2 / c.capacity * np.sqrt(P[MERGED, FADE, FADE])
+    estimate.resistance = resistance(model, memory, MERGED)
+    estimate.current_offset = x[MERGED, OFFSET] * c.capacity
+    estimate.innovation, estimate.events = history.innovation, history.events
+    for slot in range(NEW_OFFSET, LOST):
+        if memory.weights[slot] > 0.5:
+            estimate.events += FIRST_HYPOTHESIS * 2 ** (slot - NEW_OFFSET)

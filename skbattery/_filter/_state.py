@@ -1,162 +1,127 @@
-"""The filter's state, and all else that it carries from one reading to the next.
-
-The state ``x`` holds the scalars named in ``STATES``, and then the circuit's lags: the
-current in each branch's resistor, and the hysteresis. To add a scalar, name it here,
-give it a ``Process`` in ``_defaults``, and use it in an equation. Memory is saved by
-name, so only a saved filter needs a migration: a process that stays at zero.
-"""
+"""All that the filter carries from one reading to the next."""
 
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from .._contract import Floats
-from .._jit import from_records, inline, record_type, to_records
+from .._counting import FULL_WATCH
+from .._jit import from_records, record_type, to_records
 
 STATES = (
     "soc",
-    "offset",  # A, of the current sensor
-    # Errors last for minutes, and a filter that took them for white noise would grow
-    # sure of a wrong answer. Each is in units of the error expected at that moment.
-    "resistance_error",
-    "voltage_error",
-    "learned_error",
+    "offset",  # C, of the current sensor
+    "fade",  # the fitted capacity over the present one, less 1
+    "growth",  # of the resistances, relative, beyond what goes with that fade
+    "bend",  # of the voltage curve's upper half, relative
+    # Errors that last. Each is in units of the one expected at that moment.
     "curve_error",
-    "fade",  # the log of the fitted capacity over the present one
-    # What else ageing does, beyond what goes with that fade.
-    "growth",  # of all resistances, relative
-    "slow_growth",  # of the slow branches, on top of that
-    "bend",  # V, of the OCV's upper half; shallow cycles cannot tell it from fade
-    "drift",  # of the OCV, in the shape that training showed, as a fade
+    "load_error",
+    "drop_error",
+    "start_error",  # from the current that flowed before the log began
+    "learned_error",
 )
-(
-    SOC,
-    OFFSET,
-    RESISTANCE_ERROR,
-    VOLTAGE_ERROR,
-    LEARNED_ERROR,
-    CURVE_ERROR,
-    FADE,
-    GROWTH,
-    SLOW_GROWTH,
-    BEND,
-    DRIFT,
-) = range(len(STATES))
-FIRST_LAG = len(STATES)
-HYSTERESIS_LAG = -1
+N_STATES = len(STATES)
+SOC, OFFSET, FADE, GROWTH, BEND = range(5)
+CURVE_ERROR, LOAD_ERROR, DROP_ERROR, START_ERROR, LEARNED_ERROR = range(5, N_STATES)
 
+# The bank has one Kalman filter for each hypothesis about what has lately happened.
+HYPOTHESES = (
+    "steady",  # nothing
+    "new_offset",
+    "new_capacity",
+    "new_circuit",
+    "lost",  # the SOC is not what was counted
+    "filled",  # a full charge that the log does not show
+)
+N_HYPOTHESES = len(HYPOTHESES)
+STEADY, NEW_OFFSET, NEW_CAPACITY, NEW_CIRCUIT, LOST, FILLED = range(N_HYPOTHESES)
+# Two more slots hold their weighted mean, which is the answer, and a scratch copy.
+MERGED, TRIAL, N_SLOTS = range(N_HYPOTHESES, N_HYPOTHESES + 3)
 
-class Process:
-    """How a scalar state moves when nothing is measured."""
-
-    spread: float  # at a start; also in the long run, if it decays
-    time_constant: float  # s, of its decay to zero; infinite for a random walk
-    drift: float  # process noise, per √s
-    wear: float  # process noise, per √(full capacity passed)
-    persists: float  # 1 if it is still known after a hole or a restart, and else 0
+# The rows of Memory.terms: each term of the circuit, and how far it is in doubt since
+# a start; and then the sums of both over the window.
+NOW, DOUBT, NOW_SUM, DOUBT_SUM = range(4)
 
 
 class History:
-    """What the rules for holes, outliers and restarts remember."""
+    """What is remembered of past readings."""
 
     usual_step: float  # s
-    last_current: float  # A
-    last_believed: float  # A; the last current that was no spike
-    load: float  # A, the recent mean of the current's size
-    alarm: float  # s for which the voltage has contradicted the state
-    lost: float  # 1 until a voltage has placed the SOC, and then 0
-    age: float  # s since the last restart
-    last_voltage: float  # V
-    quiet: float  # s for which the current has read zero
-    overload: float  # how far the recent conditions lie beyond those of training
-    surprise: float  # the recent mean square of the misfit, over that expected
-    start_odds: float  # against the SOC that the search is given as a guess
-    pull: float  # the recent corrections to the SOC, summed
-    pull_variance: float  # of that sum, if the filter is right
-    ageing: float  # what the cell shows of it, as a fade
-    most_ageing: float
+    age: float  # s since the run's start, or its last gap
+    progress: float  # towards the end of a window, which comes at 1
+    load: float  # A, the recent root mean square of the current
+    is_lost: float  # 1 until a voltage has been searched for its SOC
+    is_full: float  # 1 while the charger holds the battery full
+    events: float  # of the last reading
+    innovation: float  # V, likewise
+    # The last reading as it came, and the last current that was no spike.
+    voltage: float
+    current: float
+    temperature: float
+    valid_current: float
+    repeated: float  # s for which the whole reading has stood still
+    unanswered: float  # V that the circuit's voltage has moved, and the measured not
 
 
-class Discretization:
-    """What the transition was last worked out for. An even clock needs it only once."""
+class Window:
+    """Sums over the readings since the bank last moved."""
 
-    step: float  # s
-    load_gain: float
-    learned_time: float  # s
+    seconds: float
+    charge: float  # the change in SOC, at the fitted capacity and the merged offset
+    exposure: float  # h; the slope of that against the offset
+    throughput: float  # the sum of its steps' sizes
+    variance: float  # of that change
+    lost_share: float  # the chance that the count no longer holds
+    # These are weighted by the seconds of each reading whose voltage is used.
+    weight: float
+    voltage: float
+    temperature: float
+    load: float
+    current_size: float
+    past_charge: float
 
 
-PROCESS, HISTORY = record_type(Process), record_type(History)
-DISCRETIZATION = record_type(Discretization)
+HISTORY, WINDOW = record_type(History), record_type(Window)
+_RECORDS = {"history": HISTORY, "window": WINDOW, "watch": FULL_WATCH}
 
 
 class Memory(NamedTuple):
-    """All that one run has taught the filter."""
+    """One run. Each record is in an array of one, so that compiled code can edit it."""
 
-    x: Floats
-    P: Floats
-    history: Any  # an array of one History, so that compiled code can change it
-
-    @classmethod
-    def blank(cls, n_branches: int) -> Self:
-        """Return room for a run; its first reading fills it in."""
-        size = len(state_names(n_branches))
-        return cls(np.zeros(size), np.zeros((size, size)), np.zeros(1, HISTORY))
-
-    @classmethod
-    def load(cls, saved: dict[str, Any], n_branches: int) -> Self:
-        """Undo :meth:`save`. A state that was added since is zero, and certain."""
-        x, P, _ = cls.blank(n_branches)
-        places = [state_names(n_branches).index(name) for name in saved["states"]]
-        x[places], P[np.ix_(places, places)] = saved["x"], saved["P"]
-        return cls(x, P, to_records([saved["history"]], HISTORY))
-
-    def save(self) -> dict[str, Any]:
-        """Return a copy as plain data, in which everything has a name."""
-        return {
-            "states": state_names(len(self.x) - FIRST_LAG - 1),
-            "x": self.x.copy(),
-            "P": self.P.copy(),
-            "history": from_records(self.history)[0],
-        }
-
-
-def state_names(n_branches: int) -> list[str]:
-    """Name the entries of ``x``."""
-    return [*STATES, *(f"branch_{k + 1}" for k in range(n_branches)), "hysteresis"]
-
-
-class Workspace(NamedTuple):
-    """Room for one reading's arithmetic. A run loses nothing if it is dropped.
-
-    After a step it holds that step's transition, as the manual writes it. A backward
-    pass needs no more than that, x and P.
-    """
-
-    last: Any  # an array of one Discretization
-    decay: Floats
-    coupling: Floats
-    process_noise: Floats  # the variance that time alone adds to each state
+    x: Floats  # the states, for each slot
+    P: Floats  # their covariances
+    weights: Floats
+    terms: Floats
+    history: Any
+    window: Any
+    watch: Any
+    # Room for a measurement's slopes, and for P times those. Nothing in them lasts.
     H: Floats
     PH: Floats
-    mean: Floats  # of the search's candidates
-    scatter: Floats  # likewise
 
     @classmethod
-    def blank(cls, size: int) -> Self:
-        """Return room for a state of this size."""
-        last = np.zeros(1, DISCRETIZATION)
-        last["step"] = np.nan
-        return cls._make([last, *np.zeros((6, size)), np.zeros((size, size))])
+    def blank(cls, n_terms: int) -> Self:
+        """Return room for a run; its first reading fills it in."""
+        return cls(
+            np.zeros((N_SLOTS, N_STATES)),
+            np.zeros((N_SLOTS, N_STATES, N_STATES)),
+            np.zeros(N_SLOTS),
+            np.zeros((DOUBT_SUM + 1, n_terms)),
+            *(np.zeros(1, dtype) for dtype in _RECORDS.values()),
+            *np.zeros((2, N_STATES)),
+        )
 
+    @classmethod
+    def load(cls, saved: dict[str, Any]) -> Self:
+        """Undo :meth:`save`."""
+        return cls(
+            *(np.array(saved[name], float, order="C") for name in cls._fields[:4]),
+            *(to_records([saved[name]], dtype) for name, dtype in _RECORDS.items()),
+            *np.zeros((2, N_STATES)),
+        )
 
-@inline
-def restart_scalars(processes: Any, x: Floats, P: Floats, opens: bool) -> None:
-    """Forget every state, or within a run all but those that persist."""
-    for i in range(len(x)):
-        if i < FIRST_LAG and processes[i].persists and not opens:
-            continue
-        x[i] = 0.0
-        for j in range(len(x)):
-            P[i, j] = P[j, i] = 0.0
-        if i < FIRST_LAG:
-            P[i, i] = processes[i].spread ** 2
+    def save(self) -> dict[str, Any]:
+        """Return a copy as plain data."""
+        arrays = {name: getattr(self, name).copy() for name in self._fields[:4]}
+        return arrays | {n: from_records(getattr(self, n))[0] for n in _RECORDS}

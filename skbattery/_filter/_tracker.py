@@ -8,24 +8,20 @@ from typing import Any
 import numpy as np
 
 from .._jit import specialize
-from ._model import Model
-from ._readings import ESTIMATE, READING, Estimates, Readings
-from ._run import describe, fill_estimates
-from ._state import SOC, Memory, Workspace
+from ._engine import Engine
+from ._legacy import LegacyEngine, is_legacy
+from ._readings import READING, Estimates, Readings
 
 
 class FilterTracker:
     """One pass of a fitted filter, which goes on from where it stopped."""
 
     def __init__(self, estimator: Any, saved: dict[str, Any] | None) -> None:
-        self.model = Model.load(estimator.filter_)
+        kind = LegacyEngine if is_legacy(estimator.filter_) else Engine
+        self.engine = kind(estimator.filter_, saved and saved["filter"])
         self.estimator = estimator
-        if saved is None:
-            self.memory = Memory.blank(self.model.n_branches)
-        else:
-            self.memory = Memory.load(saved["filter"], self.model.n_branches)
-        self.work = Workspace.blank(len(self.memory.x))
-        self.reading, self.estimate = np.empty(1, READING), np.empty(1, ESTIMATE)
+        self.reading = np.empty(1, READING)
+        self.estimate = np.empty(1, kind.estimate_type)
 
     def complete(self, readings: Readings) -> None:
         """Add to some readings whatever else there is to measure."""
@@ -33,7 +29,7 @@ class FilterTracker:
     def run(self, readings: Readings, estimates: Estimates) -> None:
         """Take some readings, and write an estimate for each."""
         self.complete(readings)
-        fill_estimates(self.model, self.memory, self.work, readings, estimates)
+        self.engine.fill(*self.engine.arguments, readings, estimates)
 
     def update(
         self, step: float, voltage: float, current: float, temperature: float
@@ -44,19 +40,19 @@ class FilterTracker:
         self.reading[0] = step, voltage, current, temperature, nan, nan, nan
         self.complete(self.reading)
         self._take_reading()
-        return self.memory.x[SOC]
+        return self.estimate.item(0)[0]
 
     @cached_property
     def _take_reading(self) -> Callable[[], None]:
-        arguments = self.model, self.memory, self.work, self.reading, self.estimate
-        return partial(specialize(fill_estimates, *arguments), *arguments)
+        arguments = *self.engine.arguments, self.reading, self.estimate
+        return partial(specialize(self.engine.fill, *arguments), *arguments)
 
     def states(self, confidence: float | None = None) -> dict[str, float]:
         """Return the row that ``predict_states`` would give now."""
-        describe(self.model, self.memory, self.estimate[0])
+        self.engine.describe(self.estimate)
         columns = self.estimator._states(self.estimate, confidence)
         return {name: column.item() for name, column in columns.items()}
 
     def save(self) -> dict[str, Any]:
         """Return the run so far as plain data."""
-        return {"filter": self.memory.save()}
+        return {"filter": self.engine.memory.save()}

@@ -1,12 +1,8 @@
-"""The voltage that a state should show, its slopes, and how far it may be off."""
-
-from typing import NamedTuple
+"""The voltage as a measurement: what a state should show, and how far it may be off."""
 
 import numpy as np
 
 from .._circuit import (
-    CHARGE_TRANSFER,
-    FIRST_BRANCH,
     HYSTERESIS,
     OCV,
     OHMIC,
@@ -15,143 +11,168 @@ from .._circuit import (
     locate_soc,
     locate_temperature,
     soc_bounds,
+    temperature_bounds,
 )
-from .._contract import Floats
-from .._jit import inline
-from ._model import AT_REST, PER_LOAD, PER_RECENT_LOAD, Model
+from .._jit import inline, shared
+from ._kalman import blend, copy, correct, forget
+from ._model import AT_REST, CHARGING, PER_CHARGING, PER_CURRENT, PER_LOAD, Model
 from ._state import (
     BEND,
     CURVE_ERROR,
-    DRIFT,
+    DOUBT_SUM,
+    DROP_ERROR,
     FADE,
-    FIRST_LAG,
     GROWTH,
-    HYSTERESIS_LAG,
     LEARNED_ERROR,
+    LOAD_ERROR,
+    LOST,
+    MERGED,
+    N_STATES,
+    NEW_CIRCUIT,
+    NOW,
+    NOW_SUM,
     OFFSET,
-    RESISTANCE_ERROR,
-    SLOW_GROWTH,
     SOC,
-    VOLTAGE_ERROR,
+    START_ERROR,
+    TRIAL,
     Memory,
 )
 
-
-class Conditions(NamedTuple):
-    """What a reading says of the cell, whatever its SOC."""
-
-    heat: Knots
-    flowing: float  # A, the current less the sensor's offset
-    transfer: float  # A, its Butler-Volmer form
-    transfer_slope: float
+NORMAL = 100.0  # degrees of freedom at which Student's t is all but normal
+_SEARCH_POINTS = 201
+_LEAST_SECANT = 0.01  # in SOC; about the spacing of the tables' knots
+_OVERLOAD_DEGREES = 30.0  # K; resistance about doubles over this
 
 
 @inline
-def find_conditions(
-    model: Model, memory: Memory, current: float, temperature: float
-) -> Conditions:
-    """Work out what every SOC that is tried has in common."""
-    exchange = model.settings[0].exchange_current
-    flowing = current - memory.x[OFFSET]
-    ratio = flowing / exchange
-    root = np.sqrt(1 + ratio * ratio)
-    transfer = exchange * np.sign(ratio) * np.log(abs(ratio) + root)  # asinh
-    heat = locate_temperature(model.tables, model.bounds, temperature)
-    return Conditions(heat, flowing, transfer, 1 / root)
+def resistance(model: Model, memory: Memory, slot: int) -> float:
+    """Return the resistance, relative to the fitted one."""
+    x = memory.x
+    return 1 + x[slot, GROWTH] + model.settings[0].growth_per_fade * x[slot, FADE]
 
 
 @inline
-def growth(model: Model, x: Floats) -> float:
-    """Return the share by which all the resistances have grown."""
-    return x[GROWTH] + model.settings[0].growth_per_fade * x[FADE]
+def overload(model: Model, load: float, temperature: float) -> float:
+    """Return how far the conditions are beyond those of training, from 0 to 1."""
+    coldest, hottest = temperature_bounds(model.bounds)
+    degrees = max(coldest - temperature, temperature - hottest, 0.0)
+    beyond = max(load / model.settings[0].highest_load - 1, 0.0)
+    return min(beyond + degrees / _OVERLOAD_DEGREES, 1.0)
 
 
 @inline
-def _circuit_voltage(
-    model: Model, x: Floats, H: Floats, now: Conditions, soc: float
+def _bend(model: Model, soc: float) -> float:
+    return model.settings[0].level * 27 / 4 * soc**2 * (1 - soc)  # the level, at 2/3
+
+
+@inline
+def _circuit(
+    model: Model, memory: Memory, slot: int, row: int, heat: Knots, soc: float
 ) -> float:
-    """Return the circuit's voltage, and write its slopes against the other states."""
-    c, tables = model.settings[0], model.tables
-    charge = locate_soc(tables, model.bounds, soc)
-    scale = 1 + growth(model, x) + c.resistance_std * x[RESISTANCE_ERROR]
-    scale = max(scale, c.least_resistance)
-    ohmic = interpolate(tables, now.heat, charge, OHMIC)
-    kinetic = interpolate(tables, now.heat, charge, CHARGE_TRANSFER)
-    drop, slow_drop = ohmic * now.flowing + kinetic * now.transfer, 0.0
-    for branch in range(len(model.time_constants)):
-        resistance = interpolate(tables, now.heat, charge, FIRST_BRANCH + branch)
-        slow = resistance if model.time_constants[branch] > c.slow_time else 0.0
-        drop += resistance * x[FIRST_LAG + branch]
-        slow_drop += slow * x[FIRST_LAG + branch]
-        H[FIRST_LAG + branch] = scale * resistance + x[SLOW_GROWTH] * slow
-    H[OFFSET] = -scale * (ohmic + kinetic * now.transfer_slope)
-    H[RESISTANCE_ERROR] = c.resistance_std * drop
-    H[GROWTH], H[SLOW_GROWTH] = drop, slow_drop
-    # The drift follows the fade, but is left out of its slope. It was learned over a
-    # little fade, and a few millivolts of other error would pass for much more.
-    H[FADE] = c.growth_per_fade * drop
-    H[DRIFT] = interpolate(
-        model.drift, Knots(0, 0, 0.0), locate_soc(model.drift, model.bounds, soc), OCV
-    )
-    H[BEND] = 27 / 4 * soc**2 * (1 - soc)  # 1 at its top
-    H[HYSTERESIS_LAG] = interpolate(tables, now.heat, charge, HYSTERESIS)
-
-    curve = interpolate(tables, now.heat, charge, OCV)
-    curve += H[DRIFT] * (x[FADE] + x[DRIFT]) + H[BEND] * x[BEND]
-    polarization = scale * drop + x[SLOW_GROWTH] * slow_drop
-    return curve + polarization + H[HYSTERESIS_LAG] * x[HYSTERESIS_LAG]
+    """Return the circuit's voltage for a row of terms, which may be sums."""
+    tables, terms = model.tables, memory.terms
+    charge, drop = locate_soc(tables, model.bounds, soc), 0.0
+    for term in range(OHMIC, tables.shape[2] - 1):
+        drop += interpolate(tables, heat, charge, term) * terms[row, term]
+    side = interpolate(tables, heat, charge, HYSTERESIS) * terms[row, HYSTERESIS]
+    loaded = (resistance(model, memory, slot) * drop + side) / terms[row, OCV]
+    curve = interpolate(tables, heat, charge, OCV)
+    return curve + _bend(model, soc) * memory.x[slot, BEND] + loaded
 
 
 @inline
-def expect_voltage(
-    model: Model, memory: Memory, H: Floats, now: Conditions, soc: float, step: float
+def voltage_now(model: Model, memory: Memory, soc: float, temperature: float) -> float:
+    """Return the voltage that the merged state expects of the last reading."""
+    heat = locate_temperature(model.tables, model.bounds, temperature)
+    return _circuit(model, memory, MERGED, NOW, heat, soc)
+
+
+@shared
+def _compare(
+    model: Model, memory: Memory, slot: int, soc: float, reach: float
 ) -> tuple[float, float]:
-    """Return the voltage at an SOC and its white variance R; fill H but for the SOC."""
-    c, x, history = model.settings[0], memory.x, memory.history[0]
-    voltage = _circuit_voltage(model, x, H, now, soc)
-    charge = locate_soc(model.noise, model.bounds, soc)
-    unsure = c.overload_error * history.overload + c.aged_error * history.ageing
-    typical = (
-        interpolate(model.noise, now.heat, charge, AT_REST)
-        + interpolate(model.noise, now.heat, charge, PER_RECENT_LOAD) * history.load
-        + interpolate(model.noise, now.heat, charge, PER_LOAD) * abs(now.flowing)
-        + unsure * abs(H[GROWTH])
-    )
-    if history.surprise > c.least_surprise:
-        typical *= (history.surprise / c.least_surprise) ** c.surprise_power
-    # An old cell reaches its cut-off with charge left, and rebounds far above empty.
-    is_discharging = now.flowing < -c.idle_current
-    rebound = 0.0 if is_discharging else c.rebound * max(1 - soc / c.rebound_span, 0.0)
-    H[SOC] = H[LEARNED_ERROR] = 0.0
-    H[VOLTAGE_ERROR] = c.error_scale * typical + c.white_floor
-    H[CURVE_ERROR] = c.curve_std + (c.aged_curve_std + rebound) * history.ageing
-    errors = H[VOLTAGE_ERROR] * x[VOLTAGE_ERROR] + H[CURVE_ERROR] * x[CURVE_ERROR]
-    R = (c.white_scale * typical) ** 2 / min(step, c.white_seconds) + c.white_floor**2
-    return voltage + errors, R
+    """Return the window's innovation at an SOC, and its variance R; and fill in H.
 
-
-@inline
-def linearize(
-    model: Model, memory: Memory, H: Floats, now: Conditions, step: float
-) -> tuple[float, float]:
-    """Do as :func:`expect_voltage` at the present SOC, and fill in all of H.
-
-    The slope against SOC is a secant over its uncertainty. On a flat curve, a tangent
+    The slope against SOC is a secant over ± ``reach``. On a flat curve, a tangent
     would let one small bump make the filter sure of itself.
     """
-    c, x, tables = model.settings[0], memory.x, model.tables
+    c, x, H, window = model.settings[0], memory.x, memory.H, memory.window[0]
+    tables, terms, weight = model.tables, memory.terms, window.weight
+    temperature, load = window.temperature / weight, window.load / weight
     empty, full = soc_bounds(model.bounds)
-    reach = max(c.secant_sigmas * np.sqrt(memory.P[SOC, SOC]), c.least_secant)
-    centre = min(max(x[SOC], empty), full)
-    low, high = max(centre - reach, empty), min(centre + reach, full)
-    bottom = locate_soc(tables, model.bounds, low)
-    top = locate_soc(tables, model.bounds, high)
-    rise = _circuit_voltage(model, x, H, now, high)
-    rise -= _circuit_voltage(model, x, H, now, low)
-    # Resistance grows towards empty, which under charge can tip the slope over. The
-    # filter would then answer a high voltage by sliding down to empty.
-    ocv_rise = interpolate(tables, now.heat, top, OCV)
-    ocv_rise -= interpolate(tables, now.heat, bottom, OCV)
-    expected, R = expect_voltage(model, memory, H, now, centre, step)
-    H[SOC] = max(rise, c.least_slope * ocv_rise) / (high - low)
-    return expected + H[SOC] * (x[SOC] - centre), R
+    inside = min(max(soc, empty), full)
+    low, high = max(inside - reach, empty), min(inside + reach, full)
+    heat = locate_temperature(tables, model.bounds, temperature)
+    rise = _circuit(model, memory, slot, NOW_SUM, heat, high)
+    rise -= _circuit(model, memory, slot, NOW_SUM, heat, low)
+    expected = _circuit(model, memory, slot, NOW_SUM, heat, inside)
+
+    charge, drop, ohms, unsettled = locate_soc(tables, model.bounds, inside), 0.0, 0.0, 0.0
+    for term in range(OHMIC, tables.shape[2]):
+        value = interpolate(tables, heat, charge, term)
+        unsettled += value * terms[DOUBT_SUM, term] / weight
+        if term < tables.shape[2] + HYSTERESIS:
+            drop += value * terms[NOW_SUM, term] / weight
+        if term < tables.shape[2] + CHARGING:
+            ohms += value
+
+    noise = model.noise
+    heat = locate_temperature(noise, model.bounds, temperature)
+    charge = locate_soc(noise, model.bounds, inside)
+    at_rest = interpolate(noise, heat, charge, AT_REST)
+    typical = at_rest + (
+        interpolate(noise, heat, charge, PER_LOAD) * window.load
+        + interpolate(noise, heat, charge, PER_CURRENT) * window.current_size
+        + interpolate(noise, heat, charge, PER_CHARGING) * terms[NOW_SUM, CHARGING]
+    ) / weight
+    beyond = max(c.lowest_soc - inside, inside - c.highest_soc, 0.0)
+    least = c.level * (c.least_error + c.extrapolation * beyond)
+    typical = typical / c.voltage_trust + least
+    at_rest *= (c.circuit_factor if slot == NEW_CIRCUIT else 1.0) / c.voltage_trust
+
+    H[SOC] = max(rise / (high - low), 0.0)
+    H[OFFSET] = -resistance(model, memory, slot) * ohms * c.capacity
+    H[FADE], H[GROWTH], H[BEND] = c.growth_per_fade * drop, drop, _bend(model, inside)
+    H[CURVE_ERROR] = c.curve_share * at_rest + least
+    H[LOAD_ERROR] = c.load_share * typical
+    H[DROP_ERROR] = (c.drop_std + c.overload_std * overload(model, load, temperature)) * drop
+    H[START_ERROR], H[LEARNED_ERROR] = c.start_share * unsettled, 0.0
+    expected += H[OFFSET] * (x[slot, OFFSET] - x[MERGED, OFFSET])
+    for state in range(CURVE_ERROR, N_STATES):
+        expected += H[state] * x[slot, state]
+    return window.voltage / weight - expected, typical**2 + (c.shift * H[SOC]) ** 2
+
+
+@inline
+def measure_voltage(
+    model: Model, memory: Memory, slot: int, share: float, freedom: float
+) -> float:
+    """Correct a hypothesis by the window's mean voltage; return the log likelihood.
+
+    The window is worth ``share`` of one independent reading.
+    """
+    c, x, window = model.settings[0], memory.x, memory.window[0]
+    since = window.charge - window.past_charge / window.weight
+    soc = x[slot, SOC] - (1 + x[slot, FADE]) * since
+    reach = max(c.secant * np.sqrt(memory.P[slot, SOC, SOC]), _LEAST_SECANT)
+    innovation, R = _compare(model, memory, slot, soc, reach)
+    return correct(memory, slot, innovation, R / share, freedom)
+
+
+@inline
+def search(model: Model, memory: Memory) -> float:
+    """Do as :func:`measure_voltage` for an SOC that may be anything, on a grid."""
+    empty, full = soc_bounds(model.bounds)
+    spacing, best = (full - empty) / (_SEARCH_POINTS - 1), -np.inf
+    prior, memory.weights[LOST] = memory.weights[LOST], 0.0
+    for point in range(_SEARCH_POINTS):
+        copy(memory, TRIAL, MERGED)
+        forget(memory, TRIAL, SOC, empty + point * spacing, spacing)
+        innovation, R = _compare(model, memory, TRIAL, memory.x[TRIAL, SOC], _LEAST_SECANT)
+        evidence = correct(memory, TRIAL, innovation, R, NORMAL)
+        # Weights are relative to the best so far, so that they cannot all underflow.
+        memory.weights[LOST] *= np.exp(min(best - evidence, 0.0))
+        best = max(best, evidence)
+        blend(memory, LOST, TRIAL, np.exp(evidence - best))
+    total, memory.weights[LOST] = memory.weights[LOST], prior
+    return best + np.log(total / _SEARCH_POINTS)

@@ -196,7 +196,8 @@ class _HybridTracker(FilterTracker):
             self.means = Means.load(saved["features"])
 
     def complete(self, readings: Readings) -> None:
-        self.learned.fill(readings, self.means, self.regress, self.model.bounds)
+        bounds = self.engine.model.bounds
+        self.learned.fill(readings, self.means, self.regress, bounds)
 
     def save(self) -> dict[str, Any]:
         return super().save() | {"features": self.means.save()}

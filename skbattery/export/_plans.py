@@ -10,7 +10,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._contract import SIGNALS, Floats
 from .._counting import FULL_WATCH
-from .._filter import HISTORY, STATES
+from .._filter._legacy import HISTORY, STATES
 from .._normal import normal_sigmas
 from ._declarations import Declarations
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from .._circuit import soc_bounds
-from .._contract import Floats
-from .._jit import inline
+from ..._circuit import soc_bounds
+from ..._contract import Floats
+from ..._jit import inline
 from ._measurement import project
 from ._model import Model
 from ._state import (

@@ -1,0 +1,50 @@
+"""What ``predict_states`` reports in its column ``events``."""
+
+from enum import IntFlag
+
+
+class FilterEvent(IntFlag):
+    """The rules that fired on a row: the bits of the column ``events``.
+
+    Attributes
+    ----------
+    START
+        The row opens a run, or follows a gap. The SOC is searched for.
+    FULL
+        The battery is held full, and more charge is not counted.
+    CHARGER
+        The voltage is the charger's, and is not used.
+    SPIKE
+        A lone wild current or voltage was left out.
+    FROZEN
+        The logger repeats itself. What flows is unknown, and the interval widens.
+    STUCK
+        The voltage does not follow the current, and is not used.
+    OVERLOAD
+        The load or the temperature is beyond the training's. The voltage counts less.
+    NEW_OFFSET, NEW_CAPACITY, NEW_CIRCUIT
+        More likely than not, the sensor's offset, the capacity, or the resistance and
+        the voltage curve have lately differed from what was thought.
+
+    Examples
+    --------
+    >>> from skbattery.physics import FilterEvent
+    >>> FilterEvent(6).name
+    'FULL|CHARGER'
+    """
+
+    START = 1
+    FULL = 2
+    CHARGER = 4
+    SPIKE = 8
+    FROZEN = 16
+    STUCK = 32
+    OVERLOAD = 64
+    NEW_OFFSET = 128
+    NEW_CAPACITY = 256
+    NEW_CIRCUIT = 512
+
+
+# Compiled code takes plain numbers. Each is added at most once to a row's events.
+START, FULL, CHARGER, SPIKE, FROZEN, STUCK, OVERLOAD = map(float, list(FilterEvent)[:7])
+FIRST_HYPOTHESIS = float(FilterEvent.NEW_OFFSET)

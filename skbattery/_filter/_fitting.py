@@ -1,0 +1,226 @@
+"""Measure, on a labelled log, all that the filter needs besides its constants."""
+
+from math import inf
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.ndimage import gaussian_filter1d
+from scipy.signal import lfilter
+
+from .._circuit import (
+    FIRST_BRANCH,
+    HYSTERESIS,
+    OHMIC,
+    ChargeModel,
+    EquivalentCircuit,
+    Evidence,
+    fit_circuit_tables,
+    fit_error_tables,
+    look_up,
+    measure_fade,
+    soc_bounds,
+    soc_increments,
+    temperature_of,
+)
+from .._contract import Floats, Ints, Log
+from .._recursions import lag
+from ._constants import Constants, default_constants
+from ._model import CHARGING
+
+_CHARGING_RATE = 0.02  # C; lead-acid and LFP rise steeply at even this current
+_RESTED_ODDS = 0.2  # of a start after a rest, against one in mid-run
+_ACCEPTANCE_KNOTS = 41
+_LARGEST_STEP = 0.05  # in SOC; a label that moves further than the count has jumped
+
+
+class Fitted(NamedTuple):
+    """A filter as plain data, and what its calibration needs."""
+
+    model: dict[str, Any]
+    fold_tables: list[Floats]  # as fitted without each fold
+    held_out: Floats  # V, each row's voltage by those
+
+
+def fit_filter(
+    circuit: EquivalentCircuit,
+    log: Log,
+    soc: Floats,
+    folds: Ints,
+    full_rule: dict[str, float],
+    *,
+    refits: bool,
+    tracks_ageing: bool,
+) -> Fitted:
+    """Build a filter around a fitted circuit. Unless it ``refits``, the tables stand."""
+    capacity, bounds, current = circuit.capacity_, circuit.bounds_, log["current"]
+    knee, temperature = _CHARGING_RATE * capacity, temperature_of(log)
+    charging = knee * np.arcsinh(current.clip(min=0) / knee)
+    lags = circuit._terms(log)[:, FIRST_BRANCH:]
+    terms = np.insert(circuit._terms(log), HYSTERESIS, charging, axis=1)
+    tables = np.insert(circuit.tables_, HYSTERESIS, 0.0, axis=2)
+    fade = np.nan_to_num(np.expm1(measure_fade(log, soc, circuit._charge())))
+
+    used = np.insert(circuit._used_terms(), HYSTERESIS, circuit.butler_volmer)
+    known, evidence = ~np.isnan(log["voltage"]), Evidence.of(log, capacity)
+
+    def refit(rows: np.ndarray, quick: bool = False) -> Floats:
+        data = log, soc, terms, used, bounds, rows, evidence
+        return fit_circuit_tables(*data, quick=quick) if refits else tables
+
+    def parts_by(tables: Floats) -> Floats:
+        return look_up(tables, bounds, soc, temperature) * terms
+
+    # Runs differ in resistance, and the filter will learn each one's as it goes.
+    scale = np.ones(len(log))
+    for _ in range(3 * tracks_ageing):
+        more = _resistance_by_run(log, parts_by(refit(known, quick=True)), fade, refits)
+        terms[:, OHMIC:HYSTERESIS] *= more[:, None]
+        scale *= more
+    fold_tables = [refit(known & (folds != fold)) for fold in range(folds.max() + 1)]
+    held_out = np.choose(folds, [parts_by(each).sum(axis=1) for each in fold_tables])
+    tables = refit(known)
+
+    load = np.sqrt(lag(current**2, log.steps / Constants.load_memory, log.segments))
+    drivers = np.column_stack([np.ones(len(log)), load, np.abs(current), charging])
+    error = (log["voltage"] - held_out)[known]
+    settings = {
+        **default_constants(),
+        **_measure_cell(circuit, log, soc),
+        **_measure_ageing(fade, scale - 1, tracks_ageing),
+        **_measure_limits(log, soc, load, circuit),
+        "charging_current": knee,
+    }
+    model = {
+        "settings": settings,
+        "full_rule": full_rule,
+        "tables": tables,
+        "noise": fit_error_tables(
+            soc[known], temperature[known], drivers[known], error, bounds
+        ),
+        "acceptance": _fit_acceptance(log, soc, fade, circuit),
+        "bounds": bounds,
+        "time_constants": circuit.time_constants_,
+        **_cold_starts(log, lags, capacity),
+    }
+    return Fitted(model, fold_tables, held_out)
+
+
+def _resistance_by_run(log: Log, parts: Floats, fade: Floats, centred: bool) -> Floats:
+    """Return the factor on the drop that best fits each run, or each age within one."""
+    group = np.cumsum((np.diff(fade, prepend=0) != 0) | (np.diff(log.run, prepend=-1) != 0)) - 1
+    error = np.nan_to_num(log["voltage"] - parts.sum(axis=1))
+    drop = parts[:, OHMIC:HYSTERESIS].sum(axis=1)
+    weight = 1 / np.maximum(np.abs(error), 2 * np.median(np.abs(error)) + 1e-12)
+    # The error itself damps a run whose drop is too small to tell.
+    size = np.bincount(group, weight * (drop**2 + error**2)) + 1e-300
+    factor = (1 + np.bincount(group, weight * drop * error) / size)[group]
+    return factor / factor.mean() if centred else factor
+
+
+def _measure_cell(circuit: EquivalentCircuit, log: Log, soc: Floats) -> dict[str, float]:
+    charge = circuit._charge()
+    return {
+        "capacity": charge.capacity,
+        "level": float(np.nanmedian(np.abs(log["voltage"]))) + 1e-9,
+        "self_discharge": charge.self_discharge,
+        "overlap": charge.overlap,
+        "exchange_current": circuit.constants_["exchange_c_rate"] * charge.capacity,
+        "hysteresis_span": circuit.constants_["hysteresis_span"],
+        "period": log.period,
+        "sampling_error": _sampling_error(log, soc, charge),
+        "usual_current": float(np.sqrt(np.mean(log["current"] ** 2))),
+        "initial_soc": np.nan,
+        "full_soc": 1.0,
+    }
+
+
+def _measure_ageing(fade: Floats, growth: Floats, tracks: bool) -> dict[str, float]:
+    """A new run's battery may be as old as any of the training runs'."""
+    if not tracks:
+        names = ("fade", "growth", "bend", "capacity", "circuit")
+        off = [name for name in default_constants() if name.startswith(names)]
+        return dict.fromkeys([*off, "growth_per_fade"], 0.0)
+    # Where the runs do not say otherwise, half the capacity means twice the resistance.
+    prior = 0.03**2
+    per_fade = max((np.mean(fade * growth) + prior) / (np.mean(fade**2) + prior), 0.0)
+    return {
+        "growth_per_fade": float(per_fade),
+        "fade_std": float(np.hypot(Constants.fade_std, fade.std())),
+        "growth_std": float(np.hypot(Constants.growth_std, np.std(growth - per_fade * fade))),
+    }
+
+
+def _measure_limits(
+    log: Log, soc: Floats, load: Floats, circuit: EquivalentCircuit
+) -> dict[str, float]:
+    signals = np.nan_to_num(np.column_stack([log[name] for name in log.columns]))
+    changes = log.openings | np.append(True, (signals[1:] != signals[:-1]).any(axis=1))
+    repeats = np.bincount(np.cumsum(changes), log.steps * ~changes)
+    largest = max(np.abs(log["current"]).max(), 0.3 * circuit.capacity_)
+    return {
+        "lowest_soc": float(soc.min()),
+        "highest_soc": float(soc.max()),
+        "highest_load": float(load.max()) + 0.1 * circuit.capacity_,
+        "largest_current": 2 * float(largest),
+        "spike_resistance": 0.2 * float(np.median(circuit.tables_[..., OHMIC])) or inf,
+        "longest_repeat": max(10.5 * log.period, 3.01 * float(repeats.max())),
+    }
+
+
+def _fit_acceptance(
+    log: Log, soc: Floats, fade: Floats, circuit: EquivalentCircuit
+) -> Floats:
+    """Tabulate the share of a charging current that is stored, against the SOC."""
+    charge = circuit._charge()
+    offered = soc_increments(log, charge._replace(efficiency=1.0, self_discharge=0.0))
+    stored = np.diff(soc, prepend=0) / (1 + fade)
+    stored += charge.self_discharge * log.steps / (3600 * charge.capacity)
+    rows = np.flatnonzero((offered > 0) & (np.abs(stored - offered) < _LARGEST_STEP))
+    knots = np.arange(_ACCEPTANCE_KNOTS)
+    place = np.interp((soc[rows] + soc[rows - 1]) / 2, soc_bounds(circuit.bounds_), knots[[0, -1]])
+    below = np.minimum(place.astype(int), knots[-2])
+
+    def by_knot(values: Floats) -> Floats:
+        lower = np.bincount(below, values[rows] * (below + 1 - place), len(knots))
+        upper = np.bincount(below + 1, values[rows] * (place - below), len(knots))
+        return gaussian_filter1d(lower + upper, 1.0)
+
+    prior = 0.5 / _ACCEPTANCE_KNOTS  # half a charge's worth of the circuit's efficiency
+    share = (by_knot(stored) + prior * charge.efficiency) / (by_knot(offered) + prior)
+    return share.clip(min=0)[None, :, None]
+
+
+def _sampling_error(log: Log, soc: Floats, charge: ChargeModel) -> float:
+    """Measure how much of each current step the sampling miscounts, from the labels."""
+    share = log.steps / (3600 * charge.capacity)
+    miscount = (np.diff(soc, prepend=0) - soc_increments(log, charge)) * (share > 0)
+    jumps = np.diff(log["current"], prepend=0) * share
+    # Sums over blocks leave out the timing errors that cancel in the next row.
+    blocks = np.arange(0, len(log), 50)
+    lasting = np.sum(np.add.reduceat(miscount, blocks) ** 2)
+    return float(min(lasting / max(np.sum(jumps**2), 1e-300), 1 / 3))
+
+
+def _cold_starts(log: Log, lags: Floats, capacity: float) -> dict[str, Floats]:
+    """Describe the lags at a cold start, for several sizes of the first current.
+
+    A start may fall on any training row, or follow a rest as the training runs did.
+    """
+    rows = slice(None, None, len(log) // 20_000 + 1)
+    busy, rested = log["current"][rows], np.append(log["current"][log.starts[:-1]], 0.0)
+    current = np.append(busy, rested)
+    lags = np.vstack([lags[rows], np.zeros((len(rested), lags.shape[1]))])
+    share = np.repeat(
+        [1 / len(busy), _RESTED_ODDS / len(rested)], [len(busy), len(rested)]
+    )
+    unit = max(np.sqrt(np.mean(busy**2)), 0.01 * capacity)
+    size = np.arcsinh(current / unit)
+    centres = np.linspace(size.min(), size.max(), 25)
+    weights = share * (np.exp(-(((size - centres[:, None]) / 0.3) ** 2) / 2) + 1e-4)
+    weights /= weights.sum(axis=1, keepdims=True)
+    means = weights @ lags
+    return {
+        "start_currents": unit * np.sinh(centres),
+        "start_means": means,
+        "start_stds": np.sqrt((weights @ lags**2 - means**2).clip(min=0)),
+    }

@@ -1,0 +1,147 @@
+"""Count each reading, follow the circuit's lags, and sum both over a window.
+
+This is the work of every row. The bank moves only when a window ends.
+"""
+
+import numpy as np
+
+from .._circuit import (
+    CHARGE_TRANSFER,
+    FIRST_BRANCH,
+    HYSTERESIS,
+    OCV,
+    OHMIC,
+    Knots,
+    interpolate,
+    locate_soc,
+    soc_bounds,
+)
+from .._jit import inline
+from ._model import CHARGING, Model
+from ._state import (
+    DOUBT,
+    DOUBT_SUM,
+    FADE,
+    MERGED,
+    NOW,
+    NOW_SUM,
+    OFFSET,
+    SOC,
+    Memory,
+)
+
+
+@inline
+def soc_now(model: Model, memory: Memory) -> float:
+    """Return the merged SOC, with what the open window has counted."""
+    x, (empty, full) = memory.x, soc_bounds(model.bounds)
+    soc = x[MERGED, SOC] + (1 + x[MERGED, FADE]) * memory.window[0].charge
+    return min(max(soc, empty), full)
+
+
+@inline
+def flowing(model: Model, memory: Memory, current: float) -> float:
+    """Return a current less the sensor's offset."""
+    return current - memory.x[MERGED, OFFSET] * model.settings[0].capacity
+
+
+@inline
+def count(model: Model, memory: Memory, step: float, current: float) -> None:
+    """Add a step's charge to the window, unless the battery is being held full."""
+    c, history, window = model.settings[0], memory.history[0], memory.window[0]
+    jump, hours = current - history.valid_current, step / 3600
+    rate = (flowing(model, memory, current) - c.overlap * jump) / c.capacity
+    stored = 0.0 if history.is_full else 1.0
+    if rate > 0:
+        at = locate_soc(model.acceptance, model.bounds, soc_now(model, memory))
+        stored *= interpolate(model.acceptance, Knots(0, 0, 0.0), at, 0)
+    charge = (stored * rate - c.self_discharge / c.capacity) * hours
+    window.seconds += step
+    window.charge += charge
+    window.exposure += stored * hours
+    window.throughput += abs(charge)
+    history.progress += step / c.window_seconds + abs(charge) / c.window_charge
+    # Rows that are further apart than in training miss more of what passes between.
+    sparse = 1 - c.period / step if step > c.period else 0.0
+    window.variance += (c.sampling_error + sparse / 3) * (jump * hours / c.capacity) ** 2
+
+
+@inline
+def follow(model: Model, memory: Memory, step: float, current: float) -> None:
+    """Move the circuit's terms on by a step."""
+    c, history, terms = model.settings[0], memory.history[0], memory.terms
+    amperes = flowing(model, memory, current)
+    terms[NOW, OCV], terms[NOW, OHMIC] = 1.0, amperes
+    terms[NOW, CHARGE_TRANSFER] = _bent(amperes, c.exchange_current)
+    terms[NOW, CHARGING] = _bent(amperes, c.charging_current) if amperes > 0 else 0.0
+    for k in range(len(model.time_constants)):
+        _relax(memory, FIRST_BRANCH + k, amperes, step / model.time_constants[k])
+    moved = abs(amperes) * step / (3600 * c.capacity)
+    _relax(memory, HYSTERESIS, np.sign(amperes), moved / c.hysteresis_span)
+    share = step / (step + c.load_memory)
+    history.load = np.sqrt((1 - share) * history.load**2 + share * amperes**2)
+
+
+@inline
+def _bent(current: float, knee: float) -> float:
+    size = abs(current) / knee
+    return np.sign(current) * knee * np.log(size + np.sqrt(1 + size**2))  # asinh
+
+
+@inline
+def _relax(memory: Memory, term: int, target: float, rate: float) -> None:
+    kept = np.exp(-rate)
+    memory.terms[NOW, term] = target + kept * (memory.terms[NOW, term] - target)
+    memory.terms[DOUBT, term] *= kept
+
+
+@inline
+def guess_lags(model: Model, memory: Memory, unseen: float, current: float) -> None:
+    """After some unseen seconds, move the lags to what usually goes with a current."""
+    c, terms, amperes = model.settings[0], memory.terms, flowing(model, memory, current)
+    known, nearest = model.start_currents, 0
+    for k in range(len(known)):
+        if abs(known[k] - amperes) < abs(known[nearest] - amperes):
+            nearest = k
+    n_branches = len(model.time_constants)
+    for k in range(n_branches + 1):
+        term = FIRST_BRANCH + k if k < n_branches else HYSTERESIS
+        lasts = model.time_constants[k] if k < n_branches else c.gap_time
+        _relax(memory, term, model.start_means[nearest, k], unseen / lasts)
+        doubt = model.start_stds[nearest, k] * np.sqrt(-np.expm1(-2 * unseen / lasts))
+        terms[DOUBT, term] = np.sqrt(terms[DOUBT, term] ** 2 + doubt**2)
+    memory.history[0].load = abs(amperes)
+
+
+@inline
+def add_voltage(memory: Memory, weight: float, voltage: float, celsius: float) -> None:
+    """Add a reading's voltage to the window, with the terms that should explain it."""
+    window, terms = memory.window[0], memory.terms
+    window.weight += weight
+    window.voltage += weight * voltage
+    window.temperature += weight * celsius
+    window.load += weight * memory.history[0].load
+    window.current_size += weight * abs(terms[NOW, OHMIC])
+    window.past_charge += weight * window.charge
+    for term in range(terms.shape[1]):
+        terms[NOW_SUM, term] += weight * terms[NOW, term]
+        terms[DOUBT_SUM, term] += weight * terms[DOUBT, term]
+
+
+@inline
+def drop_voltages(memory: Memory) -> None:
+    """Undo every :func:`add_voltage`."""
+    window = memory.window[0]
+    window.weight = window.voltage = window.temperature = 0.0
+    window.load = window.current_size = window.past_charge = 0.0
+    for term in range(memory.terms.shape[1]):
+        memory.terms[NOW_SUM, term] = memory.terms[DOUBT_SUM, term] = 0.0
+
+
+@inline
+def clear_window(memory: Memory) -> None:
+    """Begin the next window."""
+    window = memory.window[0]
+    window.seconds = window.charge = window.exposure = window.throughput = 0.0
+    window.variance = window.lost_share = 0.0
+    drop_voltages(memory)
