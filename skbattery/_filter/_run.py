@@ -63,7 +63,8 @@ def _take_reading(model: Model, memory: Memory, reading: Reading) -> None:
 
     expected = voltage_now(model, memory, soc_now(model, memory), reading.temperature)
     innovation = voltage - expected
-    if not history.is_lost and (fault := voltage_fault(model, memory, voltage, innovation)):
+    fault = 0.0 if history.is_lost else voltage_fault(model, memory, voltage, innovation)
+    if fault:
         history.events, voltage = history.events + fault, np.nan
     watch = memory.watch[0]
     full = is_full(model.full_rule[0], watch, np.nan if is_start else step, voltage, current)
@@ -77,7 +78,8 @@ def _take_reading(model: Model, memory: Memory, reading: Reading) -> None:
 
     # Windows are short at first, when there is most to learn.
     is_due = history.progress >= 1 or window.seconds > 0.37 * history.age
-    is_news = is_start or full != history.is_full or (history.is_lost and window.weight > 0)
+    is_first = history.is_lost > 0 and window.weight > 0
+    is_news = is_start or is_first or full != history.is_full
     if is_due or is_news:
         was_lost = history.is_lost
         update(model, memory, reading, full)
