@@ -38,9 +38,7 @@ SOURCES = {
     # A drive goes beyond the range of its pulse test, which deserves a warning.
     "panasonic": Source("report", 2.9, False, (0.1,), slice(2, None, 6), healthy=False),
     "aged_random": Source("tune", 2.1, False, (0.1,), slice(0, None, 5), few="b0[48]"),
-    "aged_drives": Source(
-        "report", 2.4, False, (0.1,), slice(3, None, 6), few="a[24]0"
-    ),
+    "aged_drives": Source("tune", 2.4, False, (0.1,), slice(3, None, 6), few="a[24]0"),
     # Its test loads are four times those of training, which deserves a warning.
     "lfp_26650": Source(
         "report", 2.5, False, (0.1,), slice(1, None, 3), few="A00[24]", healthy=False
@@ -85,6 +83,8 @@ def _split(name: str, held_out: bool) -> tuple[Log, Log]:
     train, test = (table[table["split"] == split] for split in ("train", "test"))
     if not held_out:
         return train, test
+    if name == "aged_drives":  # its training runs are all young; these are never tested
+        return train, table[table["split"] == "spare"]
     if pattern := SOURCES[name].held:
         held = train["run"].str.contains(pattern)
     else:  # a run too short to share stays whole

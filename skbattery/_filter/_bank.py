@@ -12,6 +12,7 @@ from ._kalman import blend, copy, forget
 from ._model import Model
 from ._state import (
     BEND,
+    SLOW,
     CURVE_ERROR,
     FADE,
     FILLED,
@@ -60,12 +61,10 @@ def lose_track(model: Model, memory: Memory, share: float) -> None:
     """Move a share of the weight to an unknown SOC, and to a full battery."""
     c = model.settings[0]
     merge(memory)
-    copy(memory, STEADY, MERGED)
-    for slot in range(N_HYPOTHESES):
-        memory.weights[slot] *= (1 - share) * (slot < LOST)
-    memory.weights[STEADY] = 1 - share
-    for slot in range(1, LOST):
-        memory.weights[slot] = 0.0
+    blend(memory, STEADY, LOST, memory.weights[LOST])
+    blend(memory, STEADY, FILLED, memory.weights[FILLED])
+    for slot in range(LOST):
+        memory.weights[slot] *= 1 - share
     copy(memory, LOST, MERGED)
     forget(memory, LOST, SOC, 0.5, _UNIFORM_STD)
     memory.weights[LOST] = share * (1 - c.full_chance)
@@ -96,7 +95,8 @@ def mix(model: Model, memory: Memory, seconds: float, is_fresh: bool) -> None:
     Each hypothesis takes in a copy of the merged state, widened by its own jump.
     """
     c, P = model.settings[0], memory.P
-    turnover = seconds / (seconds + c.mix_time)
+    turnover = seconds / c.mix_time + c.wear_turn * memory.window[0].throughput
+    turnover /= 1 + turnover
     for slot in range(N_HYPOTHESES):
         memory.weights[slot] *= 1 - turnover
     for slot in range(FILLED):
@@ -110,6 +110,7 @@ def mix(model: Model, memory: Memory, seconds: float, is_fresh: bool) -> None:
         elif slot == NEW_CIRCUIT:
             chance = c.circuit_chance
             P[TRIAL, GROWTH, GROWTH] += c.growth_jump**2
+            P[TRIAL, SLOW, SLOW] += c.slow_jump**2
             P[TRIAL, BEND, BEND] += c.bend_jump**2
         elif slot == LOST:
             chance = c.lost_chance
@@ -125,11 +126,6 @@ def mix(model: Model, memory: Memory, seconds: float, is_fresh: bool) -> None:
 def constrain(model: Model, memory: Memory, slot: int) -> None:
     """Keep the states physical. Charge into a full battery is lost, and tells nothing."""
     c, x, (empty, full) = model.settings[0], memory.x, soc_bounds(model.bounds)
-    if c.project_empty and x[slot, SOC] < empty:
-        excess = (x[slot, SOC] - empty) / memory.P[slot, SOC, SOC]
-        for i in range(N_STATES):
-            x[slot, i] -= memory.P[slot, i, SOC] * excess
-    full += c.overshoot * np.sqrt(memory.P[slot, SOC, SOC])
     x[slot, SOC] = min(max(x[slot, SOC], empty), full)
     x[slot, FADE] = min(max(x[slot, FADE], -0.8), 9.0)
     x[slot, GROWTH] = max(x[slot, GROWTH], -0.9 - c.growth_per_fade * x[slot, FADE])

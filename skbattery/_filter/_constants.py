@@ -64,7 +64,8 @@ class Constants:
 
     # Screening.
     largest_jump: float = 0.05  # of the voltage; a lone reading beyond it is a spike
-    stuck_change: float = 0.015  # of the voltage; above the coarsest logger's step
+    stuck_steps: float = 3.0
+    least_repeat: float = 300.0
 
     # A regressor's estimate, in HybridSOC.
     learned_scale: float = 1.5  # of its held-out error, which is too optimistic
@@ -72,9 +73,26 @@ class Constants:
     learned_white: float = 1.0
     learned_ageing: float = 1.0
     learned_overload: float = 0.2
-    skip_held: float = 1.0
-    overshoot: float = 0.0
-    project_empty: float = 0.0
+    held_error: float = 0.01
+    slow_jump: float = 0.4
+    slow_wear: float = 0.015
+    slow_time: float = 50.0
+    full_corrected: float = 0.0
+    charging_slope: float = 0.0
+    bend_per_fade: float = 0.0
+    offset_turn: float = 0.0
+    wear_turn: float = 0.0
+    aged_error: float = 0.0
+    full_start: float = 0.0
+    full_freedom: float = 100.0
+    first_freedom: float = 100.0
+    full_miss: float = 0.005
+    gap_turn: float = 1.0
+    overload_load: float = 0.2
+    misfit_power: float = 0.0
+    misfit_span: float = 0.1
+    misfit_usual: float = 2.0
+    held_soc: float = 0.0
 
 
 def default_constants() -> dict[str, float]:

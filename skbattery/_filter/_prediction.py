@@ -7,6 +7,7 @@ from ._constants import DAY
 from ._model import Model
 from ._state import (
     BEND,
+    SLOW,
     CURVE_ERROR,
     DROP_ERROR,
     FADE,
@@ -40,6 +41,7 @@ def predict(model: Model, memory: Memory, slot: int) -> None:
     P[slot, GROWTH, GROWTH] += c.growth_wear**2 * passed
     P[slot, BEND, BEND] += c.bend_wear**2 * passed
 
+    P[slot, SLOW, SLOW] += c.slow_wear**2 * passed
     moved = abs(window.charge)
     _decay(memory, slot, CURVE_ERROR, moved / c.curve_span + seconds / c.curve_time)
     _decay(memory, slot, LOAD_ERROR, passed / c.load_span + seconds / c.load_time)

@@ -9,10 +9,10 @@ from .._contract import advance_clock
 from .._counting import is_full
 from .._jit import inline, jit_in_place
 from ._bank import open_bank
-from ._events import CHARGER, FIRST_HYPOTHESIS, FROZEN, FULL, OVERLOAD, SPIKE, START
+from ._events import CHARGER, FIRST_HYPOTHESIS, FROZEN, FULL, OVERLOAD, SPIKE, START, STUCK
 from ._model import Model
 from ._readings import Estimate, Estimates, Reading, Readings
-from ._screening import is_current_spike, repeats, voltage_fault
+from ._screening import is_current_spike, is_stuck, is_voltage_spike, repeats
 from ._state import FADE, LOST, MERGED, NEW_OFFSET, OFFSET, SOC, Memory
 from ._update import update
 from ._voltage import overload, resistance, voltage_now
@@ -55,7 +55,7 @@ def _take_reading(model: Model, memory: Memory, reading: Reading) -> None:
         history.events += START
     else:
         count(model, memory, step, current)
-    if history.repeated > c.longest_repeat:
+    if history.repeated > _longest_repeat(model, memory):
         history.events, voltage = history.events + FROZEN, np.nan
     follow(model, memory, 0.0 if is_start else step, current)
     weight = c.period if is_start else step
@@ -63,16 +63,17 @@ def _take_reading(model: Model, memory: Memory, reading: Reading) -> None:
 
     expected = voltage_now(model, memory, soc_now(model, memory), reading.temperature)
     innovation = voltage - expected
-    fault = 0.0 if history.is_lost else voltage_fault(model, memory, voltage, innovation)
-    if fault:
-        history.events, voltage = history.events + fault, np.nan
-    watch = memory.watch[0]
-    full = is_full(model.full_rule[0], watch, np.nan if is_start else step, voltage, current)
-    history.events += FULL * full
-    if watch.held > 0 and voltage > model.full_rule[0].voltage - model.full_rule[0].tolerance and c.skip_held and not history.is_lost:
-        history.events += CHARGER
-    elif not (np.isnan(voltage) or full):
+    if not history.is_lost and is_voltage_spike(model, memory, innovation):
+        history.events, voltage = history.events + SPIKE, np.nan
+    watch, rule = memory.watch[0], model.full_rule[0]
+    full = is_full(rule, watch, np.nan if is_start else step, voltage, current - c.full_corrected * memory.x[MERGED, OFFSET] * c.capacity)
+    is_held = watch.held > 0 and voltage > rule.voltage - rule.tolerance
+    history.events += FULL * full + CHARGER * is_held
+    if is_stuck(model, memory, voltage, current) and not is_held:
+        history.events += STUCK
+    elif not (np.isnan(voltage) or full or (is_held and not watch.has_charged and not history.is_lost)):
         add_voltage(memory, weight, voltage, reading.temperature)
+        window.held += weight * is_held
     if overload(model, history.load, reading.temperature) > _NOTABLE_OVERLOAD:
         history.events += OVERLOAD
 
@@ -98,6 +99,7 @@ def _open_run(model: Model, memory: Memory) -> None:
     open_bank(model, memory)
     clear_window(memory)
     history.usual_step = history.progress = history.repeated = history.is_full = 0.0
+    history.is_new, history.resolution, history.voltage, history.misfit = 1.0, np.inf, np.nan, 0.0
     for row in range(len(memory.terms)):
         for term in range(memory.terms.shape[1]):
             memory.terms[row, term] = 0.0
@@ -112,10 +114,10 @@ def _keep_time(model: Model, memory: Memory, reading: Reading, current: float) -
         window.lost_share = 1.0 if np.isnan(c.initial_soc) else _WRONG_START
     else:
         is_gap, history.usual_step = advance_clock(step, history.usual_step)
-        frozen = history.repeated if history.repeated > c.longest_repeat else 0.0
+        frozen = history.repeated if history.repeated > _longest_repeat(model, memory) else 0.0
         if repeats(memory, reading) and not is_gap:
             history.repeated += step
-            if history.repeated > c.longest_repeat:
+            if history.repeated > _longest_repeat(model, memory):
                 window.variance += _unseen_variance(model, c.usual_current, history.repeated)
                 window.variance -= _unseen_variance(model, c.usual_current, frozen)
             return False
@@ -127,11 +129,17 @@ def _keep_time(model: Model, memory: Memory, reading: Reading, current: float) -
         window.variance += _unseen_variance(model, edge, step)
         spread = _unseen_variance(model, c.gap_load * c.usual_current, unseen)
         window.lost_share = c.gap_chance * unseen / (unseen + c.gap_time) * min(np.sqrt(spread * 12) + 1e-3, 1.0)
-        window.seconds += step
+        window.seconds += step * c.gap_turn
     drop_voltages(memory)
     guess_lags(model, memory, unseen, current)
-    history.age, history.is_lost, history.is_full, history.unanswered = 0.0, 1.0, 0.0, 0.0
+    history.age, history.is_lost, history.is_full = 0.0, 1.0, 0.0
     return True
+
+
+@inline
+def _longest_repeat(model: Model, memory: Memory) -> float:
+    c = model.settings[0]
+    return max(c.longest_repeat, c.least_repeat, 10.5 * memory.history[0].usual_step)
 
 
 @inline

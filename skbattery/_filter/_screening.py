@@ -32,15 +32,22 @@ def repeats(memory: Memory, reading: Reading) -> bool:
 
 
 @inline
-def voltage_fault(
-    model: Model, memory: Memory, voltage: float, innovation: float
-) -> float:
-    """Return the event that rules a voltage out, or 0."""
+def is_voltage_spike(model: Model, memory: Memory, innovation: float) -> bool:
+    """Doubt a voltage that leaps away from the circuit's, until it repeats."""
+    c, last = model.settings[0], memory.history[0].innovation
+    return abs(innovation) - abs(last) > c.largest_jump * c.level
+
+
+@inline
+def is_stuck(model: Model, memory: Memory, voltage: float, current: float) -> bool:
+    """Say whether the voltage has stood still through a change of current."""
     c, history = model.settings[0], memory.history[0]
-    jump = innovation - history.innovation
-    history.unanswered = history.unanswered + jump if voltage == history.voltage else 0.0
-    if abs(history.unanswered) > c.stuck_change * c.level:
-        history.unanswered = np.inf  # until the voltage moves again
-        return STUCK
-    is_wild = abs(jump) > c.largest_jump * c.level
-    return SPIKE if is_wild and abs(innovation) > abs(history.innovation) else 0.0
+    if voltage != history.voltage:
+        if abs(voltage - history.voltage) < history.resolution:
+            history.resolution = abs(voltage - history.voltage)
+        history.answered = current
+        return False
+    least = c.stuck_steps * max(history.resolution, c.least_error * c.level)
+    if abs(current - history.answered) * c.spike_resistance * 5 > least:
+        history.answered = np.inf  # until the voltage moves again
+    return history.answered == np.inf

@@ -14,6 +14,7 @@ STATES = (
     "fade",  # the fitted capacity over the present one, less 1
     "growth",  # of the resistances, relative, beyond what goes with that fade
     "bend",  # of the voltage curve's upper half, relative
+    "slow",
     # Errors that last. Each is in units of the one expected at that moment.
     "curve_error",
     "load_error",
@@ -22,8 +23,8 @@ STATES = (
     "learned_error",
 )
 N_STATES = len(STATES)
-SOC, OFFSET, FADE, GROWTH, BEND = range(5)
-CURVE_ERROR, LOAD_ERROR, DROP_ERROR, START_ERROR, LEARNED_ERROR = range(5, N_STATES)
+SOC, OFFSET, FADE, GROWTH, BEND, SLOW = range(6)
+CURVE_ERROR, LOAD_ERROR, DROP_ERROR, START_ERROR, LEARNED_ERROR = range(6, N_STATES)
 
 # The bank has one Kalman filter for each hypothesis about what has lately happened.
 HYPOTHESES = (
@@ -61,7 +62,10 @@ class History:
     temperature: float
     valid_current: float
     repeated: float  # s for which the whole reading has stood still
-    unanswered: float  # V that the circuit's voltage has moved, and the measured not
+    resolution: float  # V, the smallest step that the voltage has taken
+    answered: float  # A, the current at which the voltage last moved
+    is_new: float
+    misfit: float
 
 
 class Window:
@@ -80,6 +84,7 @@ class Window:
     load: float
     current_size: float
     past_charge: float
+    held: float
 
 
 HISTORY, WINDOW = record_type(History), record_type(Window)

@@ -18,7 +18,7 @@ from ._state import (
     SOC,
     Memory,
 )
-from ._voltage import NORMAL, measure_voltage, overload, search
+from ._voltage import NORMAL, note_misfit, measure_voltage, overload, search
 from ._window import clear_window
 
 
@@ -36,6 +36,8 @@ def update(model: Model, memory: Memory, reading: Reading, is_full: bool) -> Non
     if is_first:
         merge(memory)
 
+    if window.weight > 0 and not is_first:
+        note_misfit(model, memory)
     # The weights become logarithms, which cannot all underflow.
     best = -np.inf
     for slot in range(N_HYPOTHESES):
@@ -51,11 +53,11 @@ def update(model: Model, memory: Memory, reading: Reading, is_full: bool) -> Non
     for slot in range(N_HYPOTHESES):
         weights[slot] = np.exp(weights[slot] - best)
     merge(memory)
-    mix(model, memory, window.seconds, is_first)
+    mix(model, memory, window.seconds, is_first and history.is_new > 0)
 
     history.is_full = is_full
     if is_first or is_full:
-        history.is_lost = 0.0
+        history.is_lost = history.is_new = 0.0
     clear_window(memory)
 
 
@@ -71,7 +73,7 @@ def _measure(
     if is_first and slot == LOST:
         evidence += search(model, memory)
     elif window.weight > 0:
-        freedom = NORMAL if is_first else c.tail_freedom
+        freedom = c.first_freedom if is_first else c.tail_freedom
         heard = 1.0 if is_first else min(window.weight / window.seconds, 1.0)
         evidence += measure_voltage(model, memory, slot, share * heard, freedom)
     if window.weight > 0 and not np.isnan(reading.learned_soc):
@@ -103,6 +105,6 @@ def _measure_full(model: Model, memory: Memory, slot: int) -> float:
         for state in range(N_STATES):
             memory.H[state] = state == SOC
         miss = c.full_soc - memory.x[slot, SOC]
-        evidence = correct(memory, slot, miss, c.full_std**2, NORMAL)
+        evidence = correct(memory, slot, miss, c.full_miss**2, c.full_freedom)
     forget(memory, slot, SOC, c.full_soc, c.full_std)
     return evidence
