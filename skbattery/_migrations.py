@@ -267,8 +267,13 @@ def _forecaster_from_1(state: State) -> None:
         }
 
 
-def _full_voltage_from_2(state: State) -> None:
-    state["full_voltage"] = None
+def _filter_from_2(state: State) -> None:
+    # A fitted model's filter_ stays as it is, and is run by the filter it was made for.
+    state |= {"full_voltage": None, "offset_std": None, "voltage_trust": 1.0}
+
+
+def _stream_from_2(state: State) -> None:
+    state["_time_set_back"] = nan
 
 
 def _counter_from_2(state: State) -> None:
@@ -291,5 +296,9 @@ MIGRATIONS: dict[int, dict[str, Callable[[State], None]]] = {
         "SOCStream": _stream_from_1,
         "VoltageForecaster": _forecaster_from_1,
     },
-    2: {"CoulombCounter": _counter_from_2, "FilteredSOC": _full_voltage_from_2},
+    2: {
+        "CoulombCounter": _counter_from_2,
+        "FilteredSOC": _filter_from_2,
+        "SOCStream": _stream_from_2,
+    },
 }

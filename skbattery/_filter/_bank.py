@@ -12,13 +12,11 @@ from ._kalman import blend, copy, forget
 from ._model import Model
 from ._state import (
     BEND,
-    SLOW,
-    CURVE_ERROR,
+    VOLTAGE_ERROR,
     FADE,
     FILLED,
     GROWTH,
     LEARNED_ERROR,
-    LOAD_ERROR,
     LOST,
     MERGED,
     N_HYPOTHESES,
@@ -46,9 +44,9 @@ def open_bank(model: Model, memory: Memory) -> None:
     for slot in range(N_SLOTS):
         memory.weights[slot] = 0.0
         for state in range(N_STATES):
-            forget(memory, slot, state, 0.0, 1.0 if state >= CURVE_ERROR else 0.0)
+            forget(memory, slot, state, 0.0, 1.0 if state >= VOLTAGE_ERROR else 0.0)
     soc = 0.5 if np.isnan(c.initial_soc) else c.initial_soc
-    forget(memory, STEADY, SOC, soc, c.full_std)
+    forget(memory, STEADY, SOC, soc, c.known_std)
     forget(memory, STEADY, OFFSET, 0.0, c.offset_std)
     forget(memory, STEADY, FADE, 0.0, c.fade_std)
     forget(memory, STEADY, GROWTH, 0.0, c.growth_std)
@@ -69,10 +67,10 @@ def lose_track(model: Model, memory: Memory, share: float) -> None:
     forget(memory, LOST, SOC, 0.5, _UNIFORM_STD)
     memory.weights[LOST] = share * (1 - c.full_chance)
     copy(memory, FILLED, MERGED)
-    forget(memory, FILLED, SOC, c.full_soc, c.full_std)
+    forget(memory, FILLED, SOC, 1.0, c.known_std)
     memory.weights[FILLED] = share * c.full_chance
     for slot in range(N_HYPOTHESES):
-        for state in (LOAD_ERROR, START_ERROR, LEARNED_ERROR):
+        for state in (VOLTAGE_ERROR, START_ERROR, LEARNED_ERROR):
             forget(memory, slot, state, 0.0, 1.0)
 
 
@@ -95,31 +93,29 @@ def mix(model: Model, memory: Memory, seconds: float, is_fresh: bool) -> None:
     Each hypothesis takes in a copy of the merged state, widened by its own jump.
     """
     c, P = model.settings[0], memory.P
-    turnover = seconds / c.mix_time + c.wear_turn * memory.window[0].throughput
-    turnover /= 1 + turnover
+    turnover = seconds / (seconds + c.mix_time)
     for slot in range(N_HYPOTHESES):
         memory.weights[slot] *= 1 - turnover
     for slot in range(FILLED):
         copy(memory, TRIAL, MERGED)
         if slot == NEW_OFFSET:
-            chance = c.offset_chance
+            odds = c.offset_odds
             P[TRIAL, OFFSET, OFFSET] += c.offset_jump**2
         elif slot == NEW_CAPACITY:
-            chance = c.capacity_chance
+            odds = c.capacity_odds
             P[TRIAL, FADE, FADE] += (c.capacity_jump * (1 + memory.x[TRIAL, FADE])) ** 2
         elif slot == NEW_CIRCUIT:
-            chance = c.circuit_chance
+            odds = c.circuit_odds
             P[TRIAL, GROWTH, GROWTH] += c.growth_jump**2
-            P[TRIAL, SLOW, SLOW] += c.slow_jump**2
             P[TRIAL, BEND, BEND] += c.bend_jump**2
         elif slot == LOST:
-            chance = c.lost_chance
-            P[TRIAL, SOC, SOC] += c.lost_jump**2
+            odds = c.lost_odds
+            P[TRIAL, SOC, SOC] += _UNIFORM_STD**2
         else:
-            chance = 1.0
+            odds = 1.0
         # Any fault may have been there before the log began.
         is_due = is_fresh and STEADY < slot < LOST
-        blend(memory, slot, TRIAL, chance * (1.0 if is_due else turnover))
+        blend(memory, slot, TRIAL, odds * (1.0 if is_due else turnover))
 
 
 @inline

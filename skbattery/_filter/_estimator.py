@@ -58,6 +58,8 @@ class FilteredSOC(ReturnsStd, RegressorMixin, BatteryEstimator):
     track_ageing: bool = True
     capacity: float | None = None
     full_voltage: float | None = None
+    offset_std: float | None = None
+    voltage_trust: float = 1.0
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Learn the circuit, the noise levels and the intervals.
@@ -81,10 +83,10 @@ class FilteredSOC(ReturnsStd, RegressorMixin, BatteryEstimator):
         if self.initial_soc is not None:
             check_scalar(self.initial_soc, "initial_soc", Real, min_val=0, max_val=1)
         check_choice(self.track_ageing, "track_ageing", (True, False))
-        if self.capacity is not None:
-            check_positive(self.capacity, "capacity")
-        if self.full_voltage is not None:
-            check_positive(self.full_voltage, "full_voltage")
+        for name in "capacity", "full_voltage", "offset_std":
+            if getattr(self, name) is not None:
+                check_positive(getattr(self, name), name)
+        check_positive(self.voltage_trust, "voltage_trust")
         circuit = self._choose_circuit()
         data = self._label(self._validate(X, reset=True), y, circuit)
         log, soc, self.label_std_ = data
@@ -109,10 +111,14 @@ class FilteredSOC(ReturnsStd, RegressorMixin, BatteryEstimator):
         self.summary_ = summarize_fit(data, fitted.held_out, self.capacity_, scarcity)
         if scarcity:
             allow_for_scarcity(fitted.model, scarcity)
+        settings = fitted.model["settings"]
+        settings["voltage_trust"] = self.voltage_trust
+        if self.offset_std is not None:
+            settings["offset_std"] = self.offset_std / self.capacity_
         learned = self._fit_learned(log, soc, folds)
         self.error_quantiles_ = calibrate(fitted, log, soc, folds, learned, scarcity)
         if self.initial_soc is not None:
-            fitted.model["settings"]["initial_soc"] = self.initial_soc
+            settings["initial_soc"] = self.initial_soc
         self.filter_ = fitted.model
         return self
 
@@ -142,8 +148,8 @@ class FilteredSOC(ReturnsStd, RegressorMixin, BatteryEstimator):
         """Bound the SOC.
 
         The filter's own uncertainty is scaled to cover ``confidence`` of the rows of
-        held-out training runs. It grows beyond the loads seen in training, as the cell
-        ages, and when the voltage is further from the circuit's than it should be.
+        held-out training runs. It grows on a flat voltage curve, beyond the loads seen
+        in training, and while the readings allow several explanations.
 
         Parameters
         ----------
@@ -179,7 +185,9 @@ class FilteredSOC(ReturnsStd, RegressorMixin, BatteryEstimator):
         DataFrame
             On the index of ``X``: ``soc`` as from :meth:`predict`, ``capacity`` in Ah,
             ``resistance`` (1 is as fitted), ``current_offset`` in A, and the standard
-            deviations ``soc_std`` and ``capacity_std``.
+            deviations ``soc_std`` and ``capacity_std``. ``innovation`` is the measured
+            voltage less the circuit's, in V. ``events`` has a bit for each rule that
+            fired; see :class:`~skbattery.physics.FilterEvent`.
         """
         if confidence is not None:
             check_fraction(confidence, "confidence")

@@ -80,7 +80,7 @@ def fit_filter(
     held_out = np.choose(folds, [parts_by(each).sum(axis=1) for each in fold_tables])
     tables = refit(known)
 
-    load = np.sqrt(lag(current**2, log.steps / Constants.load_memory, log.segments))
+    load = np.sqrt(lag(current**2, log.steps / Constants.load_time, log.segments))
     drivers = np.column_stack([np.ones(len(log)), load, np.abs(current), charging])
     error = (log["voltage"] - held_out)[known]
     settings = {
@@ -130,16 +130,14 @@ def _measure_cell(circuit: EquivalentCircuit, log: Log, soc: Floats) -> dict[str
         "sampling_error": _sampling_error(log, soc, charge),
         "usual_current": float(np.sqrt(np.mean(log["current"] ** 2))),
         "initial_soc": np.nan,
-        "full_soc": 1.0,
     }
 
 
 def _measure_ageing(fade: Floats, growth: Floats, tracks: bool) -> dict[str, float]:
     """A new run's battery may be as old as any of the training runs'."""
     if not tracks:
-        names = ("fade", "growth", "bend", "capacity", "circuit")
-        off = [name for name in default_constants() if name.startswith(names)]
-        return dict.fromkeys([*off, "growth_per_fade"], 0.0)
+        names = "fade_std", "growth_std", "capacity_odds", "circuit_odds"
+        return dict.fromkeys([*names, "growth_per_fade"], 0.0)
     # Where the runs do not say otherwise, half the capacity means twice the resistance.
     prior = 0.03**2
     per_fade = max((np.mean(fade * growth) + prior) / (np.mean(fade**2) + prior), 0.0)

@@ -30,7 +30,6 @@ class Settings(Constants):
     sampling_error: float  # variance share of a step in current that is miscounted
     usual_current: float  # A, the root mean square
     initial_soc: float  # NaN if unknown
-    full_soc: float
 
     # Where the training data end.
     lowest_soc: float

@@ -3,17 +3,14 @@
 import numpy as np
 
 from .._jit import inline
-from ._constants import DAY
 from ._model import Model
 from ._state import (
     BEND,
-    SLOW,
-    CURVE_ERROR,
+    VOLTAGE_ERROR,
     DROP_ERROR,
     FADE,
     GROWTH,
     LEARNED_ERROR,
-    LOAD_ERROR,
     MERGED,
     N_STATES,
     OFFSET,
@@ -36,16 +33,8 @@ def predict(model: Model, memory: Memory, slot: int) -> None:
         P[slot, i, SOC] += per_offset * P[slot, i, OFFSET] + charge * P[slot, i, FADE]
 
     P[slot, SOC, SOC] += c.count_wear**2 * passed + window.variance
-    P[slot, OFFSET, OFFSET] += c.offset_walk**2 * seconds / DAY
-    P[slot, FADE, FADE] += c.fade_wear**2 * passed
-    P[slot, GROWTH, GROWTH] += c.growth_wear**2 * passed
-    P[slot, BEND, BEND] += c.bend_wear**2 * passed
-
-    P[slot, SLOW, SLOW] += c.slow_wear**2 * passed
-    moved = abs(window.charge)
-    _decay(memory, slot, CURVE_ERROR, moved / c.curve_span + seconds / c.curve_time)
-    _decay(memory, slot, LOAD_ERROR, passed / c.load_span + seconds / c.load_time)
-    _decay(memory, slot, DROP_ERROR, passed / c.drop_span + seconds / c.load_time)
+    _decay(memory, slot, VOLTAGE_ERROR, passed / c.error_span + seconds / c.error_time)
+    _decay(memory, slot, DROP_ERROR, passed / c.drop_span + seconds / c.drop_time)
     # A regressor's error lasts no longer than the history behind it.
     lasts = min(c.learned_time, memory.history[0].age)
     _decay(memory, slot, LEARNED_ERROR, seconds / lasts)

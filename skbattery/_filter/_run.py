@@ -66,14 +66,13 @@ def _take_reading(model: Model, memory: Memory, reading: Reading) -> None:
     if not history.is_lost and is_voltage_spike(model, memory, innovation):
         history.events, voltage = history.events + SPIKE, np.nan
     watch, rule = memory.watch[0], model.full_rule[0]
-    full = is_full(rule, watch, np.nan if is_start else step, voltage, current - c.full_corrected * memory.x[MERGED, OFFSET] * c.capacity)
+    full = is_full(rule, watch, np.nan if is_start else step, voltage, current)
     is_held = watch.held > 0 and voltage > rule.voltage - rule.tolerance
     history.events += FULL * full + CHARGER * is_held
     if is_stuck(model, memory, voltage, current) and not is_held:
         history.events += STUCK
     elif not (np.isnan(voltage) or full or (is_held and not watch.has_charged and not history.is_lost)):
         add_voltage(memory, weight, voltage, reading.temperature)
-        window.held += weight * is_held
     if overload(model, history.load, reading.temperature) > _NOTABLE_OVERLOAD:
         history.events += OVERLOAD
 
@@ -99,7 +98,7 @@ def _open_run(model: Model, memory: Memory) -> None:
     open_bank(model, memory)
     clear_window(memory)
     history.usual_step = history.progress = history.repeated = history.is_full = 0.0
-    history.is_new, history.resolution, history.voltage, history.misfit = 1.0, np.inf, np.nan, 0.0
+    history.is_new, history.resolution, history.voltage = 1.0, np.inf, np.nan
     for row in range(len(memory.terms)):
         for term in range(memory.terms.shape[1]):
             memory.terms[row, term] = 0.0
@@ -118,8 +117,8 @@ def _keep_time(model: Model, memory: Memory, reading: Reading, current: float) -
         if repeats(memory, reading) and not is_gap:
             history.repeated += step
             if history.repeated > _longest_repeat(model, memory):
-                window.variance += _unseen_variance(model, c.usual_current, history.repeated)
-                window.variance -= _unseen_variance(model, c.usual_current, frozen)
+                window.variance += _unseen_variance(model, c.chance_frozen * c.usual_current, history.repeated)
+                window.variance -= _unseen_variance(model, c.chance_frozen * c.usual_current, frozen)
             return False
         history.repeated = 0.0
         if not (is_gap or frozen):
@@ -127,9 +126,8 @@ def _keep_time(model: Model, memory: Memory, reading: Reading, current: float) -
         unseen = frozen + step
         edge = max(abs(current), abs(history.valid_current))
         window.variance += _unseen_variance(model, edge, step)
-        spread = _unseen_variance(model, c.gap_load * c.usual_current, unseen)
-        window.lost_share = c.gap_chance * unseen / (unseen + c.gap_time) * min(np.sqrt(spread * 12) + 1e-3, 1.0)
-        window.seconds += step * c.gap_turn
+        window.lost_share = unseen / (unseen + c.gap_time) / 2
+        window.seconds += step
     drop_voltages(memory)
     guess_lags(model, memory, unseen, current)
     history.age, history.is_lost, history.is_full = 0.0, 1.0, 0.0

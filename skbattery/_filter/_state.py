@@ -14,17 +14,15 @@ STATES = (
     "fade",  # the fitted capacity over the present one, less 1
     "growth",  # of the resistances, relative, beyond what goes with that fade
     "bend",  # of the voltage curve's upper half, relative
-    "slow",
     # Errors that last. Each is in units of the one expected at that moment.
-    "curve_error",
-    "load_error",
+    "voltage_error",
     "drop_error",
     "start_error",  # from the current that flowed before the log began
     "learned_error",
 )
 N_STATES = len(STATES)
-SOC, OFFSET, FADE, GROWTH, BEND, SLOW = range(6)
-CURVE_ERROR, LOAD_ERROR, DROP_ERROR, START_ERROR, LEARNED_ERROR = range(6, N_STATES)
+SOC, OFFSET, FADE, GROWTH, BEND = range(5)
+VOLTAGE_ERROR, DROP_ERROR, START_ERROR, LEARNED_ERROR = range(5, N_STATES)
 
 # The bank has one Kalman filter for each hypothesis about what has lately happened.
 HYPOTHESES = (
@@ -52,7 +50,8 @@ class History:
     age: float  # s since the run's start, or its last gap
     progress: float  # towards the end of a window, which comes at 1
     load: float  # A, the recent root mean square of the current
-    is_lost: float  # 1 until a voltage has been searched for its SOC
+    is_new: float  # 1 until the run's first voltage
+    is_lost: float  # 1 until the first voltage since that start or gap
     is_full: float  # 1 while the charger holds the battery full
     events: float  # of the last reading
     innovation: float  # V, likewise
@@ -64,8 +63,6 @@ class History:
     repeated: float  # s for which the whole reading has stood still
     resolution: float  # V, the smallest step that the voltage has taken
     answered: float  # A, the current at which the voltage last moved
-    is_new: float
-    misfit: float
 
 
 class Window:
@@ -84,7 +81,6 @@ class Window:
     load: float
     current_size: float
     past_charge: float
-    held: float
 
 
 HISTORY, WINDOW = record_type(History), record_type(Window)
@@ -101,8 +97,9 @@ class Memory(NamedTuple):
     history: Any
     window: Any
     watch: Any
-    # Room for a measurement's slopes, and for P times those. Nothing in them lasts.
-    H: Floats
+    # Nothing below is needed by the next reading, so it is not saved.
+    ended: Any  # the last whole Window, for the smoother
+    H: Floats  # a measurement's slopes
     PH: Floats
 
     @classmethod
@@ -114,6 +111,7 @@ class Memory(NamedTuple):
             np.zeros(N_SLOTS),
             np.zeros((DOUBT_SUM + 1, n_terms)),
             *(np.zeros(1, dtype) for dtype in _RECORDS.values()),
+            np.zeros(1, WINDOW),
             *np.zeros((2, N_STATES)),
         )
 
@@ -123,6 +121,7 @@ class Memory(NamedTuple):
         return cls(
             *(np.array(saved[name], float, order="C") for name in cls._fields[:4]),
             *(to_records([saved[name]], dtype) for name, dtype in _RECORDS.items()),
+            np.zeros(1, WINDOW),
             *np.zeros((2, N_STATES)),
         )
 

@@ -49,6 +49,7 @@ class SOCStream(Saveable):
         self._tracker: Tracker = self._estimator._tracker(state)
         self._required = estimator._stream_signals()
         self._time = nan
+        self._time_set_back = nan  # of a refused reading, if it was the last one
         self._origin: int | None = None
 
     def __getstate__(self) -> dict[str, Any]:
@@ -74,7 +75,8 @@ class SOCStream(Saveable):
         Parameters
         ----------
         time : float, datetime or timedelta
-            In s, and no earlier than the last.
+            In s. One that is earlier than the last is refused. If the next goes on from
+            it, the clock is taken to have been set back.
         current : float
             In A; positive charges the cell.
         voltage : float, optional
@@ -96,22 +98,18 @@ class SOCStream(Saveable):
             "current": nan if current is None else float(current),
             "temperature": nan if temperature is None else float(temperature),
         }
-        if not isfinite(seconds) or seconds < self._time:
-            raise DataError(
-                f"time must be finite and must not go back; got {seconds} s after "
-                f"{self._time} s. Start a new stream() for a new run."
-            )
         for name, value in readings.items():
             if not isfinite(value) and (name in self._required or isinf(value)):
                 raise DataError(
                     f"{name} is missing, NaN or infinite at {seconds} s. Pass a "
                     "number, or skip this reading."
                 )
+        step = self._step_to(seconds)
         if "temperature" not in self._required:
             readings["temperature"] = 0.0
         update: Any = self._tracker.update  # only a pack's takes cells
-        soc = update(seconds - self._time, *readings.values(), **cells)
-        self._time = seconds
+        soc = update(step, *readings.values(), **cells)
+        self._time, self._time_set_back = seconds, nan
         return float(soc) * self._estimator.soc_scale_
 
     @property
@@ -141,6 +139,19 @@ class SOCStream(Saveable):
             name = type(self._estimator).__name__
             raise TypeError(f"{name} has no interval. Stream a KalmanSOC or HybridSOC.")
         return known["soc_lower"], known["soc_upper"]
+
+    def _step_to(self, seconds: float) -> float:
+        if isfinite(seconds) and not seconds < self._time:
+            return seconds - self._time
+        if self._time_set_back < seconds < self._time:
+            # The step to the refused reading is unknown, and taken to be as long.
+            return 2 * (seconds - self._time_set_back)
+        self._time_set_back = seconds if isfinite(seconds) else nan
+        raise DataError(
+            f"time must be finite and must not go back; got {seconds} s after "
+            f"{self._time} s. If the clock was set back, go on with the next reading. "
+            "Start a new stream() for a new run."
+        )
 
     def _known(self, confidence: float | None) -> dict[str, float]:
         if not isfinite(self._time):

@@ -18,7 +18,7 @@ from ._state import (
     SOC,
     Memory,
 )
-from ._voltage import NORMAL, note_misfit, measure_voltage, overload, search
+from ._voltage import NORMAL, measure_voltage, overload, resistance, search
 from ._window import clear_window
 
 
@@ -36,8 +36,6 @@ def update(model: Model, memory: Memory, reading: Reading, is_full: bool) -> Non
     if is_first:
         merge(memory)
 
-    if window.weight > 0 and not is_first:
-        note_misfit(model, memory)
     # The weights become logarithms, which cannot all underflow.
     best = -np.inf
     for slot in range(N_HYPOTHESES):
@@ -58,6 +56,7 @@ def update(model: Model, memory: Memory, reading: Reading, is_full: bool) -> Non
     history.is_full = is_full
     if is_first or is_full:
         history.is_lost = history.is_new = 0.0
+    memory.ended[0] = window
     clear_window(memory)
 
 
@@ -68,16 +67,16 @@ def _measure(
     """Correct a hypothesis by the voltage and a regressor, and return its evidence."""
     c, history, window = model.settings[0], memory.history[0], memory.window[0]
     # The share of one independent reading that the window is worth.
-    share = window.throughput / c.load_span + window.seconds / min(c.window_seconds, history.age)
+    share = window.throughput / c.error_span + window.seconds / min(c.share_time, history.age)
     share, evidence = 1.0 if is_first else min(share, 1.0), 0.0
     if is_first and slot == LOST:
         evidence += search(model, memory)
     elif window.weight > 0:
-        freedom = c.first_freedom if is_first else c.tail_freedom
+        freedom = NORMAL if is_first else c.tail_freedom
         heard = 1.0 if is_first else min(window.weight / window.seconds, 1.0)
         evidence += measure_voltage(model, memory, slot, share * heard, freedom)
     if window.weight > 0 and not np.isnan(reading.learned_soc):
-        evidence += _measure_learned(model, memory, slot, reading, share)
+        evidence += c.learned_evidence * _measure_learned(model, memory, slot, reading, share)
     return evidence if is_first else c.evidence_share * evidence
 
 
@@ -87,13 +86,14 @@ def _measure_learned(
 ) -> float:
     c, x, H = model.settings[0], memory.x, memory.H
     # A regressor knows only the cells and the loads of its examples.
-    std = c.learned_scale * reading.learned_std + c.learned_ageing * max(abs(x[slot, FADE]) - 0.02, 0.0)
+    std = c.learned_scale * reading.learned_std + c.learned_ageing * max(abs(x[6, FADE]) - 0.02, 0.0)
     std += c.learned_overload * overload(model, memory.history[0].load, reading.temperature)
+    std += c.learned_growth * max(abs(resistance(model, memory, 6) - 1) - 0.1, 0.0)
     for state in range(N_STATES):
         H[state] = 0.0
     H[SOC], H[OFFSET], H[LEARNED_ERROR] = 1.0, reading.learned_slope * c.capacity, std
     expected = x[slot, SOC] + H[OFFSET] * x[slot, OFFSET] + std * x[slot, LEARNED_ERROR]
-    R = (c.learned_white * std) ** 2 / share
+    R = (c.learned_white * std) ** 2 / share * (c.learned_first if memory.history[0].is_lost else 1.0)
     return correct(memory, slot, reading.learned_soc - expected, R, c.tail_freedom)
 
 
@@ -104,7 +104,7 @@ def _measure_full(model: Model, memory: Memory, slot: int) -> float:
     if not memory.history[0].is_full:
         for state in range(N_STATES):
             memory.H[state] = state == SOC
-        miss = c.full_soc - memory.x[slot, SOC]
-        evidence = correct(memory, slot, miss, c.full_miss**2, c.full_freedom)
-    forget(memory, slot, SOC, c.full_soc, c.full_std)
+        miss = 1.0 - memory.x[slot, SOC]
+        evidence = correct(memory, slot, miss, c.arrival_std**2, NORMAL)
+    forget(memory, slot, SOC, 1.0, c.known_std)
     return evidence

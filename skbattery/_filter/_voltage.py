@@ -18,14 +18,12 @@ from ._kalman import blend, copy, correct, forget
 from ._model import AT_REST, CHARGING, PER_CHARGING, PER_CURRENT, PER_LOAD, Model
 from ._state import (
     BEND,
-    SLOW,
-    CURVE_ERROR,
+    VOLTAGE_ERROR,
     DOUBT_SUM,
     DROP_ERROR,
     FADE,
     GROWTH,
     LEARNED_ERROR,
-    LOAD_ERROR,
     LOST,
     MERGED,
     N_STATES,
@@ -63,7 +61,7 @@ def overload(model: Model, load: float, temperature: float) -> float:
 
 @inline
 def _bend(model: Model, soc: float) -> float:
-    return model.settings[0].level * 27 / 4 * soc**2 * (1 - soc)  # the level, at 2/3
+    return model.settings[0].level * (model.settings[0].bend_shape + (1 - model.settings[0].bend_shape) * 27 / 4 * soc**2 * (1 - soc))  # the level, at 2/3
 
 
 @inline
@@ -72,17 +70,13 @@ def _circuit(
 ) -> float:
     """Return the circuit's voltage for a row of terms, which may be sums."""
     tables, terms = model.tables, memory.terms
-    charge, drop, slow = locate_soc(tables, model.bounds, soc), 0.0, 0.0
-    for k in range(len(model.time_constants)):
-        if model.time_constants[k] > model.settings[0].slow_time:
-            slow += interpolate(tables, heat, charge, 3 + k) * terms[row, 3 + k]
-    memory.H[SLOW] = slow / terms[row, OCV]
+    charge, drop = locate_soc(tables, model.bounds, soc), 0.0
     for term in range(OHMIC, tables.shape[2] - 1):
         drop += interpolate(tables, heat, charge, term) * terms[row, term]
     side = interpolate(tables, heat, charge, HYSTERESIS) * terms[row, HYSTERESIS]
     loaded = (resistance(model, memory, slot) * drop + side) / terms[row, OCV]
     curve = interpolate(tables, heat, charge, OCV)
-    return curve + _bend(model, soc) * memory.x[slot, BEND] + loaded + memory.H[SLOW] * memory.x[slot, SLOW]
+    return curve + _bend(model, soc) * memory.x[slot, BEND] + loaded
 
 
 @inline
@@ -120,8 +114,6 @@ def _compare(
             drop += value * terms[NOW_SUM, term] / weight
         if term < tables.shape[2] + CHARGING:
             ohms += value
-        if term == tables.shape[2] + CHARGING and terms[NOW_SUM, term] > 0:
-            ohms += c.charging_slope * value / np.cosh(terms[NOW_SUM, term] / weight / c.charging_current)
 
     noise = model.noise
     heat = locate_temperature(noise, model.bounds, temperature)
@@ -135,28 +127,17 @@ def _compare(
     beyond = max(c.lowest_soc - inside, inside - c.highest_soc, 0.0)
     least = c.level * (c.least_error + c.extrapolation * beyond)
     typical = typical / c.voltage_trust + least
-    typical += c.overload_load * overload(model, load, temperature) * ohms * load
-    typical += c.held_error * c.level * window.held / weight
-    memory.PH[0] = typical
-    aged = c.aged_error * c.level * abs(resistance(model, memory, MERGED) - 1)
-    typical += aged
-    at_rest += aged
-    grown = max(memory.history[0].misfit / c.misfit_usual, 1.0) ** c.misfit_power
-    typical *= grown
-    at_rest *= grown
-    at_rest *= (c.circuit_factor if slot == NEW_CIRCUIT else 1.0) / c.voltage_trust
+    typical += c.overload_std * overload(model, load, temperature) * ohms * load
 
     H[SOC] = max(rise / (high - low), 0.0)
     H[OFFSET] = -resistance(model, memory, slot) * ohms * c.capacity
     H[FADE], H[GROWTH], H[BEND] = c.growth_per_fade * drop, drop, _bend(model, inside)
-    H[CURVE_ERROR] = c.curve_share * at_rest + least
-    H[LOAD_ERROR] = c.load_share * typical
-    H[DROP_ERROR] = (c.drop_std + c.overload_std * overload(model, load, temperature)) * drop
+    H[VOLTAGE_ERROR], H[DROP_ERROR] = c.lasting_share * typical + c.rest_share * least, c.drop_std * drop
     H[START_ERROR], H[LEARNED_ERROR] = c.start_share * unsettled, 0.0
     expected += H[OFFSET] * (x[slot, OFFSET] - x[MERGED, OFFSET])
-    for state in range(CURVE_ERROR, N_STATES):
+    for state in range(VOLTAGE_ERROR, N_STATES):
         expected += H[state] * x[slot, state]
-    return window.voltage / weight - expected, typical**2 + (c.shift * H[SOC]) ** 2
+    return window.voltage / weight - expected, typical**2 + (c.shift_std * H[SOC]) ** 2
 
 
 @inline
@@ -170,21 +151,9 @@ def measure_voltage(
     c, x, window = model.settings[0], memory.x, memory.window[0]
     since = window.charge - window.past_charge / window.weight
     soc = x[slot, SOC] - (1 + x[slot, FADE]) * since
-    reach = max(c.secant * np.sqrt(memory.P[slot, SOC, SOC]), _LEAST_SECANT)
+    reach = max(np.sqrt(memory.P[slot, SOC, SOC]), _LEAST_SECANT)
     innovation, R = _compare(model, memory, slot, soc, reach)
     return correct(memory, slot, innovation, R / share, freedom)
-
-
-@inline
-def note_misfit(model, memory):
-    c, x, window, history = model.settings[0], memory.x, memory.window[0], memory.history[0]
-    soc = x[MERGED, SOC] + (1 + x[MERGED, FADE]) * window.past_charge / window.weight
-    innovation, R = _compare(model, memory, MERGED, soc, 0.01)
-    for state in range(CURVE_ERROR, START_ERROR):
-        innovation += memory.H[state] * x[MERGED, state]
-    size = memory.PH[0] ** 2 + (c.shift * memory.H[SOC]) ** 2 + memory.H[DROP_ERROR] ** 2
-    rate = (window.throughput + window.seconds * c.window_charge / c.window_seconds) / c.misfit_span
-    history.misfit += rate / (1 + rate) * (min(innovation**2 / size, 9 * max(history.misfit, 1.0)) - history.misfit)
 
 
 @inline
@@ -197,7 +166,7 @@ def search(model: Model, memory: Memory) -> float:
         copy(memory, TRIAL, MERGED)
         forget(memory, TRIAL, SOC, empty + point * spacing, spacing)
         innovation, R = _compare(model, memory, TRIAL, memory.x[TRIAL, SOC], _LEAST_SECANT)
-        evidence = correct(memory, TRIAL, innovation, R, model.settings[0].first_freedom)
+        evidence = correct(memory, TRIAL, innovation, R, NORMAL)
         # Weights are relative to the best so far, so that they cannot all underflow.
         memory.weights[LOST] *= np.exp(min(best - evidence, 0.0))
         best = max(best, evidence)

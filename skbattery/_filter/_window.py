@@ -78,7 +78,7 @@ def follow(model: Model, memory: Memory, step: float, current: float) -> None:
         _relax(memory, FIRST_BRANCH + k, amperes, step / model.time_constants[k])
     moved = abs(amperes) * step / (3600 * c.capacity)
     _relax(memory, HYSTERESIS, np.sign(amperes), moved / c.hysteresis_span)
-    share = step / (step + c.load_memory)
+    share = step / (step + c.load_time)
     history.load = np.sqrt((1 - share) * history.load**2 + share * amperes**2)
 
 
@@ -133,7 +133,7 @@ def drop_voltages(memory: Memory) -> None:
     """Undo every :func:`add_voltage`."""
     window = memory.window[0]
     window.weight = window.voltage = window.temperature = 0.0
-    window.load = window.current_size = window.past_charge = window.held = 0.0
+    window.load = window.current_size = window.past_charge = 0.0
     for term in range(memory.terms.shape[1]):
         memory.terms[NOW_SUM, term] = memory.terms[DOUBT_SUM, term] = 0.0
 

@@ -85,7 +85,9 @@ class PackModel(NamedTuple):
     @classmethod
     def load(cls, saved: dict[str, Any], cell: Any) -> Self:
         """Take what :func:`build_model` gave, and the mean cell's model."""
-        arrays = (cell.filter_[name] for name in cls._fields[2:])
+        # Only the filters of saved formats 1 and 2 have a drift.
+        circuit, drift = cell.circuit_, cell.filter_.get("drift", np.zeros((1, 2, 1)))
+        arrays = circuit.tables_, drift, circuit.bounds_, circuit.time_constants_
         return cls(
             to_records([saved["settings"]], SETTINGS),
             to_records([saved["processes"][name] for name in STATES], PROCESS),

@@ -53,6 +53,12 @@ class HybridSOC(FilteredSOC):
     track_ageing : bool, default=True
         Estimate the capacity, the resistance and the drift of the voltage curve as a
         run goes on. The SOC is then a share of the present capacity.
+    offset_std : float, optional
+        How far the current sensor's zero is expected to be off, in A. By default
+        0.002 C, as for a shunt. A larger offset is still found, but later.
+    voltage_trust : float, default=1.0
+        Divides the circuit's measured error. Below 1 the filter leans on the count,
+        and above 1 on the voltage.
     sample_period : float, optional
         Seconds between rows, for input that has no time.
     random_state : int or RandomState, optional
@@ -96,6 +102,8 @@ class HybridSOC(FilteredSOC):
         full_voltage: float | None = None,
         initial_soc: float | None = None,
         track_ageing: bool = True,
+        offset_std: float | None = None,
+        voltage_trust: float = 1.0,
         sample_period: float | None = None,
         random_state: Any = None,
     ) -> None:
@@ -105,6 +113,8 @@ class HybridSOC(FilteredSOC):
         self.full_voltage = full_voltage
         self.initial_soc = initial_soc
         self.track_ageing = track_ageing
+        self.offset_std = offset_std
+        self.voltage_trust = voltage_trust
         self.sample_period = sample_period
         self.random_state = random_state
 

@@ -6,14 +6,13 @@ from .._filter import FilteredSOC
 
 
 class KalmanSOC(FilteredSOC):
-    """Extended Kalman filter whose circuit and noise levels are learned.
+    """A bank of extended Kalman filters that learns its circuit and noise levels.
 
-    Besides the SOC, it tracks the cell's capacity and resistance, and the current
-    sensor's offset. It finds a run's starting SOC from voltage, and does so again after
-    a hole, or when the voltage has contradicted it for a minute and a half. It counts
-    charge through missing voltage readings, and gives outliers little weight. Where
-    the open-circuit voltage is flat, as in LFP, or the load is beyond that of training,
-    it leans on the count and its interval widens.
+    It counts charge, and lets the voltage correct the count as far as the slope of the
+    voltage curve and the circuit's measured error allow. A full charge resets it. It
+    also tracks the battery's capacity and resistance, and the current sensor's offset.
+    Where the readings allow several explanations, it keeps them all, and its interval
+    is wide. It finds the SOC from the voltage at a run's start and after a gap.
 
     :class:`~skbattery.ensemble.HybridSOC` is more accurate after a cold start under
     load, and slower to fit.
@@ -37,6 +36,12 @@ class KalmanSOC(FilteredSOC):
     track_ageing : bool, default=True
         Estimate the capacity, the resistance and the drift of the voltage curve as a
         run goes on. The SOC is then a share of the present capacity.
+    offset_std : float, optional
+        How far the current sensor's zero is expected to be off, in A. By default
+        0.002 C, as for a shunt. A larger offset is still found, but later.
+    voltage_trust : float, default=1.0
+        Divides the circuit's measured error. Below 1 the filter leans on the count,
+        and above 1 on the voltage.
     sample_period : float, optional
         Seconds between rows, for input that has no time.
 
@@ -75,6 +80,8 @@ class KalmanSOC(FilteredSOC):
         full_voltage: float | None = None,
         initial_soc: float | None = None,
         track_ageing: bool = True,
+        offset_std: float | None = None,
+        voltage_trust: float = 1.0,
         sample_period: float | None = None,
     ) -> None:
         self.circuit = circuit
@@ -82,4 +89,6 @@ class KalmanSOC(FilteredSOC):
         self.full_voltage = full_voltage
         self.initial_soc = initial_soc
         self.track_ageing = track_ageing
+        self.offset_std = offset_std
+        self.voltage_trust = voltage_trust
         self.sample_period = sample_period
