@@ -89,6 +89,7 @@ def fit_filter(
         **_measure_ageing(fade, scale - 1, tracks_ageing),
         **_measure_limits(log, soc, load, circuit),
         "charging_current": knee,
+        "rise": float(np.ptp(look_up(tables, bounds, np.quantile(soc, [0.1, 0.7]), np.full(2, np.median(temperature)))[:, 0]) / max(np.ptp(np.quantile(soc, [0.1, 0.7])), 0.1)),
     }
     model = {
         "settings": settings,
@@ -136,7 +137,7 @@ def _measure_cell(circuit: EquivalentCircuit, log: Log, soc: Floats) -> dict[str
 def _measure_ageing(fade: Floats, growth: Floats, tracks: bool) -> dict[str, float]:
     """A new run's battery may be as old as any of the training runs'."""
     if not tracks:
-        names = "fade_std", "growth_std", "capacity_odds", "circuit_odds"
+        names = "fade_std", "growth_std", "capacity_odds", "circuit_odds", "fade_wear", "growth_wear", "bend_wear"
         return dict.fromkeys([*names, "growth_per_fade"], 0.0)
     # Where the runs do not say otherwise, half the capacity means twice the resistance.
     prior = 0.03**2
@@ -154,13 +155,14 @@ def _measure_limits(
     signals = np.nan_to_num(np.column_stack([log[name] for name in log.columns]))
     changes = log.openings | np.append(True, (signals[1:] != signals[:-1]).any(axis=1))
     repeats = np.bincount(np.cumsum(changes), log.steps * ~changes)
+    felt = np.append([1, 0.5], -np.expm1(-log.period / circuit.time_constants_))
     largest = max(np.abs(log["current"]).max(), 0.3 * circuit.capacity_)
     return {
         "lowest_soc": float(soc.min()),
         "highest_soc": float(soc.max()),
         "highest_load": float(load.max()) + 0.1 * circuit.capacity_,
         "largest_current": 2 * float(largest),
-        "spike_resistance": 0.2 * float(np.median(circuit.tables_[..., OHMIC])) or inf,
+        "step_resistance": float(np.median(circuit.tables_[..., OHMIC:HYSTERESIS] @ felt)),
         "longest_repeat": max(10.5 * log.period, 3.01 * float(repeats.max())),
     }
 

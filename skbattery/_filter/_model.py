@@ -20,6 +20,7 @@ class Settings(Constants):
 
     capacity: float  # Ah
     level: float  # V, the usual voltage
+    rise: float  # V per unit of SOC, in the middle of the curve
     self_discharge: float  # A
     overlap: float  # share of a step for which the previous current stands
     exchange_current: float  # A, where the Butler-Volmer term bends
@@ -36,7 +37,7 @@ class Settings(Constants):
     highest_soc: float
     highest_load: float  # A
     largest_current: float  # A; any more may be a spike
-    spike_resistance: float  # Ω; it is none if the voltage steps with it by this much
+    step_resistance: float  # Ω, that one training period shows
     longest_repeat: float  # s; a reading that stands for longer is frozen
 
 

@@ -73,6 +73,7 @@ def _take_reading(model: Model, memory: Memory, reading: Reading) -> None:
         history.events += STUCK
     elif not (np.isnan(voltage) or full or (is_held and not watch.has_charged and not history.is_lost)):
         add_voltage(memory, weight, voltage, reading.temperature)
+        window.held += weight * is_held
     if overload(model, history.load, reading.temperature) > _NOTABLE_OVERLOAD:
         history.events += OVERLOAD
 
@@ -98,6 +99,7 @@ def _open_run(model: Model, memory: Memory) -> None:
     open_bank(model, memory)
     clear_window(memory)
     history.usual_step = history.progress = history.repeated = history.is_full = 0.0
+    history.misfit = history.pull = 0.0
     history.is_new, history.resolution, history.voltage = 1.0, np.inf, np.nan
     for row in range(len(memory.terms)):
         for term in range(memory.terms.shape[1]):
@@ -150,7 +152,7 @@ def describe(model: Model, memory: Memory, estimate: Estimate) -> None:
     """Write what is known now."""
     c, x, P, history = model.settings[0], memory.x, memory.P, memory.history[0]
     estimate.soc = soc_now(model, memory)
-    estimate.soc_std = np.sqrt(P[MERGED, SOC, SOC] + memory.window[0].variance)
+    estimate.soc_std = np.sqrt(P[MERGED, SOC, SOC] * max(history.misfit / c.misfit_usual, 1.0) ** c.misfit_widen + memory.window[0].variance + c.floor_std**2 + (c.aged_std * (resistance(model, memory, 6) - 1)) ** 2 + (c.pull_widen * history.pull) ** 2)
     estimate.capacity = c.capacity / (1 + x[MERGED, FADE])
     estimate.capacity_std = estimate.capacity**2 / c.capacity * np.sqrt(P[MERGED, FADE, FADE])
     estimate.resistance = resistance(model, memory, MERGED)

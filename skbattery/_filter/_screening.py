@@ -16,7 +16,7 @@ def is_current_spike(model: Model, memory: Memory, reading: Reading) -> bool:
     if not abs(reading.current) > c.largest_current >= abs(history.current):
         return False
     rise = reading.voltage - history.voltage
-    return not rise / (reading.current - history.current) > c.spike_resistance
+    return not rise / (reading.current - history.current) > c.step_resistance / 5
 
 
 @inline
@@ -48,6 +48,6 @@ def is_stuck(model: Model, memory: Memory, voltage: float, current: float) -> bo
         history.answered = current
         return False
     least = c.stuck_steps * max(history.resolution, c.least_error * c.level)
-    if abs(current - history.answered) * c.spike_resistance * 5 > least:
+    if abs(current - history.answered) * c.step_resistance > least:
         history.answered = np.inf  # until the voltage moves again
     return history.answered == np.inf

@@ -50,6 +50,8 @@ class History:
     age: float  # s since the run's start, or its last gap
     progress: float  # towards the end of a window, which comes at 1
     load: float  # A, the recent root mean square of the current
+    misfit: float
+    pull: float
     is_new: float  # 1 until the run's first voltage
     is_lost: float  # 1 until the first voltage since that start or gap
     is_full: float  # 1 while the charger holds the battery full
@@ -81,6 +83,7 @@ class Window:
     load: float
     current_size: float
     past_charge: float
+    held: float
 
 
 HISTORY, WINDOW = record_type(History), record_type(Window)

@@ -18,7 +18,7 @@ from ._state import (
     SOC,
     Memory,
 )
-from ._voltage import NORMAL, measure_voltage, overload, resistance, search
+from ._voltage import NORMAL, note_misfit, measure_voltage, overload, resistance, search
 from ._window import clear_window
 
 
@@ -36,6 +36,9 @@ def update(model: Model, memory: Memory, reading: Reading, is_full: bool) -> Non
     if is_first:
         merge(memory)
 
+    if window.weight > 0 and not is_first:
+        note_misfit(model, memory)
+    counted = memory.x[6, SOC] + (1 + memory.x[6, FADE]) * window.charge
     # The weights become logarithms, which cannot all underflow.
     best = -np.inf
     for slot in range(N_HYPOTHESES):
@@ -51,6 +54,8 @@ def update(model: Model, memory: Memory, reading: Reading, is_full: bool) -> Non
     for slot in range(N_HYPOTHESES):
         weights[slot] = np.exp(weights[slot] - best)
     merge(memory)
+    rate = (window.throughput + window.seconds * c.window_charge / c.window_seconds) / c.pull_span
+    history.pull = 0.0 if is_first or is_full else history.pull / (1 + rate) + memory.x[6, SOC] - min(max(counted, 0.0), 1.0)
     mix(model, memory, window.seconds, is_first and history.is_new > 0)
 
     history.is_full = is_full

@@ -61,7 +61,7 @@ def overload(model: Model, load: float, temperature: float) -> float:
 
 @inline
 def _bend(model: Model, soc: float) -> float:
-    return model.settings[0].level * (model.settings[0].bend_shape + (1 - model.settings[0].bend_shape) * 27 / 4 * soc**2 * (1 - soc))  # the level, at 2/3
+    return model.settings[0].level * 27 / 4 * soc**2 * (1 - soc)  # the level, at 2/3
 
 
 @inline
@@ -129,10 +129,13 @@ def _compare(
     typical = typical / c.voltage_trust + least
     typical += c.overload_std * overload(model, load, temperature) * ohms * load
 
+    typical += c.held_error * c.level * window.held / weight
+    memory.PH[0] = typical
+    typical += c.aged_error * c.rise * max(resistance(model, memory, 6) - 1 - c.aged_least, 0.0)
     H[SOC] = max(rise / (high - low), 0.0)
-    H[OFFSET] = -resistance(model, memory, slot) * ohms * c.capacity
+    H[OFFSET] = -resistance(model, memory, slot) * ohms * c.capacity * c.offset_ohms
     H[FADE], H[GROWTH], H[BEND] = c.growth_per_fade * drop, drop, _bend(model, inside)
-    H[VOLTAGE_ERROR], H[DROP_ERROR] = c.lasting_share * typical + c.rest_share * least, c.drop_std * drop
+    H[VOLTAGE_ERROR], H[DROP_ERROR] = c.lasting_share * typical, c.drop_std * drop
     H[START_ERROR], H[LEARNED_ERROR] = c.start_share * unsettled, 0.0
     expected += H[OFFSET] * (x[slot, OFFSET] - x[MERGED, OFFSET])
     for state in range(VOLTAGE_ERROR, N_STATES):
@@ -153,7 +156,27 @@ def measure_voltage(
     soc = x[slot, SOC] - (1 + x[slot, FADE]) * since
     reach = max(np.sqrt(memory.P[slot, SOC, SOC]), _LEAST_SECANT)
     innovation, R = _compare(model, memory, slot, soc, reach)
+    if c.one_sided > 0:
+        empty, full = soc_bounds(model.bounds)
+        heat = locate_temperature(model.tables, model.bounds, window.temperature / window.weight)
+        far = min(max(soc + np.sign(innovation) * c.one_sided * reach, empty), full)
+        if abs(far - soc) > reach:
+            gap = _circuit(model, memory, slot, NOW_SUM, heat, far) - _circuit(model, memory, slot, NOW_SUM, heat, soc)
+            if abs(innovation) > 3 * np.sqrt(R + (memory.H[SOC] * reach) ** 2):
+                memory.H[SOC] = max(memory.H[SOC], min(gap / (far - soc), innovation / (far - soc)))
     return correct(memory, slot, innovation, R / share, freedom)
+
+
+@inline
+def note_misfit(model, memory):
+    c, x, window, history = model.settings[0], memory.x, memory.window[0], memory.history[0]
+    soc = x[MERGED, SOC] + (1 + x[MERGED, FADE]) * window.past_charge / window.weight
+    innovation, R = _compare(model, memory, MERGED, soc, 0.01)
+    innovation += memory.H[VOLTAGE_ERROR] * x[MERGED, VOLTAGE_ERROR] + c.misfit_drop * memory.H[DROP_ERROR] * x[MERGED, DROP_ERROR]
+    innovation += c.misfit_params * memory.H[BEND] * x[MERGED, BEND]
+    size = memory.PH[0] ** 2 + (c.shift_std * memory.H[SOC]) ** 2
+    rate = (window.throughput + window.seconds * c.window_charge / c.window_seconds) / c.misfit_span
+    history.misfit += rate / (1 + rate) * (min(innovation**2 / size, 9 * max(history.misfit, 1.0)) - history.misfit)
 
 
 @inline

@@ -133,7 +133,7 @@ def drop_voltages(memory: Memory) -> None:
     """Undo every :func:`add_voltage`."""
     window = memory.window[0]
     window.weight = window.voltage = window.temperature = 0.0
-    window.load = window.current_size = window.past_charge = 0.0
+    window.load = window.current_size = window.past_charge = window.held = 0.0
     for term in range(memory.terms.shape[1]):
         memory.terms[NOW_SUM, term] = memory.terms[DOUBT_SUM, term] = 0.0
 
