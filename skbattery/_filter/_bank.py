@@ -33,7 +33,8 @@ from ._state import (
     Memory,
 )
 
-_UNIFORM_STD = 12**-0.5  # of an SOC that may be anything
+UNIFORM_VARIANCE = 1 / 12  # of an SOC that may be anything
+_MONTH = 30 * 86400.0  # s
 NEGLIGIBLE = 1e-12  # a hypothesis with less weight is dropped
 
 
@@ -55,22 +56,26 @@ def open_bank(model: Model, memory: Memory) -> None:
 
 
 @inline
-def lose_track(model: Model, memory: Memory, share: float) -> None:
+def lose_track(model: Model, memory: Memory, share: float, current: float) -> None:
     """Move a share of the weight to an unknown SOC, and to a full battery."""
     c = model.settings[0]
+    rule = model.full_rule[0]
+    # A battery that still takes charge is not full.
+    is_charging = current > rule.tail_current + rule.largest_offset
+    full_chance = 0.0 if is_charging else c.full_chance
     merge(memory)
     blend(memory, STEADY, LOST, memory.weights[LOST])
     blend(memory, STEADY, FILLED, memory.weights[FILLED])
     for slot in range(LOST):
         memory.weights[slot] *= 1 - share
     copy(memory, LOST, MERGED)
-    forget(memory, LOST, SOC, 0.5, _UNIFORM_STD)
-    memory.weights[LOST] = share * (1 - c.full_chance)
+    forget(memory, LOST, SOC, 0.5, np.sqrt(UNIFORM_VARIANCE))
+    memory.weights[LOST] = share * (1 - full_chance)
     copy(memory, FILLED, MERGED)
     forget(memory, FILLED, SOC, 1.0, c.known_std)
-    memory.weights[FILLED] = share * c.full_chance
+    memory.weights[FILLED] = share * full_chance
     for slot in range(N_HYPOTHESES):
-        for state in (VOLTAGE_ERROR, START_ERROR, LEARNED_ERROR):
+        for state in range(VOLTAGE_ERROR, N_STATES):
             forget(memory, slot, state, 0.0, 1.0)
 
 
@@ -93,7 +98,7 @@ def mix(model: Model, memory: Memory, seconds: float, is_fresh: bool) -> None:
     Each hypothesis takes in a copy of the merged state, widened by its own jump.
     """
     c, P = model.settings[0], memory.P
-    turnover = seconds / (seconds + c.mix_time)
+    turnover = seconds / (seconds + _MONTH)
     for slot in range(N_HYPOTHESES):
         memory.weights[slot] *= 1 - turnover
     for slot in range(FILLED):
@@ -110,7 +115,7 @@ def mix(model: Model, memory: Memory, seconds: float, is_fresh: bool) -> None:
             P[TRIAL, BEND, BEND] += c.bend_jump**2
         elif slot == LOST:
             odds = c.lost_odds
-            P[TRIAL, SOC, SOC] += _UNIFORM_STD**2
+            P[TRIAL, SOC, SOC] += UNIFORM_VARIANCE
         else:
             odds = 1.0
         # Any fault may have been there before the log began.

@@ -29,6 +29,7 @@ from ._model import CHARGING
 
 _CHARGING_RATE = 0.02  # C; lead-acid and LFP rise steeply at even this current
 _RESTED_ODDS = 0.2  # of a start after a rest, against one in mid-run
+_SHORTEST_FREEZE = 300.05  # s; a resting battery may read alike for as long
 _ACCEPTANCE_KNOTS = 41
 _LARGEST_STEP = 0.05  # in SOC; a label that moves further than the count has jumped
 
@@ -160,10 +161,11 @@ def _measure_limits(
     return {
         "lowest_soc": float(soc.min()),
         "highest_soc": float(soc.max()),
+        "load_std": 0.0,
         "highest_load": float(load.max()) + 0.1 * circuit.capacity_,
         "largest_current": 2 * float(largest),
         "step_resistance": float(np.median(circuit.tables_[..., OHMIC:HYSTERESIS] @ felt)),
-        "longest_repeat": max(10.5 * log.period, 3.01 * float(repeats.max())),
+        "longest_repeat": max(_SHORTEST_FREEZE, np.pi * float(repeats.max())),
     }
 
 

@@ -35,6 +35,7 @@ class Settings(Constants):
     # Where the training data end.
     lowest_soc: float
     highest_soc: float
+    load_std: float  # of the drop, if no run had a varied load
     highest_load: float  # A
     largest_current: float  # A; any more may be a spike
     step_resistance: float  # Ω, that one training period shows

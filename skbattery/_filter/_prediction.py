@@ -17,6 +17,7 @@ from ._state import (
     SOC,
     Memory,
 )
+from ._voltage import resistance
 
 
 @inline
@@ -35,7 +36,8 @@ def predict(model: Model, memory: Memory, slot: int) -> None:
     P[slot, SOC, SOC] += c.count_wear**2 * passed + window.variance
     P[slot, FADE, FADE] += c.fade_wear**2 * passed
     P[slot, GROWTH, GROWTH] += c.growth_wear**2 * passed
-    P[slot, BEND, BEND] += ((c.bend_wear + c.bend_aged * max(x[6, GROWTH] + c.growth_per_fade * x[6, FADE] - c.aged_least, 0.0)) * c.rise / c.level) ** 2 * passed
+    aged = max(resistance(model, memory, MERGED) - 1, 0.0)
+    P[slot, BEND, BEND] += (c.bend_wear * aged * c.rise / c.level) ** 2 * passed
     _decay(memory, slot, VOLTAGE_ERROR, passed / c.error_span + seconds / c.error_time)
     _decay(memory, slot, DROP_ERROR, passed / c.drop_span + seconds / c.drop_time)
     # A regressor's error lasts no longer than the history behind it.

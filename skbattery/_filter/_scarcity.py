@@ -10,7 +10,7 @@ import numpy as np
 
 from ._model import AT_REST
 
-_DROP_STD = 0.15  # relative, under a lasting load
+_LOAD_STD = 0.2  # of the drop that the load would cause if it lasted
 _MOST_REST_ERROR = 0.02  # of the voltage
 _LEARNED_FACTOR = 30.0  # a regressor knows nothing of a load unlike its examples
 
@@ -18,7 +18,7 @@ _LEARNED_FACTOR = 30.0  # a regressor knows nothing of a load unlike its example
 def allow_for_scarcity(model: dict[str, Any], scarcity: float) -> None:
     """Change a model in place. ``scarcity`` runs from 0 to 1."""
     settings, at_rest = model["settings"], model["noise"][..., AT_REST]
-    settings["drop_std"] += scarcity * _DROP_STD
+    settings["load_std"] = scarcity * _LOAD_STD
     settings["learned_scale"] *= _LEARNED_FACTOR**scarcity
     # A slow test's collapse is so hard to follow that any voltage would pass for empty.
     np.minimum(at_rest, _MOST_REST_ERROR * settings["level"], out=at_rest)

@@ -13,6 +13,8 @@ from ._state import Memory
 def is_current_spike(model: Model, memory: Memory, reading: Reading) -> bool:
     """Doubt a huge current, unless it repeats or the voltage goes with it."""
     c, history = model.settings[0], memory.history[0]
+    if np.isnan(reading.step):
+        return False
     if not abs(reading.current) > c.largest_current >= abs(history.current):
         return False
     rise = reading.voltage - history.voltage
@@ -34,8 +36,9 @@ def repeats(memory: Memory, reading: Reading) -> bool:
 @inline
 def is_voltage_spike(model: Model, memory: Memory, innovation: float) -> bool:
     """Doubt a voltage that leaps away from the circuit's, until it repeats."""
-    c, last = model.settings[0], memory.history[0].innovation
-    return abs(innovation) - abs(last) > c.largest_jump * c.level
+    c, history = model.settings[0], memory.history[0]
+    jump = abs(innovation) - abs(history.innovation)
+    return jump > c.largest_jump * c.level and not history.is_lost
 
 
 @inline

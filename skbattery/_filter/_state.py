@@ -50,8 +50,7 @@ class History:
     age: float  # s since the run's start, or its last gap
     progress: float  # towards the end of a window, which comes at 1
     load: float  # A, the recent root mean square of the current
-    misfit: float
-    pull: float
+    misfit: float  # the recent mean square of the circuit's error, over the expected
     is_new: float  # 1 until the run's first voltage
     is_lost: float  # 1 until the first voltage since that start or gap
     is_full: float  # 1 while the charger holds the battery full
@@ -83,7 +82,7 @@ class Window:
     load: float
     current_size: float
     past_charge: float
-    held: float
+    held: float  # 1 if it is the charger's
 
 
 HISTORY, WINDOW = record_type(History), record_type(Window)

@@ -4,7 +4,7 @@ import numpy as np
 
 from .._jit import inline, shared
 from ._bank import NEGLIGIBLE, constrain, lose_track, merge, mix
-from ._kalman import correct, forget
+from ._kalman import NORMAL, correct, forget
 from ._model import Model
 from ._prediction import predict
 from ._readings import Reading
@@ -18,7 +18,7 @@ from ._state import (
     SOC,
     Memory,
 )
-from ._voltage import NORMAL, note_misfit, measure_voltage, overload, resistance, search
+from ._voltage import note_misfit, measure_voltage, overload, resistance, search
 from ._window import clear_window
 
 
@@ -31,14 +31,14 @@ def update(model: Model, memory: Memory, reading: Reading, is_full: bool) -> Non
         if weights[slot] > 0:
             predict(model, memory, slot)
     if window.lost_share > 0:
-        lose_track(model, memory, window.lost_share)
+        lose_track(model, memory, window.lost_share, reading.current)
     is_first = history.is_lost > 0 and window.weight > 0
     if is_first:
         merge(memory)
 
     if window.weight > 0 and not is_first:
         note_misfit(model, memory)
-    counted = memory.x[6, SOC] + (1 + memory.x[6, FADE]) * window.charge
+
     # The weights become logarithms, which cannot all underflow.
     best = -np.inf
     for slot in range(N_HYPOTHESES):
@@ -54,8 +54,6 @@ def update(model: Model, memory: Memory, reading: Reading, is_full: bool) -> Non
     for slot in range(N_HYPOTHESES):
         weights[slot] = np.exp(weights[slot] - best)
     merge(memory)
-    rate = (window.throughput + window.seconds * c.window_charge / c.window_seconds) / c.pull_span
-    history.pull = 0.0 if is_first or is_full else history.pull / (1 + rate) + memory.x[6, SOC] - min(max(counted, 0.0), 1.0)
     mix(model, memory, window.seconds, is_first and history.is_new > 0)
 
     history.is_full = is_full
@@ -72,7 +70,7 @@ def _measure(
     """Correct a hypothesis by the voltage and a regressor, and return its evidence."""
     c, history, window = model.settings[0], memory.history[0], memory.window[0]
     # The share of one independent reading that the window is worth.
-    share = window.throughput / c.error_span + window.seconds / min(c.share_time, history.age)
+    share = window.throughput / c.error_span + window.seconds / min(c.window_seconds, history.age)
     share, evidence = 1.0 if is_first else min(share, 1.0), 0.0
     if is_first and slot == LOST:
         evidence += search(model, memory)
@@ -110,6 +108,6 @@ def _measure_full(model: Model, memory: Memory, slot: int) -> float:
         for state in range(N_STATES):
             memory.H[state] = state == SOC
         miss = 1.0 - memory.x[slot, SOC]
-        evidence = correct(memory, slot, miss, c.arrival_std**2, NORMAL)
+        evidence = correct(memory, slot, miss, c.known_std**2, NORMAL)
     forget(memory, slot, SOC, 1.0, c.known_std)
     return evidence

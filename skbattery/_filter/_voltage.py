@@ -14,11 +14,10 @@ from .._circuit import (
     temperature_bounds,
 )
 from .._jit import inline, shared
-from ._kalman import blend, copy, correct, forget
+from ._kalman import NORMAL, blend, copy, correct, forget
 from ._model import AT_REST, CHARGING, PER_CHARGING, PER_CURRENT, PER_LOAD, Model
 from ._state import (
     BEND,
-    VOLTAGE_ERROR,
     DOUBT_SUM,
     DROP_ERROR,
     FADE,
@@ -27,20 +26,20 @@ from ._state import (
     LOST,
     MERGED,
     N_STATES,
-    NEW_CIRCUIT,
     NOW,
     NOW_SUM,
     OFFSET,
     SOC,
     START_ERROR,
     TRIAL,
+    VOLTAGE_ERROR,
     Memory,
 )
 
-NORMAL = 100.0  # degrees of freedom at which Student's t is all but normal
 _SEARCH_POINTS = 201
 _LEAST_SECANT = 0.01  # in SOC; about the spacing of the tables' knots
 _OVERLOAD_DEGREES = 30.0  # K; resistance about doubles over this
+_OUTLIER = 3.0  # standard deviations
 
 
 @inline
@@ -87,26 +86,56 @@ def voltage_now(model: Model, memory: Memory, soc: float, temperature: float) ->
 
 
 @shared
+def _mean_voltage(model: Model, memory: Memory, slot: int, soc: float) -> float:
+    window = memory.window[0]
+    celsius = window.temperature / window.weight
+    heat = locate_temperature(model.tables, model.bounds, celsius)
+    return _circuit(model, memory, slot, NOW_SUM, heat, soc)
+
+
+@inline
+def _secant(model: Model, memory: Memory, slot: int, low: float, high: float) -> float:
+    """Return the voltage's slope between two SOCs.
+
+    On a flat curve, a tangent would let one small bump make the filter sure of itself.
+    """
+    empty, full = soc_bounds(model.bounds)
+    low, high = max(low, empty), min(high, full)
+    rise = _mean_voltage(model, memory, slot, high)
+    rise -= _mean_voltage(model, memory, slot, low)
+    return max(rise, 0.0) / max(high - low, _LEAST_SECANT)
+
+
+@inline
+def _typical_error(model: Model, memory: Memory, soc: float, ohms: float) -> float:
+    """Return the standard deviation of the circuit's error in this window."""
+    c, noise, window = model.settings[0], model.noise, memory.window[0]
+    celsius, load = window.temperature / window.weight, window.load / window.weight
+    heat = locate_temperature(noise, model.bounds, celsius)
+    at = locate_soc(noise, model.bounds, soc)
+    measured = (
+        interpolate(noise, heat, at, AT_REST) * window.weight
+        + interpolate(noise, heat, at, PER_LOAD) * window.load
+        + interpolate(noise, heat, at, PER_CURRENT) * window.current_size
+        + interpolate(noise, heat, at, PER_CHARGING) * memory.terms[NOW_SUM, CHARGING]
+    ) / window.weight
+    beyond = max(c.lowest_soc - soc, soc - c.highest_soc, 0.0)
+    held = window.held / window.weight
+    unseen = c.least_error + c.extrapolation * beyond + c.charger_error * held
+    untried = c.load_std + c.overload_std * overload(model, load, celsius)
+    return measured / c.voltage_trust + unseen * c.level + untried * ohms * load
+
+
+@shared
 def _compare(
     model: Model, memory: Memory, slot: int, soc: float, reach: float
 ) -> tuple[float, float]:
-    """Return the window's innovation at an SOC, and its variance R; and fill in H.
-
-    The slope against SOC is a secant over ± ``reach``. On a flat curve, a tangent
-    would let one small bump make the filter sure of itself.
-    """
+    """Return the window's innovation at an SOC, and its variance R; and fill in H."""
     c, x, H, window = model.settings[0], memory.x, memory.H, memory.window[0]
     tables, terms, weight = model.tables, memory.terms, window.weight
-    temperature, load = window.temperature / weight, window.load / weight
-    empty, full = soc_bounds(model.bounds)
-    inside = min(max(soc, empty), full)
-    low, high = max(inside - reach, empty), min(inside + reach, full)
-    heat = locate_temperature(tables, model.bounds, temperature)
-    rise = _circuit(model, memory, slot, NOW_SUM, heat, high)
-    rise -= _circuit(model, memory, slot, NOW_SUM, heat, low)
-    expected = _circuit(model, memory, slot, NOW_SUM, heat, inside)
-
-    charge, drop, ohms, unsettled = locate_soc(tables, model.bounds, inside), 0.0, 0.0, 0.0
+    heat = locate_temperature(tables, model.bounds, window.temperature / weight)
+    charge = locate_soc(tables, model.bounds, soc)
+    drop = ohms = unsettled = 0.0
     for term in range(OHMIC, tables.shape[2]):
         value = interpolate(tables, heat, charge, term)
         unsettled += value * terms[DOUBT_SUM, term] / weight
@@ -114,33 +143,27 @@ def _compare(
             drop += value * terms[NOW_SUM, term] / weight
         if term < tables.shape[2] + CHARGING:
             ohms += value
+    typical = _typical_error(model, memory, soc, ohms)
 
-    noise = model.noise
-    heat = locate_temperature(noise, model.bounds, temperature)
-    charge = locate_soc(noise, model.bounds, inside)
-    at_rest = interpolate(noise, heat, charge, AT_REST)
-    typical = at_rest + (
-        interpolate(noise, heat, charge, PER_LOAD) * window.load
-        + interpolate(noise, heat, charge, PER_CURRENT) * window.current_size
-        + interpolate(noise, heat, charge, PER_CHARGING) * terms[NOW_SUM, CHARGING]
-    ) / weight
-    beyond = max(c.lowest_soc - inside, inside - c.highest_soc, 0.0)
-    least = c.level * (c.least_error + c.extrapolation * beyond)
-    typical = typical / c.voltage_trust + least
-    typical += c.overload_std * overload(model, load, temperature) * ohms * load
-
-    typical += c.held_error * c.level * window.held / weight
-    memory.PH[0] = typical
-    typical += c.aged_error * c.rise * max(resistance(model, memory, 6) - 1 - c.aged_least, 0.0)
-    H[SOC] = max(rise / (high - low), 0.0)
-    H[OFFSET] = -resistance(model, memory, slot) * ohms * c.capacity * c.offset_ohms
-    H[FADE], H[GROWTH], H[BEND] = c.growth_per_fade * drop, drop, _bend(model, inside)
+    H[SOC] = _secant(model, memory, slot, soc - reach, soc + reach)
+    H[OFFSET] = -resistance(model, memory, slot) * ohms * c.capacity
+    H[FADE], H[GROWTH], H[BEND] = c.growth_per_fade * drop, drop, _bend(model, soc)
     H[VOLTAGE_ERROR], H[DROP_ERROR] = c.lasting_share * typical, c.drop_std * drop
-    H[START_ERROR], H[LEARNED_ERROR] = c.start_share * unsettled, 0.0
+    H[START_ERROR], H[LEARNED_ERROR] = unsettled, 0.0
+    expected = _mean_voltage(model, memory, slot, soc)
     expected += H[OFFSET] * (x[slot, OFFSET] - x[MERGED, OFFSET])
     for state in range(VOLTAGE_ERROR, N_STATES):
         expected += H[state] * x[slot, state]
     return window.voltage / weight - expected, typical**2 + (c.shift_std * H[SOC]) ** 2
+
+
+@inline
+def _mean_soc(model: Model, memory: Memory, slot: int, counted: float) -> float:
+    """Return the window's mean SOC, of a slot that has taken in some of its charge."""
+    window, (empty, full) = memory.window[0], soc_bounds(model.bounds)
+    charge = window.past_charge / window.weight - counted
+    soc = memory.x[slot, SOC] + (1 + memory.x[slot, FADE]) * charge
+    return min(max(soc, empty), full)
 
 
 @inline
@@ -151,32 +174,27 @@ def measure_voltage(
 
     The window is worth ``share`` of one independent reading.
     """
-    c, x, window = model.settings[0], memory.x, memory.window[0]
-    since = window.charge - window.past_charge / window.weight
-    soc = x[slot, SOC] - (1 + x[slot, FADE]) * since
+    soc, H = _mean_soc(model, memory, slot, memory.window[0].charge), memory.H
     reach = max(np.sqrt(memory.P[slot, SOC, SOC]), _LEAST_SECANT)
     innovation, R = _compare(model, memory, slot, soc, reach)
-    if c.one_sided > 0:
-        empty, full = soc_bounds(model.bounds)
-        heat = locate_temperature(model.tables, model.bounds, window.temperature / window.weight)
-        far = min(max(soc + np.sign(innovation) * c.one_sided * reach, empty), full)
-        if abs(far - soc) > reach:
-            gap = _circuit(model, memory, slot, NOW_SUM, heat, far) - _circuit(model, memory, slot, NOW_SUM, heat, soc)
-            if abs(innovation) > 3 * np.sqrt(R + (memory.H[SOC] * reach) ** 2):
-                memory.H[SOC] = max(memory.H[SOC], min(gap / (far - soc), innovation / (far - soc)))
+    # An outlier may be the knee of the curve, met sooner than was thought.
+    if innovation**2 > _OUTLIER**2 * (R + (H[SOC] * reach) ** 2):
+        far = soc + np.sign(innovation) * model.settings[0].far_sigmas * reach
+        H[SOC] = max(H[SOC], _secant(model, memory, slot, min(soc, far), max(soc, far)))
     return correct(memory, slot, innovation, R / share, freedom)
 
 
 @inline
-def note_misfit(model, memory):
-    c, x, window, history = model.settings[0], memory.x, memory.window[0], memory.history[0]
-    soc = x[MERGED, SOC] + (1 + x[MERGED, FADE]) * window.past_charge / window.weight
-    innovation, R = _compare(model, memory, MERGED, soc, 0.01)
-    innovation += memory.H[VOLTAGE_ERROR] * x[MERGED, VOLTAGE_ERROR] + c.misfit_drop * memory.H[DROP_ERROR] * x[MERGED, DROP_ERROR]
-    innovation += c.misfit_params * memory.H[BEND] * x[MERGED, BEND]
-    size = memory.PH[0] ** 2 + (c.shift_std * memory.H[SOC]) ** 2
-    rate = (window.throughput + window.seconds * c.window_charge / c.window_seconds) / c.misfit_span
-    history.misfit += rate / (1 + rate) * (min(innovation**2 / size, 9 * max(history.misfit, 1.0)) - history.misfit)
+def note_misfit(model: Model, memory: Memory) -> None:
+    """Average the square of the fitted circuit's error, in units of the expected."""
+    c, history, window = model.settings[0], memory.history[0], memory.window[0]
+    soc = _mean_soc(model, memory, MERGED, 0.0)
+    error, R = _compare(model, memory, MERGED, soc, _LEAST_SECANT)
+    for state in range(BEND, START_ERROR):
+        error += memory.H[state] * memory.x[MERGED, state]
+    square = min(error**2 / R, _OUTLIER**2 * max(history.misfit, 1.0))
+    passed = window.throughput + window.seconds * c.window_charge / c.window_seconds
+    history.misfit += (square - history.misfit) * passed / (passed + c.drop_span)
 
 
 @inline
@@ -186,9 +204,10 @@ def search(model: Model, memory: Memory) -> float:
     spacing, best = (full - empty) / (_SEARCH_POINTS - 1), -np.inf
     prior, memory.weights[LOST] = memory.weights[LOST], 0.0
     for point in range(_SEARCH_POINTS):
+        soc = empty + point * spacing
         copy(memory, TRIAL, MERGED)
-        forget(memory, TRIAL, SOC, empty + point * spacing, spacing)
-        innovation, R = _compare(model, memory, TRIAL, memory.x[TRIAL, SOC], _LEAST_SECANT)
+        forget(memory, TRIAL, SOC, soc, spacing)
+        innovation, R = _compare(model, memory, TRIAL, soc, _LEAST_SECANT)
         evidence = correct(memory, TRIAL, innovation, R, NORMAL)
         # Weights are relative to the best so far, so that they cannot all underflow.
         memory.weights[LOST] *= np.exp(min(best - evidence, 0.0))

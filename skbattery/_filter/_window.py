@@ -114,7 +114,7 @@ def guess_lags(model: Model, memory: Memory, unseen: float, current: float) -> N
 
 
 @inline
-def add_voltage(memory: Memory, weight: float, voltage: float, celsius: float) -> None:
+def add_voltage(memory: Memory, weight: float, voltage: float, celsius: float, is_held: bool) -> None:
     """Add a reading's voltage to the window, with the terms that should explain it."""
     window, terms = memory.window[0], memory.terms
     window.weight += weight
@@ -122,6 +122,7 @@ def add_voltage(memory: Memory, weight: float, voltage: float, celsius: float) -
     window.temperature += weight * celsius
     window.load += weight * memory.history[0].load
     window.current_size += weight * abs(terms[NOW, OHMIC])
+    window.held += weight * is_held
     window.past_charge += weight * window.charge
     for term in range(terms.shape[1]):
         terms[NOW_SUM, term] += weight * terms[NOW, term]

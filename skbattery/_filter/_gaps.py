@@ -1,0 +1,74 @@
+"""Allow for time that the log does not show: a start, a gap, or a frozen logger."""
+
+import numpy as np
+
+from .._contract import advance_clock
+from .._jit import inline
+from ._bank import UNIFORM_VARIANCE, open_bank
+from ._model import Model
+from ._readings import Reading
+from ._screening import repeats
+from ._state import Memory
+from ._window import clear_window, drop_voltages, guess_lags
+
+_WRONG_START = 0.1  # the chance that a given initial SOC is wrong
+_FEWEST_REPEATS = 10.5  # a coarse sensor may read alike ten times
+
+
+@inline
+def keep_time(model: Model, memory: Memory, reading: Reading, current: float) -> bool:
+    """Widen the count for any unseen time, and say whether such a time has ended."""
+    c, history, window = model.settings[0], memory.history[0], memory.window[0]
+    step, unseen = reading.step, np.inf
+    if np.isnan(step):
+        _open_run(model, memory)
+    else:
+        frozen = frozen_time(model, memory)
+        is_gap, history.usual_step = advance_clock(step, history.usual_step)
+        if repeats(memory, reading) and not is_gap:
+            history.repeated += step
+            doubt = c.usual_current + abs(current)
+            grown = _variance(model, doubt, frozen_time(model, memory))
+            window.variance += max(grown - _variance(model, doubt, frozen), 0.0)
+            return False
+        history.repeated = 0.0
+        if not (is_gap or frozen):
+            return False
+        # What flowed at either end may have gone on. The longer the gap, the likelier
+        # it is that anything at all has happened.
+        unseen, edge = frozen + step, max(abs(current), abs(history.valid_current))
+        window.variance += _variance(model, edge, step)
+        window.lost_share = unseen / (unseen + c.gap_time) / 2
+        window.seconds += step * c.gap_turn
+    drop_voltages(memory)
+    guess_lags(model, memory, unseen, current)
+    history.age, history.is_lost, history.is_full = 0.0, 1.0, 0.0
+    return True
+
+
+@inline
+def frozen_time(model: Model, memory: Memory) -> float:
+    """Return the seconds for which the logger has stood still, if that is too long."""
+    history = memory.history[0]
+    limit = max(model.settings[0].longest_repeat, _FEWEST_REPEATS * history.usual_step)
+    return history.repeated if history.repeated > limit else 0.0
+
+
+@inline
+def _variance(model: Model, current: float, seconds: float) -> float:
+    charge = current * seconds / (3600 * model.settings[0].capacity)
+    return min(charge**2, UNIFORM_VARIANCE)
+
+
+@inline
+def _open_run(model: Model, memory: Memory) -> None:
+    history = memory.history[0]
+    open_bank(model, memory)
+    clear_window(memory)
+    is_told = not np.isnan(model.settings[0].initial_soc)
+    memory.window[0].lost_share = _WRONG_START if is_told else 1.0
+    history.usual_step = history.progress = history.repeated = history.misfit = 0.0
+    history.is_new, history.resolution, history.voltage = 1.0, np.inf, np.nan
+    for row in range(len(memory.terms)):
+        for term in range(memory.terms.shape[1]):
+            memory.terms[row, term] = 0.0
