@@ -105,7 +105,7 @@ def mix(model: Model, memory: Memory, seconds: float, is_fresh: bool) -> None:
         copy(memory, TRIAL, MERGED)
         if slot == NEW_OFFSET:
             odds = c.offset_odds
-            P[TRIAL, OFFSET, OFFSET] += c.offset_jump**2
+            P[TRIAL, OFFSET, OFFSET] += c.offset_jump**2 + (c.offset_range * c.usual_current / c.capacity) ** 2
         elif slot == NEW_CAPACITY:
             odds = c.capacity_odds
             P[TRIAL, FADE, FADE] += (c.capacity_jump * (1 + memory.x[TRIAL, FADE])) ** 2

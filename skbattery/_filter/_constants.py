@@ -60,15 +60,12 @@ class Constants:
 
     # A regressor's estimate, in HybridSOC.
     learned_scale: float = 1.5  # of its held-out error, which is too optimistic
-    learned_time: float = 1600.0  # s; its error lasts as long as its longest mean
+    learned_time: float = 3600.0  # s; its error lasts as long as its longest mean
     learned_white: float = 1.0
     learned_ageing: float = 1.0
-    learned_overload: float = 0.2
-    learned_growth: float = 0.0
-    learned_first: float = 1.0
+    rest_white: float = 1.0
     learned_evidence: float = 1.0
-    drop_time: float = 1800.0
-    gap_turn: float = 0.0
+    offset_range: float = 0.0
 
 
 def default_constants() -> dict[str, float]:

@@ -1,6 +1,6 @@
 """Measure, on a labelled log, all that the filter needs besides its constants."""
 
-from math import inf
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -30,6 +30,7 @@ from ._model import CHARGING
 _CHARGING_RATE = 0.02  # C; lead-acid and LFP rise steeply at even this current
 _RESTED_ODDS = 0.2  # of a start after a rest, against one in mid-run
 _SHORTEST_FREEZE = 300.05  # s; a resting battery may read alike for as long
+_SMALL_FADE = 0.03  # runs that differ by less say little about ageing
 _ACCEPTANCE_KNOTS = 41
 _LARGEST_STEP = 0.05  # in SOC; a label that moves further than the count has jumped
 
@@ -140,13 +141,20 @@ def _measure_ageing(fade: Floats, growth: Floats, tracks: bool) -> dict[str, flo
     if not tracks:
         names = "fade_std", "growth_std", "capacity_odds", "circuit_odds", "fade_wear", "growth_wear", "bend_wear"
         return dict.fromkeys([*names, "growth_per_fade"], 0.0)
-    # Where the runs do not say otherwise, half the capacity means twice the resistance.
-    prior = 0.03**2
-    per_fade = max((np.mean(fade * growth) + prior) / (np.mean(fade**2) + prior), 0.0)
+    # Where the runs do not say otherwise, resistance grows half as fast as fade.
+    per_fade = (np.mean(fade * growth) + _SMALL_FADE**2 / 2) / (
+        np.mean(fade**2) + _SMALL_FADE**2
+    )
+    per_fade = max(per_fade, 0.0)
+    # Most of a used lot may be near its rating, and a few far below it.
+    is_far = np.abs(fade) > Constants.capacity_jump
+    spread = np.sqrt(np.sum(fade[is_far] ** 2) / max(is_far.sum(), 1))
     return {
         "growth_per_fade": float(per_fade),
-        "fade_std": float(np.hypot(Constants.fade_std, fade.std())),
-        "growth_std": float(np.hypot(Constants.growth_std, np.std(growth - per_fade * fade))),
+        "fade_std": math.hypot(Constants.fade_std, np.std(fade * ~is_far)),
+        "growth_std": math.hypot(Constants.growth_std, np.std(growth - per_fade * fade)),
+        "capacity_odds": Constants.capacity_odds + float(is_far.mean()),
+        "capacity_jump": max(Constants.capacity_jump, float(spread)),
     }
 
 

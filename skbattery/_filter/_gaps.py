@@ -39,7 +39,7 @@ def keep_time(model: Model, memory: Memory, reading: Reading, current: float) ->
         unseen, edge = frozen + step, max(abs(current), abs(history.valid_current))
         window.variance += _variance(model, edge, step)
         window.lost_share = unseen / (unseen + c.gap_time) / 2
-        window.seconds += step * c.gap_turn
+        window.seconds += step
     drop_voltages(memory)
     guess_lags(model, memory, unseen, current)
     history.age, history.is_lost, history.is_full = 0.0, 1.0, 0.0

@@ -39,7 +39,7 @@ def predict(model: Model, memory: Memory, slot: int) -> None:
     aged = max(resistance(model, memory, MERGED) - 1, 0.0)
     P[slot, BEND, BEND] += (c.bend_wear * aged * c.rise / c.level) ** 2 * passed
     _decay(memory, slot, VOLTAGE_ERROR, passed / c.error_span + seconds / c.error_time)
-    _decay(memory, slot, DROP_ERROR, passed / c.drop_span + seconds / c.drop_time)
+    _decay(memory, slot, DROP_ERROR, passed / c.drop_span + seconds / c.error_time)
     # A regressor's error lasts no longer than the history behind it.
     lasts = min(c.learned_time, memory.history[0].age)
     _decay(memory, slot, LEARNED_ERROR, seconds / lasts)

@@ -90,13 +90,11 @@ def _measure_learned(
     c, x, H = model.settings[0], memory.x, memory.H
     # A regressor knows only the cells and the loads of its examples.
     std = c.learned_scale * reading.learned_std + c.learned_ageing * max(abs(x[6, FADE]) - 0.02, 0.0)
-    std += c.learned_overload * overload(model, memory.history[0].load, reading.temperature)
-    std += c.learned_growth * max(abs(resistance(model, memory, 6) - 1) - 0.1, 0.0)
     for state in range(N_STATES):
         H[state] = 0.0
     H[SOC], H[OFFSET], H[LEARNED_ERROR] = 1.0, reading.learned_slope * c.capacity, std
     expected = x[slot, SOC] + H[OFFSET] * x[slot, OFFSET] + std * x[slot, LEARNED_ERROR]
-    R = (c.learned_white * std) ** 2 / share * (c.learned_first if memory.history[0].is_lost else 1.0)
+    R = (c.learned_white * std) ** 2 / share
     return correct(memory, slot, reading.learned_soc - expected, R, c.tail_freedom)
 
 
