@@ -16,7 +16,6 @@ from sklearn.utils.validation import check_is_fitted
 from .._base import BatteryEstimator
 from .._contract import (
     Floats,
-    Ints,
     Log,
     as_pandas,
     has_names,

@@ -6,17 +6,15 @@ doi:10.1109/9.1299. The filters differ only in what is taken to have jumped.
 
 import numpy as np
 
-from .._circuit import soc_bounds
+from .._circuit import OHMIC, soc_bounds
 from .._jit import inline, shared
 from ._kalman import blend, copy, forget
 from ._model import Model
 from ._state import (
     BEND,
-    VOLTAGE_ERROR,
     FADE,
     FILLED,
     GROWTH,
-    LEARNED_ERROR,
     LOST,
     MERGED,
     N_HYPOTHESES,
@@ -25,17 +23,17 @@ from ._state import (
     NEW_CAPACITY,
     NEW_CIRCUIT,
     NEW_OFFSET,
+    NOW,
     OFFSET,
     SOC,
-    START_ERROR,
     STEADY,
     TRIAL,
+    VOLTAGE_ERROR,
     Memory,
 )
 
 UNIFORM_VARIANCE = 1 / 12  # of an SOC that may be anything
 _MONTH = 30 * 86400.0  # s
-NEGLIGIBLE = 1e-12  # a hypothesis with less weight is dropped
 
 
 @inline
@@ -45,38 +43,33 @@ def open_bank(model: Model, memory: Memory) -> None:
     for slot in range(N_SLOTS):
         memory.weights[slot] = 0.0
         for state in range(N_STATES):
-            forget(memory, slot, state, 0.0, 1.0 if state >= VOLTAGE_ERROR else 0.0)
+            forget(memory, slot, state, 0.0, 0.0)
     soc = 0.5 if np.isnan(c.initial_soc) else c.initial_soc
     forget(memory, STEADY, SOC, soc, c.known_std)
     forget(memory, STEADY, OFFSET, 0.0, c.offset_std)
     forget(memory, STEADY, FADE, 0.0, c.fade_std)
     forget(memory, STEADY, GROWTH, 0.0, c.growth_std)
     memory.weights[STEADY] = 1.0
-    copy(memory, MERGED, STEADY)
+    merge(memory)
 
 
 @inline
 def lose_track(model: Model, memory: Memory, share: float, current: float) -> None:
     """Move a share of the weight to an unknown SOC, and to a full battery."""
-    c = model.settings[0]
-    rule = model.full_rule[0]
-    # A battery that still takes charge is not full.
+    c, rule, weights = model.settings[0], model.full_rule[0], memory.weights
     is_charging = current > rule.tail_current + rule.largest_offset
     full_chance = 0.0 if is_charging else c.full_chance
     merge(memory)
-    blend(memory, STEADY, LOST, memory.weights[LOST])
-    blend(memory, STEADY, FILLED, memory.weights[FILLED])
-    for slot in range(LOST):
-        memory.weights[slot] *= 1 - share
-    copy(memory, LOST, MERGED)
-    forget(memory, LOST, SOC, 0.5, np.sqrt(UNIFORM_VARIANCE))
-    memory.weights[LOST] = share * (1 - full_chance)
-    copy(memory, FILLED, MERGED)
-    forget(memory, FILLED, SOC, 1.0, c.known_std)
-    memory.weights[FILLED] = share * full_chance
+    for slot in range(LOST, N_HYPOTHESES):
+        blend(memory, STEADY, slot, weights[slot])
+        copy(memory, slot, MERGED)
     for slot in range(N_HYPOTHESES):
+        weights[slot] *= 1 - share
         for state in range(VOLTAGE_ERROR, N_STATES):
             forget(memory, slot, state, 0.0, 1.0)
+    forget(memory, LOST, SOC, 0.5, np.sqrt(UNIFORM_VARIANCE))
+    forget(memory, FILLED, SOC, 1.0, c.known_std)
+    weights[LOST], weights[FILLED] = share * (1 - full_chance), share * full_chance
 
 
 @shared
@@ -92,23 +85,23 @@ def merge(memory: Memory) -> None:
 
 
 @inline
-def mix(model: Model, memory: Memory, seconds: float, is_fresh: bool) -> None:
-    """Allow for the chance that something has jumped in some seconds.
+def mix(model: Model, memory: Memory, seconds: float, opens: bool) -> None:
+    """Allow for a jump in some seconds; or if this ``opens`` a run, before it began.
 
     Each hypothesis takes in a copy of the merged state, widened by its own jump.
     """
-    c, P = model.settings[0], memory.P
-    turnover = seconds / (seconds + _MONTH)
+    c, P, turnover = model.settings[0], memory.P, seconds / (seconds + _MONTH)
     for slot in range(N_HYPOTHESES):
         memory.weights[slot] *= 1 - turnover
     for slot in range(FILLED):
         copy(memory, TRIAL, MERGED)
+        odds, gain = 1.0, 1 + memory.x[TRIAL, FADE]
         if slot == NEW_OFFSET:
             odds = c.offset_odds
-            P[TRIAL, OFFSET, OFFSET] += c.offset_jump**2 + (c.offset_range * c.usual_current / c.capacity) ** 2
+            P[TRIAL, OFFSET, OFFSET] += c.offset_jump**2
         elif slot == NEW_CAPACITY:
             odds = c.capacity_odds
-            P[TRIAL, FADE, FADE] += (c.capacity_jump * (1 + memory.x[TRIAL, FADE])) ** 2
+            P[TRIAL, FADE, FADE] += (c.capacity_jump * gain) ** 2
         elif slot == NEW_CIRCUIT:
             odds = c.circuit_odds
             P[TRIAL, GROWTH, GROWTH] += c.growth_jump**2
@@ -116,17 +109,31 @@ def mix(model: Model, memory: Memory, seconds: float, is_fresh: bool) -> None:
         elif slot == LOST:
             odds = c.lost_odds
             P[TRIAL, SOC, SOC] += UNIFORM_VARIANCE
-        else:
-            odds = 1.0
-        # Any fault may have been there before the log began.
-        is_due = is_fresh and STEADY < slot < LOST
-        blend(memory, slot, TRIAL, odds * (1.0 if is_due else turnover))
+        is_fault = STEADY < slot < LOST
+        blend(memory, slot, TRIAL, odds if opens and is_fault else odds * turnover)
+    if opens:
+        _suspect_rest(model, memory)
+
+
+@inline
+def _suspect_rest(model: Model, memory: Memory) -> None:
+    """Allow that a run opens at rest, and that its first current is all offset.
+
+    The heavier the usual load, the less likely a small one is to be real.
+    """
+    c, current = model.settings[0], memory.terms[NOW, OHMIC]
+    smallness = np.exp(-((current / (c.rest_share * c.usual_current)) ** 2) / 2)
+    copy(memory, TRIAL, MERGED)
+    forget(memory, TRIAL, OFFSET, current / c.capacity, c.offset_std)
+    odds = c.rest_odds * smallness * c.usual_current / c.capacity
+    blend(memory, NEW_OFFSET, TRIAL, odds)
 
 
 @inline
 def constrain(model: Model, memory: Memory, slot: int) -> None:
-    """Keep the states physical. Charge into a full battery is lost, and tells nothing."""
+    """Keep the states physical. Charge past full is lost, and tells of nothing else."""
     c, x, (empty, full) = model.settings[0], memory.x, soc_bounds(model.bounds)
     x[slot, SOC] = min(max(x[slot, SOC], empty), full)
+    # The capacity stays within 0.1 to 5 times the fitted, and the resistance above 0.1.
     x[slot, FADE] = min(max(x[slot, FADE], -0.8), 9.0)
     x[slot, GROWTH] = max(x[slot, GROWTH], -0.9 - c.growth_per_fade * x[slot, FADE])

@@ -46,6 +46,8 @@ class Constants:
     # The hypotheses: the odds on each at a start and in a month, and how far it goes.
     offset_odds: float = 0.04
     offset_jump: float = 0.04  # C; a Hall sensor's zero
+    rest_odds: float = 1.0  # that a run opens at rest, per C of the usual current
+    rest_share: float = 0.2  # of that current; a sensor is sized to its load
     capacity_odds: float = 0.05
     capacity_jump: float = 0.3  # relative; an old cell, another pack, or a gain error
     circuit_odds: float = 0.1
@@ -60,12 +62,8 @@ class Constants:
 
     # A regressor's estimate, in HybridSOC.
     learned_scale: float = 1.5  # of its held-out error, which is too optimistic
-    learned_time: float = 3600.0  # s; its error lasts as long as its longest mean
-    learned_white: float = 1.0
-    learned_ageing: float = 1.0
-    rest_white: float = 1.0
-    learned_evidence: float = 1.0
-    offset_range: float = 0.0
+    learned_time: float = 3600.0  # s; its error outlasts its longest mean
+    learned_fade: float = 0.02  # relative; a cell that has faded more misleads it
 
 
 def default_constants() -> dict[str, float]:

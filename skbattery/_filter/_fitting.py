@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
-from scipy.signal import lfilter
 
 from .._circuit import (
     FIRST_BRANCH,
@@ -25,7 +24,6 @@ from .._circuit import (
 from .._contract import Floats, Ints, Log
 from .._recursions import lag
 from ._constants import Constants, default_constants
-from ._model import CHARGING
 
 _CHARGING_RATE = 0.02  # C; lead-acid and LFP rise steeply at even this current
 _RESTED_ODDS = 0.2  # of a start after a rest, against one in mid-run
@@ -91,7 +89,17 @@ def fit_filter(
         **_measure_ageing(fade, scale - 1, tracks_ageing),
         **_measure_limits(log, soc, load, circuit),
         "charging_current": knee,
-        "rise": float(np.ptp(look_up(tables, bounds, np.quantile(soc, [0.1, 0.7]), np.full(2, np.median(temperature)))[:, 0]) / max(np.ptp(np.quantile(soc, [0.1, 0.7])), 0.1)),
+        "rise": float(
+            np.ptp(
+                look_up(
+                    tables,
+                    bounds,
+                    np.quantile(soc, [0.1, 0.7]),
+                    np.full(2, np.median(temperature)),
+                )[:, 0]
+            )
+            / max(np.ptp(np.quantile(soc, [0.1, 0.7])), 0.1)
+        ),
     }
     model = {
         "settings": settings,
@@ -110,7 +118,10 @@ def fit_filter(
 
 def _resistance_by_run(log: Log, parts: Floats, fade: Floats, centred: bool) -> Floats:
     """Return the factor on the drop that best fits each run, or each age within one."""
-    group = np.cumsum((np.diff(fade, prepend=0) != 0) | (np.diff(log.run, prepend=-1) != 0)) - 1
+    group = (
+        np.cumsum((np.diff(fade, prepend=0) != 0) | (np.diff(log.run, prepend=-1) != 0))
+        - 1
+    )
     error = np.nan_to_num(log["voltage"] - parts.sum(axis=1))
     drop = parts[:, OHMIC:HYSTERESIS].sum(axis=1)
     weight = 1 / np.maximum(np.abs(error), 2 * np.median(np.abs(error)) + 1e-12)
@@ -120,7 +131,9 @@ def _resistance_by_run(log: Log, parts: Floats, fade: Floats, centred: bool) -> 
     return factor / factor.mean() if centred else factor
 
 
-def _measure_cell(circuit: EquivalentCircuit, log: Log, soc: Floats) -> dict[str, float]:
+def _measure_cell(
+    circuit: EquivalentCircuit, log: Log, soc: Floats
+) -> dict[str, float]:
     charge = circuit._charge()
     return {
         "capacity": charge.capacity,
@@ -131,7 +144,7 @@ def _measure_cell(circuit: EquivalentCircuit, log: Log, soc: Floats) -> dict[str
         "hysteresis_span": circuit.constants_["hysteresis_span"],
         "period": log.period,
         "sampling_error": _sampling_error(log, soc, charge),
-        "usual_current": float(np.sqrt(np.mean(log["current"] ** 2))),
+        "usual_current": float(np.sqrt(np.mean(log["current"] ** 2))) + 1e-12,
         "initial_soc": np.nan,
     }
 
@@ -139,7 +152,15 @@ def _measure_cell(circuit: EquivalentCircuit, log: Log, soc: Floats) -> dict[str
 def _measure_ageing(fade: Floats, growth: Floats, tracks: bool) -> dict[str, float]:
     """A new run's battery may be as old as any of the training runs'."""
     if not tracks:
-        names = "fade_std", "growth_std", "capacity_odds", "circuit_odds", "fade_wear", "growth_wear", "bend_wear"
+        names = (
+            "fade_std",
+            "growth_std",
+            "capacity_odds",
+            "circuit_odds",
+            "fade_wear",
+            "growth_wear",
+            "bend_wear",
+        )
         return dict.fromkeys([*names, "growth_per_fade"], 0.0)
     # Where the runs do not say otherwise, resistance grows half as fast as fade.
     per_fade = (np.mean(fade * growth) + _SMALL_FADE**2 / 2) / (
@@ -152,7 +173,9 @@ def _measure_ageing(fade: Floats, growth: Floats, tracks: bool) -> dict[str, flo
     return {
         "growth_per_fade": float(per_fade),
         "fade_std": math.hypot(Constants.fade_std, np.std(fade * ~is_far)),
-        "growth_std": math.hypot(Constants.growth_std, np.std(growth - per_fade * fade)),
+        "growth_std": math.hypot(
+            Constants.growth_std, np.std(growth - per_fade * fade)
+        ),
         "capacity_odds": Constants.capacity_odds + float(is_far.mean()),
         "capacity_jump": max(Constants.capacity_jump, float(spread)),
     }
@@ -172,7 +195,9 @@ def _measure_limits(
         "load_std": 0.0,
         "highest_load": float(load.max()) + 0.1 * circuit.capacity_,
         "largest_current": 2 * float(largest),
-        "step_resistance": float(np.median(circuit.tables_[..., OHMIC:HYSTERESIS] @ felt)),
+        "step_resistance": float(
+            np.median(circuit.tables_[..., OHMIC:HYSTERESIS] @ felt)
+        ),
         "longest_repeat": max(_SHORTEST_FREEZE, np.pi * float(repeats.max())),
     }
 
@@ -187,7 +212,9 @@ def _fit_acceptance(
     stored += charge.self_discharge * log.steps / (3600 * charge.capacity)
     rows = np.flatnonzero((offered > 0) & (np.abs(stored - offered) < _LARGEST_STEP))
     knots = np.arange(_ACCEPTANCE_KNOTS)
-    place = np.interp((soc[rows] + soc[rows - 1]) / 2, soc_bounds(circuit.bounds_), knots[[0, -1]])
+    place = np.interp(
+        (soc[rows] + soc[rows - 1]) / 2, soc_bounds(circuit.bounds_), knots[[0, -1]]
+    )
     below = np.minimum(place.astype(int), knots[-2])
 
     def by_knot(values: Floats) -> Floats:

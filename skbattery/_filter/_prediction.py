@@ -1,12 +1,9 @@
 """The prediction step: move one hypothesis on by the window's count."""
 
-import numpy as np
-
 from .._jit import inline
 from ._model import Model
 from ._state import (
     BEND,
-    VOLTAGE_ERROR,
     DROP_ERROR,
     FADE,
     GROWTH,
@@ -15,6 +12,7 @@ from ._state import (
     N_STATES,
     OFFSET,
     SOC,
+    VOLTAGE_ERROR,
     Memory,
 )
 from ._voltage import resistance

@@ -114,7 +114,9 @@ def describe(model: Model, memory: Memory, estimate: Estimate) -> None:
     variance = widening * P[MERGED, SOC, SOC] + memory.window[0].variance
     estimate.soc, estimate.soc_std = soc_now(model, memory), np.sqrt(variance)
     estimate.capacity = c.capacity / gain
-    estimate.capacity_std = c.capacity * np.sqrt(widening * P[MERGED, FADE, FADE]) / gain**2
+    estimate.capacity_std = (
+        c.capacity * np.sqrt(widening * P[MERGED, FADE, FADE]) / gain**2
+    )
     estimate.resistance = resistance(model, memory, MERGED)
     estimate.current_offset = x[MERGED, OFFSET] * c.capacity
     estimate.innovation, estimate.events = history.innovation, history.events

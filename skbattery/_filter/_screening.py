@@ -3,7 +3,6 @@
 import numpy as np
 
 from .._jit import inline
-from ._events import SPIKE, STUCK
 from ._model import Model
 from ._readings import Reading
 from ._state import Memory

@@ -181,9 +181,6 @@ def measure_voltage(
     if innovation**2 > _OUTLIER**2 * (R + (H[SOC] * reach) ** 2):
         far = soc + np.sign(innovation) * model.settings[0].far_sigmas * reach
         H[SOC] = max(H[SOC], _secant(model, memory, slot, min(soc, far), max(soc, far)))
-    c, window = model.settings[0], memory.window[0]
-    if share < 1.0 or not memory.history[0].is_lost:
-        R *= c.rest_white + (1 - c.rest_white) * min(window.load / window.weight / c.usual_current, 1.0)
     return correct(memory, slot, innovation, R / share, freedom)
 
 

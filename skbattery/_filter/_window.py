@@ -63,7 +63,9 @@ def count(model: Model, memory: Memory, step: float, current: float) -> None:
     history.progress += step / c.window_seconds + abs(charge) / c.window_charge
     # Rows that are further apart than in training miss more of what passes between.
     sparse = 1 - c.period / step if step > c.period else 0.0
-    window.variance += (c.sampling_error + sparse / 3) * (jump * hours / c.capacity) ** 2
+    window.variance += (c.sampling_error + sparse / 3) * (
+        jump * hours / c.capacity
+    ) ** 2
 
 
 @inline
@@ -114,7 +116,9 @@ def guess_lags(model: Model, memory: Memory, unseen: float, current: float) -> N
 
 
 @inline
-def add_voltage(memory: Memory, weight: float, voltage: float, celsius: float, is_held: bool) -> None:
+def add_voltage(
+    memory: Memory, weight: float, voltage: float, celsius: float, is_held: bool
+) -> None:
     """Add a reading's voltage to the window, with the terms that should explain it."""
     window, terms = memory.window[0], memory.terms
     window.weight += weight

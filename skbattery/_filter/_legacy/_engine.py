@@ -24,7 +24,9 @@ class LegacyEngine:
     def __init__(self, model: dict[str, Any], memory: dict[str, Any] | None) -> None:
         self.model = Model.load(model)
         size = self.model.n_branches
-        self.memory = Memory.blank(size) if memory is None else Memory.load(memory, size)
+        self.memory = (
+            Memory.blank(size) if memory is None else Memory.load(memory, size)
+        )
         self.arguments = self.model, self.memory, Workspace.blank(len(self.memory.x))
 
     def describe(self, estimates: Estimates) -> None:

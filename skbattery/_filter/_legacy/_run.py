@@ -7,6 +7,7 @@ import numpy as np
 
 from ..._contract import advance_clock
 from ..._jit import inline, jit_in_place
+from .._readings import Estimates, Reading, Readings
 from ._evidence import (
     heed_pull,
     note_ageing,
@@ -17,7 +18,6 @@ from ._evidence import (
 from ._measurement import constrain, correct, measure_learned, measure_rest
 from ._model import Model
 from ._prediction import discretize, predict
-from .._readings import Estimates, Reading, Readings
 from ._recovery import cross_hole, raises_alarm, restart, search
 from ._state import (
     FADE,

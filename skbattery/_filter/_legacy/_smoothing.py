@@ -12,8 +12,8 @@ from sklearn.utils import gen_batches
 from ..._circuit import soc_bounds
 from ..._contract import Floats
 from ..._jit import inline, jit_in_place, specialize
-from ._model import Model
 from .._readings import Readings
+from ._model import Model
 from ._run import fill_estimates, measure, move_on
 from ._state import ESTIMATE, FADE, FIRST_LAG, OFFSET, SOC, Memory, Workspace
 
