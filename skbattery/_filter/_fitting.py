@@ -22,6 +22,7 @@ from .._circuit import (
     temperature_of,
 )
 from .._contract import Floats, Ints, Log
+from .._counting import watch_log
 from .._recursions import lag
 from ._constants import Constants, default_constants
 
@@ -88,6 +89,7 @@ def fit_filter(
         **_measure_cell(circuit, log, soc),
         **_measure_ageing(fade, scale - 1, tracks_ageing),
         **_measure_limits(log, soc, load, circuit),
+        **_measure_full(log, soc, full_rule),
         "charging_current": knee,
         "rise": float(
             np.ptp(
@@ -178,6 +180,16 @@ def _measure_ageing(fade: Floats, growth: Floats, tracks: bool) -> dict[str, flo
         ),
         "capacity_odds": Constants.capacity_odds + float(is_far.mean()),
         "capacity_jump": max(Constants.capacity_jump, float(spread)),
+    }
+
+
+def _measure_full(log: Log, soc: Floats, rule: dict[str, float]) -> dict[str, float]:
+    """The last of a charge comes in after the battery first counts as full."""
+    full = watch_log(rule, log, log["voltage"], log["current"])
+    arrives = full & ~np.roll(full, 1)
+    return {
+        name: float(np.median(np.append(soc[rows], 1.0)))
+        for name, rows in (("arrival_soc", arrives), ("full_soc", full))
     }
 
 

@@ -30,6 +30,8 @@ class Settings(Constants):
     period: float  # s between training rows
     sampling_error: float  # variance share of a step in current that is miscounted
     usual_current: float  # A, the root mean square
+    arrival_soc: float  # as labelled, when the battery first counts as full
+    full_soc: float  # and while it is held so
     initial_soc: float  # NaN if unknown
 
     # Where the training data end.

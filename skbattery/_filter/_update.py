@@ -105,10 +105,11 @@ def _measure_learned(
 @inline
 def _measure_full(model: Model, memory: Memory, slot: int) -> float:
     """Set a hypothesis to full. Its miss on arriving tells of the other states."""
-    std, evidence = model.settings[0].known_std, 0.0
+    c, evidence = model.settings[0], 0.0
     if not memory.history[0].is_full:
         for state in range(N_STATES):
             memory.H[state] = state == SOC
-        evidence = correct(memory, slot, 1 - memory.x[slot, SOC], std**2, NORMAL)
-    forget(memory, slot, SOC, 1.0, std)
+        miss = c.arrival_soc - memory.x[slot, SOC]
+        evidence = correct(memory, slot, miss, c.known_std**2, NORMAL)
+    forget(memory, slot, SOC, c.full_soc, c.known_std)
     return evidence

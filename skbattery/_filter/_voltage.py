@@ -107,11 +107,10 @@ def _secant(model: Model, memory: Memory, slot: int, low: float, high: float) ->
 
 
 @inline
-def _typical_error(model: Model, memory: Memory, soc: float, ohms: float) -> float:
-    """Return the standard deviation of the circuit's error in this window."""
+def _typical_error(model: Model, memory: Memory, soc: float) -> float:
+    """Return the standard deviation of the circuit's error, under a known load."""
     c, noise, window = model.settings[0], model.noise, memory.window[0]
-    celsius, load = window.temperature / window.weight, window.load / window.weight
-    heat = locate_temperature(noise, model.bounds, celsius)
+    heat = locate_temperature(noise, model.bounds, window.temperature / window.weight)
     at = locate_soc(noise, model.bounds, soc)
     measured = (
         interpolate(noise, heat, at, AT_REST) * window.weight
@@ -122,8 +121,7 @@ def _typical_error(model: Model, memory: Memory, soc: float, ohms: float) -> flo
     beyond = max(c.lowest_soc - soc, soc - c.highest_soc, 0.0)
     held = window.held / window.weight
     unseen = c.least_error + c.extrapolation * beyond + c.charger_error * held
-    untried = c.load_std + c.overload_std * overload(model, load, celsius)
-    return measured / c.voltage_trust + unseen * c.level + untried * ohms * load
+    return measured / c.voltage_trust + unseen * c.level
 
 
 @shared
@@ -133,7 +131,8 @@ def _compare(
     """Return the window's innovation at an SOC, and its variance R; and fill in H."""
     c, x, H, window = model.settings[0], memory.x, memory.H, memory.window[0]
     tables, terms, weight = model.tables, memory.terms, window.weight
-    heat = locate_temperature(tables, model.bounds, window.temperature / weight)
+    celsius, load = window.temperature / weight, window.load / weight
+    heat = locate_temperature(tables, model.bounds, celsius)
     charge = locate_soc(tables, model.bounds, soc)
     drop = ohms = unsettled = 0.0
     for term in range(OHMIC, tables.shape[2]):
@@ -143,12 +142,14 @@ def _compare(
             drop += value * terms[NOW_SUM, term] / weight
         if term < tables.shape[2] + CHARGING:
             ohms += value
-    typical = _typical_error(model, memory, soc, ohms)
+    untried = c.load_std + c.overload_std * overload(model, load, celsius)
+    typical = _typical_error(model, memory, soc) + untried * ohms * load
 
     H[SOC] = _secant(model, memory, slot, soc - reach, soc + reach)
     H[OFFSET] = -resistance(model, memory, slot) * ohms * c.capacity
     H[FADE], H[GROWTH], H[BEND] = c.growth_per_fade * drop, drop, _bend(model, soc)
-    H[VOLTAGE_ERROR], H[DROP_ERROR] = c.lasting_share * typical, c.drop_std * drop
+    H[VOLTAGE_ERROR] = c.lasting_share * typical
+    H[DROP_ERROR] = (c.drop_std + untried) * drop
     H[START_ERROR], H[LEARNED_ERROR] = unsettled, 0.0
     expected = _mean_voltage(model, memory, slot, soc)
     expected += H[OFFSET] * (x[slot, OFFSET] - x[MERGED, OFFSET])

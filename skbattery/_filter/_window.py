@@ -60,7 +60,6 @@ def count(model: Model, memory: Memory, step: float, current: float) -> None:
     window.charge += charge
     window.exposure += stored * hours
     window.throughput += abs(charge)
-    history.progress += step / c.window_seconds + abs(charge) / c.window_charge
     # Rows that are further apart than in training miss more of what passes between.
     sparse = 1 - c.period / step if step > c.period else 0.0
     window.variance += (c.sampling_error + sparse / 3) * (
