@@ -1,13 +1,14 @@
 """The Kalman filter: its state, its steps, its calibration and its streams.
 
-The manual's page on the filter has the equations, under the symbols used here. The
-steps allocate nothing, and take one reading at a time. ``export/c`` has each of
+The manual's page on the filter has the idea and the equations; ``_run`` is the way in.
+The steps allocate nothing, and take one reading at a time. ``export/c`` has each of
 them again in C, under the same name, and a change here must be made there too.
 """
 
 from ._calibration import HeldOutEstimates
 from ._estimator import FilteredSOC
 from ._events import FilterEvent
+from ._legacy import is_legacy
 from ._readings import Readings, make_readings
 from ._stream import SOCStream
 from ._tracker import FilterTracker
@@ -19,5 +20,6 @@ __all__ = [
     "HeldOutEstimates",
     "Readings",
     "SOCStream",
+    "is_legacy",
     "make_readings",
 ]

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._circuit import OHMIC, soc_bounds
 from .._jit import inline, shared
-from ._kalman import blend, copy, forget
+from ._algebra import blend, copy, forget
 from ._model import Model
 from ._state import (
     BEND,
@@ -33,6 +33,7 @@ from ._state import (
 )
 
 UNIFORM_VARIANCE = 1 / 12  # of an SOC that may be anything
+_SETTLED = 0.99  # a hypothesis with this weight has won
 _MONTH = 30 * 86400.0  # s
 
 
@@ -91,26 +92,30 @@ def mix(model: Model, memory: Memory, seconds: float, opens: bool) -> None:
     Each hypothesis takes in a copy of the merged state, widened by its own jump.
     """
     c, P, turnover = model.settings[0], memory.P, seconds / (seconds + _MONTH)
+    if memory.weights[LOST] > _SETTLED:  # make room for the next doubt
+        blend(memory, STEADY, LOST, memory.weights[LOST])
+        memory.weights[LOST] = 0.0
     for slot in range(N_HYPOTHESES):
         memory.weights[slot] *= 1 - turnover
     for slot in range(FILLED):
         copy(memory, TRIAL, MERGED)
-        odds, gain = 1.0, 1 + memory.x[TRIAL, FADE]
-        if slot == NEW_OFFSET:
-            odds = c.offset_odds
+        chance, gain = 1.0 if opens else turnover, 1 + memory.x[TRIAL, FADE]
+        if slot == STEADY:
+            chance = turnover
+        elif slot == NEW_OFFSET:
+            chance *= c.offset_odds
             P[TRIAL, OFFSET, OFFSET] += c.offset_jump**2
         elif slot == NEW_CAPACITY:
-            odds = c.capacity_odds
+            chance *= c.capacity_odds
             P[TRIAL, FADE, FADE] += (c.capacity_jump * gain) ** 2
         elif slot == NEW_CIRCUIT:
-            odds = c.circuit_odds
+            chance *= c.circuit_odds
             P[TRIAL, GROWTH, GROWTH] += c.growth_jump**2
             P[TRIAL, BEND, BEND] += c.bend_jump**2
-        elif slot == LOST:
-            odds = c.lost_odds
+        else:  # the longer a count has stood, the less it is doubted
+            chance = c.lost_odds * seconds / (seconds + memory.history[0].age)
             P[TRIAL, SOC, SOC] += UNIFORM_VARIANCE
-        is_fault = STEADY < slot < LOST
-        blend(memory, slot, TRIAL, odds if opens and is_fault else odds * turnover)
+        blend(memory, slot, TRIAL, chance)
     if opens:
         _suspect_rest(model, memory)
 

@@ -1,4 +1,4 @@
-"""One run of the filter: its model, its memory, and the compiled code that joins them."""
+"""One run of the filter: its model, its memory, and the code that joins them."""
 
 from typing import Any
 

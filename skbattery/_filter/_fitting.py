@@ -9,6 +9,7 @@ from scipy.ndimage import gaussian_filter1d
 from .._circuit import (
     FIRST_BRANCH,
     HYSTERESIS,
+    OCV,
     OHMIC,
     ChargeModel,
     EquivalentCircuit,
@@ -52,7 +53,7 @@ def fit_filter(
     refits: bool,
     tracks_ageing: bool,
 ) -> Fitted:
-    """Build a filter around a fitted circuit. Unless it ``refits``, the tables stand."""
+    """Build a filter around a circuit, whose tables stand unless it ``refits``."""
     capacity, bounds, current = circuit.capacity_, circuit.bounds_, log["current"]
     knee, temperature = _CHARGING_RATE * capacity, temperature_of(log)
     charging = knee * np.arcsinh(current.clip(min=0) / knee)
@@ -91,17 +92,7 @@ def fit_filter(
         **_measure_limits(log, soc, load, circuit),
         **_measure_full(log, soc, full_rule),
         "charging_current": knee,
-        "rise": float(
-            np.ptp(
-                look_up(
-                    tables,
-                    bounds,
-                    np.quantile(soc, [0.1, 0.7]),
-                    np.full(2, np.median(temperature)),
-                )[:, 0]
-            )
-            / max(np.ptp(np.quantile(soc, [0.1, 0.7])), 0.1)
-        ),
+        "rise": _rise(tables, bounds, soc, temperature),
     }
     model = {
         "settings": settings,
@@ -149,6 +140,13 @@ def _measure_cell(
         "usual_current": float(np.sqrt(np.mean(log["current"] ** 2))) + 1e-12,
         "initial_soc": np.nan,
     }
+
+
+def _rise(tables: Floats, bounds: Floats, soc: Floats, temperature: Floats) -> float:
+    """Return the OCV's slope where the battery is most used, clear of its knees."""
+    ends = np.quantile(soc, [0.1, 0.7])
+    ocv = look_up(tables, bounds, ends, np.full(2, np.median(temperature)))[:, OCV]
+    return float(np.ptp(ocv) / max(np.ptp(ends), 0.1))
 
 
 def _measure_ageing(fade: Floats, growth: Floats, tracks: bool) -> dict[str, float]:

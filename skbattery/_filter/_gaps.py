@@ -67,7 +67,7 @@ def _open_run(model: Model, memory: Memory) -> None:
     clear_window(memory)
     is_told = not np.isnan(model.settings[0].initial_soc)
     memory.window[0].lost_share = _WRONG_START if is_told else 1.0
-    history.usual_step = history.progress = history.repeated = history.misfit = 0.0
+    history.usual_step = history.ticks = history.repeated = history.misfit = 0.0
     history.is_new, history.resolution, history.voltage = 1.0, np.inf, np.nan
     for row in range(len(memory.terms)):
         for term in range(memory.terms.shape[1]):

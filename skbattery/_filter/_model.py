@@ -16,7 +16,7 @@ AT_REST, PER_LOAD, PER_CURRENT, PER_CHARGING = range(4)
 
 
 class Settings(Constants):
-    """The constants, and the scalars that ``fit`` measures. Called ``c`` in the code."""
+    """The constants, and the scalars that ``fit`` measures: ``c`` in the code."""
 
     capacity: float  # Ah
     level: float  # V, the usual voltage

@@ -24,12 +24,9 @@ from ._screening import is_current_spike, is_stuck, is_voltage_spike
 from ._state import FADE, LOST, MERGED, NEW_OFFSET, OFFSET, SOC, Memory
 from ._update import update
 from ._voltage import overload, resistance, voltage_now
-from ._window import add_voltage, count, follow, soc_now
+from ._window import add_voltage, count, follow, is_due, soc_now
 
 _NOTABLE_OVERLOAD = 0.2  # any less is not reported
-# Windows are short at first, when there is most to learn. The share is no round number,
-# or rounding would decide when one ends, and the exported C would decide otherwise.
-_YOUNG_WINDOW = 0.3679  # of the time since a start
 
 
 @jit_in_place
@@ -57,11 +54,10 @@ def _run_filter(model: Model, memory: Memory, reading: Reading) -> None:
     follow(model, memory, 0.0 if is_start else step, current)
     full = _take_voltage(model, memory, reading, step, voltage, current)
 
-    is_due = history.progress >= 1 or window.seconds > _YOUNG_WINDOW * history.age
     is_first = history.is_lost > 0 and window.weight > 0
-    if is_due or is_first or is_start or full != history.is_full:
+    is_whole = is_start or is_due(model, memory, step, current)
+    if is_whole or is_first or full != history.is_full:
         update(model, memory, reading, full)
-        history.progress -= np.floor(history.progress)
     if is_first:  # before it, there was no SOC to expect a voltage of
         history.innovation = _innovation(model, memory, voltage, reading.temperature)
     history.voltage, history.current = reading.voltage, reading.current
@@ -114,9 +110,8 @@ def describe(model: Model, memory: Memory, estimate: Estimate) -> None:
     variance = widening * P[MERGED, SOC, SOC] + memory.window[0].variance
     estimate.soc, estimate.soc_std = soc_now(model, memory), np.sqrt(variance)
     estimate.capacity = c.capacity / gain
-    estimate.capacity_std = (
-        c.capacity * np.sqrt(widening * P[MERGED, FADE, FADE]) / gain**2
-    )
+    fade_std = np.sqrt(widening * P[MERGED, FADE, FADE])
+    estimate.capacity_std = estimate.capacity * fade_std / gain
     estimate.resistance = resistance(model, memory, MERGED)
     estimate.current_offset = x[MERGED, OFFSET] * c.capacity
     estimate.innovation, estimate.events = history.innovation, history.events

@@ -48,7 +48,7 @@ class History:
 
     usual_step: float  # s
     age: float  # s since the run's start, or its last gap
-    progress: float  # towards the end of a window, which comes at 1
+    ticks: float  # towards the end of a window
     load: float  # A, the recent root mean square of the current
     misfit: float  # the recent mean square of the circuit's error, over the expected
     is_new: float  # 1 until the run's first voltage

@@ -3,8 +3,8 @@
 import numpy as np
 
 from .._jit import inline, shared
+from ._algebra import NORMAL, correct, forget
 from ._bank import constrain, lose_track, merge, mix
-from ._kalman import NORMAL, correct, forget
 from ._model import Model
 from ._prediction import predict
 from ._readings import Reading

@@ -30,6 +30,11 @@ from ._state import (
     Memory,
 )
 
+_TICKS = 2.0**30  # in a window
+# Windows are short at first, when there is most to learn. This is no round number, so
+# that rounding never decides when one ends.
+_YOUNG_WINDOW = 0.3679  # of the time since a start
+
 
 @inline
 def soc_now(model: Model, memory: Memory) -> float:
@@ -62,9 +67,26 @@ def count(model: Model, memory: Memory, step: float, current: float) -> None:
     window.throughput += abs(charge)
     # Rows that are further apart than in training miss more of what passes between.
     sparse = 1 - c.period / step if step > c.period else 0.0
-    window.variance += (c.sampling_error + sparse / 3) * (
-        jump * hours / c.capacity
-    ) ** 2
+    miscount = jump * hours / c.capacity
+    window.variance += (c.sampling_error + sparse / 3) * miscount**2
+
+
+@inline
+def is_due(model: Model, memory: Memory, step: float, current: float) -> bool:
+    """Say whether enough time or charge has passed to end the window.
+
+    It counts whole ticks in single precision, so that the exported C ends every
+    window on the same reading.
+    """
+    c, history = model.settings[0], memory.history[0]
+    coulombs = np.float32(3600) * np.float32(c.capacity) * np.float32(c.window_charge)
+    by_time = np.float32(step) / np.float32(c.window_seconds)
+    by_charge = np.float32(abs(current)) * np.float32(step) / coulombs
+    for share in (by_time, by_charge):
+        history.ticks += np.floor(min(float(share), 1.0) * _TICKS)
+    is_whole = history.ticks >= _TICKS
+    history.ticks %= _TICKS
+    return is_whole or memory.window[0].seconds > _YOUNG_WINDOW * history.age
 
 
 @inline

@@ -1,6 +1,5 @@
 """Say which C files a model needs, and write its constants for them."""
 
-from dataclasses import dataclass, field
 from math import inf, nan
 from typing import Any
 
@@ -10,9 +9,10 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._contract import SIGNALS, Floats
 from .._counting import FULL_WATCH
-from .._filter._legacy import HISTORY, STATES
+from .._filter import is_legacy
 from .._normal import normal_sigmas
-from ._declarations import Declarations
+from ._legacy import plan_legacy_filter
+from ._plan import Plan
 
 _WHAT_WORKS = (
     "These can: KalmanSOC; HybridSOC with its default regressor; CoulombCounter; and a "
@@ -20,33 +20,13 @@ _WHAT_WORKS = (
     "current and temperature. Of a search, pass its best_estimator_."
 )
 _FILTER_FILES = (
-    *("lookup", "state", "prediction", "measurement", "voltage", "evidence"),
-    *("recovery", "run"),
+    *("lookup", "full", "state", "algebra", "bank", "window", "screening", "gaps"),
+    *("voltage", "prediction", "update", "run"),
 )
+_FILTER_TABLES = "tables", "noise", "acceptance", "drift"
 _ACTIVATIONS = ("identity", "selu", "sigmoid", "relu", "tanh", "silu")
 _N_LEVELS = 201  # of confidence, so that every half percent is exact
 _N_SLOTS = 512  # a window of 500 s is then exact up to 1 Hz
-
-
-@dataclass
-class Plan:
-    """All that sets one model's C apart."""
-
-    kind: str
-    sources: list[str]  # between the basics and the interface
-    headers: list[str]  # they declare the memory
-    reads: list[str]  # the signals
-    n_floats: int  # in the memory
-    # In bytes, as measured on a Cortex-M4F at -O2. The code includes newlib's maths.
-    code: int
-    stack: int
-    soc_scale: float = 1.0
-    sizes: dict[str, int] = field(default_factory=dict)
-    constants: Declarations = field(default_factory=Declarations)
-
-    @property
-    def is_filter(self) -> bool:
-        return "run" in self.sources
 
 
 def make_plan(model: Any) -> Plan:
@@ -73,24 +53,30 @@ def _refusal(what: str) -> ValueError:
     return ValueError(f"{what} cannot be exported to C. {_WHAT_WORKS}")
 
 
-def _plan_filter(model: Any, **more_tables: Floats) -> Plan:
-    saved = model.filter_
-    size = len(STATES) + len(saved["time_constants"]) + 1
+def _plan_bank(saved: dict[str, Any], reads: list[str]) -> Plan:
+    n_terms = saved["tables"].shape[2]
     plan = Plan(
         "KalmanSOC",
         [*_FILTER_FILES, "kalman"],
-        ["filter", "kalman"],
-        ["voltage", *model._stream_signals()],
-        n_floats=size * (size + 3) + len(HISTORY.names or ()),
-        code=15_700,
-        stack=400 + 2 * size * (size + 11),
-        soc_scale=model.soc_scale_,
-        sizes={"N_STATES": size},
+        ["full", "filter", "kalman"],
+        reads,
+        n_floats=779 + 8 * n_terms,
+        code=12_000,
+        stack=500,
+        sizes={"N_TERMS": n_terms},
+        estimate="estimate",
     )
-    constants, (low, high) = plan.constants, model.voltage_limits_
-    constants.enum(**{name.upper(): i for i, name in enumerate((*STATES, "first_lag"))})
+    plan.constants.record("full_rule", saved["full_rule"])
+    plan.constants.array("start_stds", saved["start_stds"])
+    return plan
+
+
+def _plan_filter(model: Any, **more_tables: Floats) -> Plan:
+    saved, (low, high) = model.filter_, model.voltage_limits_
+    planner = plan_legacy_filter if is_legacy(saved) else _plan_bank
+    plan = planner(saved, ["voltage", *model._stream_signals()])
+    constants, plan.soc_scale = plan.constants, model.soc_scale_
     constants.record("c", saved["settings"])
-    constants.records("processes", {name: saved["processes"][name] for name in STATES})
     constants.record(
         "estimator",
         {
@@ -100,9 +86,9 @@ def _plan_filter(model: Any, **more_tables: Floats) -> Plan:
             "std_sigmas": model._STD_SIGMAS,
         },
     )
-    tables = {name: saved[name] for name in ("tables", "noise", "drift")}
+    tables = {name: saved[name] for name in _FILTER_TABLES if name in saved}
     constants.tables(saved["bounds"], **tables, **more_tables)
-    for name in "time_constants", "start_currents", "start_means", "start_covariances":
+    for name in "time_constants", "start_currents", "start_means":
         constants.array(name, saved[name])
     fine, levels = model.error_quantiles_, np.linspace(0, 1, _N_LEVELS)
     constants.array(

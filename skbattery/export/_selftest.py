@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from .._contract import SIGNALS, Floats, own_data
-from ._plans import Plan
+from ._plan import Plan
 
 _N_ROWS, _HOLE_ROW = 120, 80
 
@@ -28,7 +28,7 @@ def record(model: Any, plan: Plan) -> Floats:
     log.index = pd.Index(steps.cumsum(), name="time")
 
     with own_data(), warnings.catch_warnings(action="ignore"):
-        if plan.is_filter:
+        if plan.estimate:
             voltage = model.circuit_.predict(log[plan.reads].assign(soc=level + 0.1))
             log["voltage"] = voltage.astype("f").astype(float)
             log.iloc[30:33, 0] = np.nan

@@ -14,7 +14,8 @@ from .. import __version__
 from .._contract import HOLE_RULE, SIGNALS
 from .._files import replacing
 from ._declarations import FLOAT_BYTES, Declarations, enum
-from ._plans import Plan, make_plan
+from ._plan import Plan
+from ._plans import make_plan
 from ._selftest import record
 
 _MARK = "Written by skbattery"
@@ -116,7 +117,7 @@ def _header(plan: Plan) -> str:
         [enum({f"NAME_{k}": n for k, n in plan.sizes.items()})] if plan.sizes else []
     )
     memory = "\n\n".join([*sizes, *(_read(f"{part}.h") for part in plan.headers)])
-    more = _read("estimate.h") + "\n\n" if plan.is_filter else ""
+    more = _read(f"{plan.estimate}.h") + "\n\n" if plan.estimate else ""
     text = _read("interface.h").replace("@memory@", memory).replace("@more@\n\n", more)
     return text + "\n"
 
@@ -128,13 +129,13 @@ def _source(plan: Plan) -> str:
         "inputs",
         {
             **{f"reads_{signal}": signal in plan.reads for signal in SIGNALS},
-            "needs_voltage": "voltage" in plan.reads and not plan.is_filter,
+            "needs_voltage": "voltage" in plan.reads and not plan.estimate,
             "absurd": 1e6,  # V, A or °C
             "longest_step": 1e9,  # s
             "soc_scale": plan.soc_scale,
         },
     )
-    sources = ["basics", *plan.sources, "interface", *["estimate"] * plan.is_filter]
+    sources = ["basics", *plan.sources, "interface", *filter(None, [plan.estimate])]
     parts = [
         '#include "NAME.h"\n\n#include <math.h>',
         "/* ---- The model's constants ---- */\n\n#define STAMP @stamp@ul",

@@ -135,7 +135,18 @@ def test_it_runs_on_a_cortex_m4f_in_the_room_foretold(kind, model_of, tmp_path):
 
 
 @pytest.mark.parametrize(
-    "module", ["prediction", "measurement", "voltage", "evidence", "recovery", "run"]
+    "module",
+    [
+        "algebra",
+        "bank",
+        "window",
+        "screening",
+        "gaps",
+        "voltage",
+        "prediction",
+        "update",
+        "run",
+    ],
 )
 def test_each_step_of_the_filter_has_its_twin_in_c(module):
     tree = ast.parse((PACKAGE / "_filter" / f"_{module}.py").read_text("utf-8"))

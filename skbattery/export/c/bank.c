@@ -1,0 +1,100 @@
+/* ---- The hypotheses, as in _filter/_bank.py ---- */
+
+#define UNIFORM_VARIANCE (1.0f / 12)
+#define SETTLED 0.99f
+#define MONTH (30 * 86400.0f)
+
+OUT_OF_LINE void merge(Filter *f)
+{
+    float total = 0;
+    for (int slot = 0; slot < N_HYPOTHESES; slot++)
+        total += f->weights[slot];
+    f->weights[MERGED] = 0;
+    for (int slot = 0; slot < N_HYPOTHESES; slot++) {
+        f->weights[slot] /= total;
+        blend(f, MERGED, slot, f->weights[slot]);
+    }
+}
+
+/* NAME_init has set everything to zero. */
+static void open_bank(Filter *f)
+{
+    forget(f, STEADY, SOC, isnan(c.initial_soc) ? 0.5f : c.initial_soc, c.known_std);
+    forget(f, STEADY, OFFSET, 0, c.offset_std);
+    forget(f, STEADY, FADE, 0, c.fade_std);
+    forget(f, STEADY, GROWTH, 0, c.growth_std);
+    f->weights[STEADY] = 1;
+    merge(f);
+}
+
+static void lose_track(Filter *f, float share, float current)
+{
+    const int is_charging = current > full_rule.tail_current + full_rule.largest_offset;
+    const float full_chance = is_charging ? 0 : c.full_chance;
+    merge(f);
+    for (int slot = LOST; slot < N_HYPOTHESES; slot++) {
+        blend(f, STEADY, slot, f->weights[slot]);
+        copy(f, slot, MERGED);
+    }
+    for (int slot = 0; slot < N_HYPOTHESES; slot++) {
+        f->weights[slot] *= 1 - share;
+        for (int state = VOLTAGE_ERROR; state < N_STATES; state++)
+            forget(f, slot, state, 0, 1);
+    }
+    forget(f, LOST, SOC, 0.5f, sqrtf(UNIFORM_VARIANCE));
+    forget(f, FILLED, SOC, 1, c.known_std);
+    f->weights[LOST] = share * (1 - full_chance);
+    f->weights[FILLED] = share * full_chance;
+}
+
+static void suspect_rest(Filter *f)
+{
+    const float current = term(f, NOW, OHMIC);
+    const float smallness = expf(-square(current / (c.rest_share * c.usual_current)) / 2);
+    copy(f, TRIAL, MERGED);
+    forget(f, TRIAL, OFFSET, current / c.capacity, c.offset_std);
+    blend(f, NEW_OFFSET, TRIAL, c.rest_odds * smallness * c.usual_current / c.capacity);
+}
+
+static void mix(Filter *f, float seconds, int opens)
+{
+    float(*P)[N_STATES] = f->P[TRIAL];
+    const float turnover = seconds / (seconds + MONTH);
+    if (f->weights[LOST] > SETTLED) {
+        blend(f, STEADY, LOST, f->weights[LOST]);
+        f->weights[LOST] = 0;
+    }
+    for (int slot = 0; slot < N_HYPOTHESES; slot++)
+        f->weights[slot] *= 1 - turnover;
+    for (int slot = 0; slot < FILLED; slot++) {
+        float chance = opens ? 1 : turnover;
+        copy(f, TRIAL, MERGED);
+        if (slot == STEADY) {
+            chance = turnover;
+        } else if (slot == NEW_OFFSET) {
+            chance *= c.offset_odds;
+            P[OFFSET][OFFSET] += square(c.offset_jump);
+        } else if (slot == NEW_CAPACITY) {
+            chance *= c.capacity_odds;
+            P[FADE][FADE] += square(c.capacity_jump * (1 + f->x[TRIAL][FADE]));
+        } else if (slot == NEW_CIRCUIT) {
+            chance *= c.circuit_odds;
+            P[GROWTH][GROWTH] += square(c.growth_jump);
+            P[BEND][BEND] += square(c.bend_jump);
+        } else {
+            chance = c.lost_odds * seconds / (seconds + f->history.age.high);
+            P[SOC][SOC] += UNIFORM_VARIANCE;
+        }
+        blend(f, slot, TRIAL, chance);
+    }
+    if (opens)
+        suspect_rest(f);
+}
+
+static void constrain(Filter *f, int slot)
+{
+    float *x = f->x[slot];
+    x[SOC] = clip(x[SOC], bounds.empty, bounds.full);
+    x[FADE] = clip(x[FADE], -0.8f, 9);
+    x[GROWTH] = most(x[GROWTH], -0.9f - c.growth_per_fade * x[FADE]);
+}

@@ -1,0 +1,78 @@
+/* ---- The end of a window, as in _filter/_update.py ---- */
+
+#define NEGLIGIBLE 1e-12f
+
+static float measure_learned(Filter *f, int slot, const Reading *reading, float share)
+{
+    const float *x = f->x[slot], aged = most(fabsf(f->x[MERGED][FADE]) - c.learned_fade, 0);
+    const float std = c.learned_scale * reading->learned_std + aged;
+    const float H[N_STATES] = {1, reading->learned_slope * c.capacity, 0, 0, 0, 0, 0, 0, std};
+    const float expected = x[SOC] + H[OFFSET] * x[OFFSET] + std * x[LEARNED_ERROR];
+    return correct(f, slot, H, reading->learned_soc - expected, square(std) / share, c.tail_freedom);
+}
+
+static float measure(Filter *f, int slot, const Reading *reading, int is_first)
+{
+    const Window *window = &f->window;
+    const float seconds = window->seconds.high, freedom = is_first ? NORMAL : c.tail_freedom;
+    float share = 1;
+    if (!is_first) {
+        share = window->throughput.high / c.error_span;
+        share += seconds / least(c.window_seconds, f->history.age.high);
+        share = least(share, 1) * least(window->weight.high / seconds, 1);
+    }
+    float evidence = is_first && slot == LOST ? search(f) : measure_voltage(f, slot, share, freedom);
+    if (!isnan(reading->learned_soc))
+        evidence += measure_learned(f, slot, reading, share);
+    return is_first ? evidence : c.evidence_share * evidence;
+}
+
+static float measure_full(Filter *f, int slot)
+{
+    static const float H[N_STATES] = {1, 0, 0, 0, 0, 0, 0, 0, 0};
+    float evidence = 0;
+    if (f->history.is_full == 0)
+        evidence = correct(f, slot, H, c.arrival_soc - f->x[slot][SOC], square(c.known_std), NORMAL);
+    forget(f, slot, SOC, c.full_soc, c.known_std);
+    return evidence;
+}
+
+OUT_OF_LINE void update(Filter *f, const Reading *reading, int full)
+{
+    History *history = &f->history;
+    float *weights = f->weights, best = -INFINITY;
+    const int has_voltage = f->window.weight.high > 0;
+    const int is_first = history->is_lost != 0 && has_voltage;
+    for (int slot = 0; slot < N_HYPOTHESES; slot++)
+        if (weights[slot] > 0)
+            predict(f, slot);
+    if (f->window.lost_share > 0)
+        lose_track(f, f->window.lost_share, reading->current);
+    if (is_first)
+        merge(f);
+    else if (has_voltage)
+        note_misfit(f);
+
+    for (int slot = 0; slot < N_HYPOTHESES; slot++) {
+        float evidence = -INFINITY;
+        if (weights[slot] > NEGLIGIBLE) {
+            evidence = logf(weights[slot]);
+            if (has_voltage)
+                evidence += measure(f, slot, reading, is_first);
+            if (full)
+                evidence += measure_full(f, slot);
+            constrain(f, slot);
+        }
+        weights[slot] = evidence;
+        best = most(best, evidence);
+    }
+    for (int slot = 0; slot < N_HYPOTHESES; slot++)
+        weights[slot] = expf(weights[slot] - best);
+    merge(f);
+    mix(f, f->window.seconds.high, is_first && history->is_new != 0);
+
+    history->is_full = (float)full;
+    if (is_first || full)
+        history->is_lost = history->is_new = 0;
+    clear_window(f);
+}
