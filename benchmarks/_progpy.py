@@ -13,7 +13,7 @@ from ._filterpy import FilterpySOC
 
 
 class ProgpySOC:
-    """It has the same states and equations, and constant noise levels."""
+    """It has the states and the equations of ``FilterpySOC``."""
 
     def __init__(self, model: KalmanSOC) -> None:
         circuit = self.circuit = FilterpySOC(model)

@@ -87,7 +87,8 @@ def find_full_rule(
         )
     rule = make_full_rule(capacity, voltage)
     if stops:
-        rule["tail_current"] = float(np.median([stop.tail for stop in stops]))
+        # Just over a reading, so that rounding does not decide whether that one is in.
+        rule["tail_current"] = 1.00001 * float(np.median([s.tail for s in stops]))
         # A slow battery's current may dip under the tail long before it stays there.
         seconds = np.median([stop.seconds for stop in stops]) / 4
         rule["hold_time"] = float(np.clip(seconds, HOLD_TIME, _LONGEST_DIP / 2))

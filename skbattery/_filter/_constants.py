@@ -53,7 +53,7 @@ class Constants:
     circuit_odds: float = 0.1
     growth_jump: float = 0.4  # relative; an old cell, or a cable
     bend_jump: float = 0.003  # of the voltage; an old cell's curve, or a sensor's gain
-    lost_odds: float = 0.003  # a bad first voltage, or charge that missed the sensor
+    lost_odds: float = 0.0001  # a bad first voltage, or charge that missed the sensor
     evidence_share: float = 0.15  # of a window's log likelihood; windows share errors
 
     # Screening.

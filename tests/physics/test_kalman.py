@@ -8,13 +8,14 @@ from sklearn.base import clone
 from sklearn.frozen import FrozenEstimator
 
 from benchmarks._filterpy import FilterpySOC
-from skbattery._filter._model import Model
-from skbattery._filter._readings import READING
-from skbattery._filter._run import run_filter
-from skbattery._filter._state import Memory
+from skbattery._filter._algebra import blend
+from skbattery._filter._engine import Engine
+from skbattery._filter._readings import ESTIMATE, READING
+from skbattery._filter._state import MERGED, Memory
 from skbattery.datasets import make_drive_cycles
 from skbattery.exceptions import DataError, DataWarning
 from skbattery.physics import EquivalentCircuit, KalmanSOC
+from tests.physics import linear_cell
 from tests.support import data, fitted, rmse
 
 
@@ -48,15 +49,27 @@ def test_new_runs_are_tracked_and_covered(kalman):
     assert np.all(np.diff(kalman.predict_interval(X, 0.5)).ravel() <= high - low)
 
 
-def test_the_filter_agrees_with_filterpy(kalman, run):
-    X = run[0][:500]
-    X = X.iloc[np.sort(np.random.default_rng(0).choice(500, 400, replace=False))]
-    kalman = pickle.loads(pickle.dumps(kalman))
-    without_rules = {"rest_current": 0, "pull_drift": 0, "surprise_power": 0}
-    kalman.filter_["settings"] |= without_rules | {"least_ageing": np.inf}
-    peer = FilterpySOC(kalman)
-    expected = [peer.update(time, *row) for (_, time), *row in X.itertuples()]
-    assert_allclose(kalman.predict(X), expected, atol=1e-9)
+def test_one_hypothesis_on_a_linear_cell_is_filterpys_filter():
+    X, model = linear_cell.log_and_model()
+    assert_allclose(model.predict(X), linear_cell.by_filterpy(X, model)[0], atol=1e-9)
+
+
+def test_hypotheses_blend_to_their_mixtures_mean_and_covariance():
+    rng, memory, weights = np.random.default_rng(0), Memory.blank(5), [0.2, 0.5, 0.3]
+    roots = rng.normal(size=memory.P.shape)
+    memory.x[:] = rng.normal(size=memory.x.shape)
+    memory.P[:] = roots @ roots.swapaxes(1, 2)
+    for slot, weight in enumerate(weights):
+        blend(memory, MERGED, slot, weight)
+    x, P = memory.x[:3], memory.P[:3]
+    between = np.cov(x.T, aweights=weights, ddof=0)
+    assert_allclose(memory.x[MERGED], weights @ x)
+    assert_allclose(memory.P[MERGED], np.average(P, 0, weights) + between)
+
+
+def test_the_peer_for_speed_is_a_working_filter(kalman, run):
+    (X, y), peer = run, FilterpySOC(kalman)
+    assert rmse([peer.update(t, *row) for (_, t), *row in X.itertuples()], y) < 0.02
 
 
 @pytest.mark.parametrize("offset", [0.3, -0.3])
@@ -121,17 +134,16 @@ def test_a_flat_curve_widens_the_interval_and_does_not_diverge(kalman):
 
 
 def test_the_covariance_stays_positive_definite_over_ten_million_steps(kalman, run):
-    model = Model.load(kalman.filter_)
     down = np.c_[np.full(len(run[0]), 2.0), run[0]]
     up, rest = down[::-1] * [1, 1, -1, 1], np.tile(down[0] * [1, 1, 0, 1], (50_000, 1))
     rows = np.vstack([down[0] * [np.nan, 1, 1, 1], *[down, up] * 20, rest])
     rows = np.c_[rows, np.full((len(rows), 3), np.nan)]
     first, readings = np.split(np.ascontiguousarray(rows).view(READING).ravel(), [1])
-    memory = Memory.blank(model.n_branches)
-    run_filter(model, first, memory)
+    engine, estimates = Engine(kalman.filter_, None), np.empty(len(readings), ESTIMATE)
+    engine.fill(*engine.arguments, first, estimates)
     for _ in range(10_000_000 // len(readings) + 1):
-        run_filter(model, readings, memory)
-        covariance = memory.P
+        engine.fill(*engine.arguments, readings, estimates)
+        covariance = engine.memory.P[MERGED]
         assert_allclose(covariance, covariance.T, rtol=0, atol=1e-15)
         assert np.linalg.eigvalsh(covariance).min() > 0
 
