@@ -127,7 +127,8 @@ def _suspect_rest(model: Model, memory: Memory) -> None:
     The heavier the usual load, the less likely a small one is to be real.
     """
     c, current = model.settings[0], memory.terms[NOW, OHMIC]
-    smallness = np.exp(-((current / (c.rest_share * c.usual_current)) ** 2) / 2)
+    square = (current / (c.rest_share * c.usual_current)) ** 2 / 2
+    smallness = np.exp(-square) - np.exp(-100 * square)  # small, but not zero
     copy(memory, TRIAL, MERGED)
     forget(memory, TRIAL, OFFSET, current / c.capacity, c.offset_std)
     odds = c.rest_odds * smallness * c.usual_current / c.capacity

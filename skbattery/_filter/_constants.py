@@ -14,11 +14,10 @@ class Constants:
     fade_std: float = 0.01  # relative; cells of one make differ by this much
     growth_std: float = 0.05  # relative; so do their resistances, and their contacts
     known_std: float = 0.005  # of an SOC that is full, or that the user gives
-    full_chance: float = 0.5  # that an unknown SOC is full; most tests begin so
     gap_time: float = 3600.0  # s; a longer gap may hide a whole charge or discharge
 
     # What changes as charge passes.
-    count_wear: float = 0.008  # SOC; gain errors and losses
+    count_wear: float = 0.005  # SOC; gain errors and losses
     fade_wear: float = 0.003  # relative; a tenth of the capacity in 500 cycles
     growth_wear: float = 0.012  # relative; resistance ages faster than capacity
     bend_wear: float = 0.13  # SOC, per unit of growth; only an old cell's curve moves
@@ -44,9 +43,9 @@ class Constants:
     window_charge: float = 0.008  # of the capacity; the curve is straight over it
 
     # The hypotheses: the odds on each at a start and in a month, and how far it goes.
-    offset_odds: float = 0.04
-    offset_jump: float = 0.04  # C; a Hall sensor's zero
-    rest_odds: float = 1.0  # that a run opens at rest, per C of the usual current
+    offset_odds: float = 0.05
+    offset_jump: float = 0.05  # C; a Hall sensor's zero
+    rest_odds: float = 2.0  # that a run opens at rest, per C of the usual current
     rest_share: float = 0.2  # of that current; a sensor is sized to its load
     capacity_odds: float = 0.05
     capacity_jump: float = 0.3  # relative; an old cell, another pack, or a gain error

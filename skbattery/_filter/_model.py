@@ -32,6 +32,7 @@ class Settings(Constants):
     usual_current: float  # A, the root mean square
     arrival_soc: float  # as labelled, when the battery first counts as full
     full_soc: float  # and while it is held so
+    full_chance: float  # that an SOC which is unknown is full
     initial_soc: float  # NaN if unknown
 
     # Where the training data end.

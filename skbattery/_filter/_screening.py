@@ -13,7 +13,8 @@ def is_current_spike(model: Model, memory: Memory, reading: Reading) -> bool:
     """Doubt a huge current, unless it repeats or the voltage goes with it."""
     c, history = model.settings[0], memory.history[0]
     if np.isnan(reading.step):
-        return False
+        history.valid_current = 0.0
+        return abs(reading.current) > c.largest_current
     if not abs(reading.current) > c.largest_current >= abs(history.current):
         return False
     rise = reading.voltage - history.voltage

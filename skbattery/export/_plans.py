@@ -62,7 +62,7 @@ def _plan_bank(saved: dict[str, Any], reads: list[str]) -> Plan:
         reads,
         n_floats=779 + 8 * n_terms,
         code=12_000,
-        stack=500,
+        stack=640,
         sizes={"N_TERMS": n_terms},
         estimate="estimate",
     )

@@ -50,7 +50,8 @@ static void lose_track(Filter *f, float share, float current)
 static void suspect_rest(Filter *f)
 {
     const float current = term(f, NOW, OHMIC);
-    const float smallness = expf(-square(current / (c.rest_share * c.usual_current)) / 2);
+    const float squared = square(current / (c.rest_share * c.usual_current)) / 2;
+    const float smallness = expf(-squared) - expf(-100 * squared);
     copy(f, TRIAL, MERGED);
     forget(f, TRIAL, OFFSET, current / c.capacity, c.offset_std);
     blend(f, NEW_OFFSET, TRIAL, c.rest_odds * smallness * c.usual_current / c.capacity);

@@ -3,8 +3,9 @@
 static int is_current_spike(const Filter *f, const Reading *reading)
 {
     const History *history = &f->history;
-    if (isnan(reading->step) || fabsf(reading->current) <= c.largest_current
-        || fabsf(history->current) > c.largest_current)
+    if (isnan(reading->step))
+        return fabsf(reading->current) > c.largest_current;
+    if (fabsf(reading->current) <= c.largest_current || fabsf(history->current) > c.largest_current)
         return 0;
     const float rise = reading->voltage - history->voltage;
     return !(rise / (reading->current - history->current) > c.step_resistance / 5);
