@@ -133,6 +133,15 @@ def gaps(log: Log, battery: Battery, pick: str) -> Log:
     return log[~_episodes(log, battery, pick)]
 
 
+def unseen_gaps(log: Log, battery: Battery) -> Log:
+    """The logger is off for a while, and its clock stops with it."""
+    lost = _episodes(log, battery)
+    steps = log.groupby("run")["time"].diff().fillna(0)
+    return log.assign(time=log["time"] - (steps * lost).groupby(log["run"]).cumsum())[
+        ~lost
+    ]
+
+
 def frozen_rows(log: Log, battery: Battery) -> Log:
     """The link is down, and the logger repeats its last reading."""
     lost = _episodes(log, battery)
@@ -169,6 +178,7 @@ FAULTS: dict[str, Fault] = {
     "gaps under load": partial(gaps, pick="idxmax"),
     "frozen rows": frozen_rows,
     "zero rows": zero_rows,
+    "stopped clock": unseen_gaps,
 }
 
 

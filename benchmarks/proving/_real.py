@@ -34,7 +34,7 @@ SOURCES = {
     "lg_hg2": Source(
         "tune", 3.0, False, LAB, slice(1, None, 2), "Mixed[15]|Charge2", "_0C|25C"
     ),
-    "calce_20r": Source("report", 2.0, False, LAB, slice(0, None, 2)),
+    "calce_20r": Source("tune", 2.0, False, LAB, slice(0, None, 2), "US06"),
     # A drive goes beyond the range of its pulse test, which deserves a warning.
     "panasonic": Source("report", 2.9, False, (0.1,), slice(2, None, 6), healthy=False),
     "aged_random": Source("tune", 2.1, False, (0.1,), slice(0, None, 5), few="b0[48]"),

@@ -16,6 +16,7 @@ from ._trace import Trace
 # Voltages are compared as ratios, so that one rule suits any chemistry and any pack.
 _SETTLED = 0.002  # C; a current this near to its least has ended its taper
 _FLOAT_CHARGE = 0.02  # of the capacity; the end of a taper brings less
+_MOST_SWINGS = 100.0  # a capacity that is larger still is in another unit
 _RESUMES = 3600.0  # s; a charge that goes on within this was only interrupted
 _RESTED_FULL = 0.992  # a full lithium-ion cell relaxes about this far
 _KNEE = 0.90  # an empty battery falls below this share of its median voltage
@@ -52,7 +53,8 @@ def find_full_rows(
     """Return the rows at which the SOC is 1, and any doubts of them."""
     # The count's own swing sizes the currents well enough.
     swings = (np.ptp(trace.charge[a:b]) for a, b in pairwise(trace.bounds))
-    capacity = capacity or max(swings) or 1.0
+    swing = max(swings) or 1.0
+    capacity = capacity if capacity and capacity < _MOST_SWINGS * swing else swing
     rule = find_full_rule(trace, capacity, full_voltage)
     starts = trace.bounds[:-1][trace.way[trace.bounds[:-1]] <= 0]
     unloaded = np.array([_unloaded_voltage(trace, start) for start in starts])
@@ -197,7 +199,8 @@ def find_discharges(trace: Trace, full: np.ndarray) -> list[Discharge]:
         heat = np.zeros(1)
         if "temperature" in trace.log:
             heat = trace.log.values[evenly, trace.log.columns.index("temperature")]
-        is_steep = unloaded[last].min() < _STEEP * np.median(unloaded[evenly[-7:-4]])
+        before = np.minimum(evenly[-7:-4], max(last[0] - 1, start))  # rows may be few
+        is_steep = unloaded[last].min() < _STEEP * np.median(unloaded[before])
         low, high = np.quantile(-trace.current[evenly], [0.25, 0.75])
         seconds = trace.log.steps[loaded].sum()
         found.append(

@@ -6,9 +6,9 @@ doi:10.1109/9.1299. The filters differ only in what is taken to have jumped.
 
 import numpy as np
 
-from .._circuit import OHMIC, soc_bounds
+from .._circuit import soc_bounds
 from .._jit import inline, shared
-from ._algebra import blend, copy, forget
+from ._algebra import NORMAL, blend, copy, correct, forget
 from ._model import Model
 from ._state import (
     BEND,
@@ -23,7 +23,6 @@ from ._state import (
     NEW_CAPACITY,
     NEW_CIRCUIT,
     NEW_OFFSET,
-    NOW,
     OFFSET,
     SOC,
     STEADY,
@@ -116,23 +115,25 @@ def mix(model: Model, memory: Memory, seconds: float, opens: bool) -> None:
             chance = c.lost_odds * seconds / (seconds + memory.history[0].age)
             P[TRIAL, SOC, SOC] += UNIFORM_VARIANCE
         blend(memory, slot, TRIAL, chance)
-    if opens:
-        _suspect_rest(model, memory)
 
 
 @inline
-def _suspect_rest(model: Model, memory: Memory) -> None:
-    """Allow that a run opens at rest, and that its first current is all offset.
+def weigh_rest(model: Model, memory: Memory, current: float) -> None:
+    """Allow that the battery rests at a start, so that its current is all offset.
 
-    The heavier the usual load, the less likely a small one is to be real.
+    A reading of zero speaks for a sound sensor. A small one may be a load.
     """
-    c, current = model.settings[0], memory.terms[NOW, OHMIC]
-    square = (current / (c.rest_share * c.usual_current)) ** 2 / 2
-    smallness = np.exp(-square) - np.exp(-100 * square)  # small, but not zero
-    copy(memory, TRIAL, MERGED)
-    forget(memory, TRIAL, OFFSET, current / c.capacity, c.offset_std)
-    odds = c.rest_odds * smallness * c.usual_current / c.capacity
-    blend(memory, NEW_OFFSET, TRIAL, odds)
+    c, weights = model.settings[0], memory.weights
+    usual = c.usual_current / c.capacity
+    for state in range(N_STATES):
+        memory.H[state] = state == OFFSET
+    for slot in range(N_HYPOTHESES):
+        copy(memory, TRIAL, slot)
+        miss = current / c.capacity - memory.x[slot, OFFSET]
+        # A load's density near zero is about 1 / usual, on the scale of this one.
+        density = np.exp(correct(memory, TRIAL, miss, c.rest_std**2, NORMAL))
+        blend(memory, slot, TRIAL, weights[slot] * c.rest_odds * usual**2 * density)
+    merge(memory)
 
 
 @inline

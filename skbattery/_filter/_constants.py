@@ -14,6 +14,10 @@ class Constants:
     fade_std: float = 0.01  # relative; cells of one make differ by this much
     growth_std: float = 0.05  # relative; so do their resistances, and their contacts
     known_std: float = 0.005  # of an SOC that is full, or that the user gives
+    rest_odds: float = (
+        30.0  # that it is at rest, per C of usual current; banks seldom are
+    )
+    rest_std: float = 0.005  # C; a resting battery's own drain, and the sensor's noise
     gap_time: float = 3600.0  # s; a longer gap may hide a whole charge or discharge
 
     # What changes as charge passes.
@@ -44,9 +48,7 @@ class Constants:
 
     # The hypotheses: the odds on each at a start and in a month, and how far it goes.
     offset_odds: float = 0.05
-    offset_jump: float = 0.05  # C; a Hall sensor's zero
-    rest_odds: float = 2.0  # that a run opens at rest, per C of the usual current
-    rest_share: float = 0.2  # of that current; a sensor is sized to its load
+    offset_jump: float = 0.06  # C; a Hall sensor's zero
     capacity_odds: float = 0.05
     capacity_jump: float = 0.3  # relative; an old cell, another pack, or a gain error
     circuit_odds: float = 0.1

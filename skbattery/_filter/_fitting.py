@@ -188,9 +188,9 @@ def _measure_full(log: Log, soc: Floats, rule: dict[str, float]) -> dict[str, fl
     # Use is less orderly than training, so neither kind of start is ruled out.
     starts_full = np.mean(soc[log.starts[:-1]] > 1 - 4 * Constants.known_std)
     return {
+        "full_chance": float(np.clip(starts_full, 0.1, 0.5)),
         "arrival_soc": float(np.median(np.append(soc[arrives], 1.0))),
         "full_soc": float(np.median(np.append(soc[full], 1.0))),
-        "full_chance": float(np.clip(starts_full, 0.1, 0.5)),
     }
 
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from .._jit import inline, shared
 from ._algebra import NORMAL, correct, forget
-from ._bank import constrain, lose_track, merge, mix
+from ._bank import constrain, lose_track, merge, mix, weigh_rest
 from ._model import Model
 from ._prediction import predict
 from ._readings import Reading
@@ -56,6 +56,8 @@ def update(model: Model, memory: Memory, reading: Reading, is_full: bool) -> Non
         weights[slot] = np.exp(weights[slot] - best)
     merge(memory)
     mix(model, memory, window.seconds, is_first and history.is_new > 0)
+    if is_first:
+        weigh_rest(model, memory, reading.current)
 
     history.is_full = is_full
     if is_first or is_full:

@@ -47,16 +47,6 @@ static void lose_track(Filter *f, float share, float current)
     f->weights[FILLED] = share * full_chance;
 }
 
-static void suspect_rest(Filter *f)
-{
-    const float current = term(f, NOW, OHMIC);
-    const float squared = square(current / (c.rest_share * c.usual_current)) / 2;
-    const float smallness = expf(-squared) - expf(-100 * squared);
-    copy(f, TRIAL, MERGED);
-    forget(f, TRIAL, OFFSET, current / c.capacity, c.offset_std);
-    blend(f, NEW_OFFSET, TRIAL, c.rest_odds * smallness * c.usual_current / c.capacity);
-}
-
 static void mix(Filter *f, float seconds, int opens)
 {
     float(*P)[N_STATES] = f->P[TRIAL];
@@ -88,8 +78,19 @@ static void mix(Filter *f, float seconds, int opens)
         }
         blend(f, slot, TRIAL, chance);
     }
-    if (opens)
-        suspect_rest(f);
+}
+
+static void weigh_rest(Filter *f, float current)
+{
+    static const float H[N_STATES] = {0, 1, 0, 0, 0, 0, 0, 0, 0};
+    const float usual = c.usual_current / c.capacity;
+    for (int slot = 0; slot < N_HYPOTHESES; slot++) {
+        copy(f, TRIAL, slot);
+        const float miss = current / c.capacity - f->x[slot][OFFSET];
+        const float density = expf(correct(f, TRIAL, H, miss, square(c.rest_std), NORMAL));
+        blend(f, slot, TRIAL, f->weights[slot] * c.rest_odds * square(usual) * density);
+    }
+    merge(f);
 }
 
 static void constrain(Filter *f, int slot)

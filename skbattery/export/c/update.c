@@ -70,6 +70,8 @@ OUT_OF_LINE void update(Filter *f, const Reading *reading, int full)
         weights[slot] = expf(weights[slot] - best);
     merge(f);
     mix(f, f->window.seconds.high, is_first && history->is_new != 0);
+    if (is_first)
+        weigh_rest(f, reading->current);
 
     history->is_full = (float)full;
     if (is_first || full)
