@@ -41,7 +41,7 @@ SOURCES = {
     "aged_drives": Source("tune", 2.4, False, (0.1,), slice(3, None, 6), few="a[24]0"),
     # Its test loads are four times those of training, which deserves a warning.
     "lfp_26650": Source(
-        "report", 2.5, False, (0.1,), slice(1, None, 3), few="A00[24]", healthy=False
+        "tune", 2.5, False, (0.1,), slice(1, None, 3), "_[25]0_", "A00[24]", False
     ),
     "lfp_used": Source("tune", 2.5, False, (0.1,), slice(3, None, 6), "[0369]$"),
     "lfp_home": Source("tune", 300, True, BANK, slice(None)),
@@ -126,7 +126,8 @@ def _battery(name: str, held_out: bool) -> Battery:
         add("life", _life)
     elif name == "lfp_26650":
         add("less A003", lambda log: log[log["cell"] != "A003"])
-        add("A003", lambda log: log[log["cell"] == "A003"])
+        if not held_out:
+            add("A003", lambda log: log[log["cell"] == "A003"])
     else:
         add("as logged", lambda log: log)
     if name == "lfp_used":

@@ -50,7 +50,7 @@ class Constants:
     offset_odds: float = 0.05
     offset_jump: float = 0.06  # C; a Hall sensor's zero
     capacity_odds: float = 0.05
-    capacity_jump: float = 0.3  # relative; an old cell, another pack, or a gain error
+    capacity_jump: float = 0.1  # relative; an old cell, or a sensor's gain error
     circuit_odds: float = 0.1
     growth_jump: float = 0.4  # relative; an old cell, or a cable
     bend_jump: float = 0.003  # of the voltage; an old cell's curve, or a sensor's gain

@@ -31,6 +31,7 @@ _CHARGING_RATE = 0.02  # C; lead-acid and LFP rise steeply at even this current
 _RESTED_ODDS = 0.2  # of a start after a rest, against one in mid-run
 _SHORTEST_FREEZE = 300.05  # s; a resting battery may read alike for as long
 _SMALL_FADE = 0.03  # runs that differ by less say little about ageing
+_FINE_PER_COARSE = 5  # knots; error tables are straight between the coarse ones
 _ACCEPTANCE_KNOTS = 41
 _LARGEST_STEP = 0.05  # in SOC; a label that moves further than the count has jumped
 
@@ -100,7 +101,7 @@ def fit_filter(
         "tables": tables,
         "noise": fit_error_tables(
             soc[known], temperature[known], drivers[known], error, bounds
-        ),
+        )[:, ::_FINE_PER_COARSE].copy(),
         "acceptance": _fit_acceptance(log, soc, fade, circuit),
         "bounds": bounds,
         "time_constants": circuit.time_constants_,
@@ -168,7 +169,7 @@ def _measure_ageing(fade: Floats, growth: Floats, tracks: bool) -> dict[str, flo
     )
     per_fade = max(per_fade, 0.0)
     # Most of a used lot may be near its rating, and a few far below it.
-    is_far = np.abs(fade) > Constants.capacity_jump
+    is_far = np.abs(fade) > 3 * Constants.capacity_jump
     spread = np.sqrt(np.sum(fade[is_far] ** 2) / max(is_far.sum(), 1))
     return {
         "growth_per_fade": float(per_fade),

@@ -44,7 +44,7 @@ OUT_OF_LINE void blend(Filter *f, int slot, int other, float weight)
     }
 }
 
-static void copy(Filter *f, int slot, int other)
+OUT_OF_LINE void copy(Filter *f, int slot, int other)
 {
     f->weights[slot] = 0;
     blend(f, slot, other, 1);

@@ -3,14 +3,14 @@
 #define WRONG_START 0.1f
 #define FEWEST_REPEATS 10.5f
 
-static float frozen_time(const Filter *f)
+OUT_OF_LINE float frozen_time(const Filter *f)
 {
     const History *history = &f->history;
     const float limit = most(c.longest_repeat, FEWEST_REPEATS * history->usual_step);
     return history->repeated.high > limit ? history->repeated.high : 0;
 }
 
-static float variance(float current, float seconds)
+OUT_OF_LINE float variance(float current, float seconds)
 {
     return least(square(current * seconds / (3600 * c.capacity)), UNIFORM_VARIANCE);
 }

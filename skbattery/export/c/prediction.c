@@ -1,6 +1,6 @@
 /* ---- The prediction step, as in _filter/_prediction.py ---- */
 
-static void decay(Filter *f, int slot, int state, float rate)
+OUT_OF_LINE void decay(Filter *f, int slot, int state, float rate)
 {
     const float kept = 1 / (1 + rate);
     f->x[slot][state] *= kept;

@@ -2,7 +2,7 @@
 
 #define NOTABLE_OVERLOAD 0.2f
 
-static float innovation(const Filter *f, float voltage, float celsius)
+OUT_OF_LINE float innovation(const Filter *f, float voltage, float celsius)
 {
     return voltage - voltage_now(f, soc_now(f), celsius);
 }

@@ -12,7 +12,7 @@ static float resistance(const Filter *f, int slot)
     return 1 + f->x[slot][GROWTH] + c.growth_per_fade * f->x[slot][FADE];
 }
 
-static float overload(float load, float temperature)
+OUT_OF_LINE float overload(float load, float temperature)
 {
     const float degrees = most(most(bounds.coldest - temperature, temperature - bounds.hottest), 0);
     return least(most(load / c.highest_load - 1, 0) + degrees / OVERLOAD_DEGREES, 1);
@@ -36,12 +36,12 @@ static float voltage_now(const Filter *f, float soc, float temperature)
     return circuit(f, MERGED, NOW, temperature, soc);
 }
 
-static float mean_voltage(const Filter *f, int slot, float soc)
+OUT_OF_LINE float mean_voltage(const Filter *f, int slot, float soc)
 {
     return circuit(f, slot, NOW_SUM, mean(f, f->window.temperature), soc);
 }
 
-static float secant(const Filter *f, int slot, float low, float high)
+OUT_OF_LINE float secant(const Filter *f, int slot, float low, float high)
 {
     low = most(low, bounds.empty);
     high = least(high, bounds.full);
@@ -99,7 +99,7 @@ OUT_OF_LINE float compare(const Filter *f, int slot, float soc, float reach, flo
     return innovation;
 }
 
-static float mean_soc(const Filter *f, int slot, float counted)
+OUT_OF_LINE float mean_soc(const Filter *f, int slot, float counted)
 {
     const float *x = f->x[slot], charge = mean(f, f->window.past_charge) - counted;
     return clip(x[SOC] + (1 + x[FADE]) * charge, bounds.empty, bounds.full);

@@ -3,7 +3,7 @@
 #define TICKS 0x40000000ul
 #define YOUNG_WINDOW 0.3679f
 
-static float soc_now(const Filter *f)
+OUT_OF_LINE float soc_now(const Filter *f)
 {
     const float *x = f->x[MERGED];
     return clip(x[SOC] + (1 + x[FADE]) * f->window.charge.high, bounds.empty, bounds.full);
@@ -45,13 +45,13 @@ static int is_due(Filter *f, float step, float current)
     return is_whole || f->window.seconds.high > YOUNG_WINDOW * history->age.high;
 }
 
-static float bent(float current, float knee)
+OUT_OF_LINE float bent(float current, float knee)
 {
     const float size = fabsf(current) / knee;
     return sign(current) * knee * logf(size + sqrtf(1 + square(size)));
 }
 
-static void relax(Filter *f, int k, float target, float rate)
+OUT_OF_LINE void relax(Filter *f, int k, float target, float rate)
 {
     const float loss = loss_in(rate);
     add(&f->terms[NOW][k], loss * (target - term(f, NOW, k)));
@@ -107,7 +107,7 @@ static void add_voltage(Filter *f, float weight, float voltage, float celsius, i
     }
 }
 
-static void drop_voltages(Filter *f)
+OUT_OF_LINE void drop_voltages(Filter *f)
 {
     Window *window = &f->window;
     const Sum zero = {0, 0};
