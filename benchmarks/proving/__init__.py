@@ -2,8 +2,9 @@
 
 ``python -m benchmarks proving kalman`` rewrites ``results.txt``. The part ``hybrid``
 rewrites ``results_hybrid.txt``, which has only the cases with targets, and ``tune``
-prints scores on held-out training data. Simulations and baselines are cached in
-``pooch.os_cache("skbattery") / "proving"``, which is safe to delete.
+prints scores on held-out training data. ``ablation`` shows what each rule is worth.
+Simulations and baselines are cached in ``pooch.os_cache("skbattery") / "proving"``,
+which is safe to delete.
 
 To tune a filter without seeing a test split::
 
@@ -30,6 +31,7 @@ from pathlib import Path
 
 from skbattery.physics import KalmanSOC
 
+from ._ablation import ablate
 from ._baselines import baseline_rmse
 from ._battery import Battery, Case
 from ._real import real_batteries
@@ -84,4 +86,9 @@ def tune() -> None:
     print(report("KalmanSOC, held out", evaluate(KalmanSOC, batteries(held_out=True))))
 
 
-PARTS = {"kalman": kalman, "hybrid": hybrid, "tune": tune}
+def ablation() -> None:
+    """KalmanSOC on every case, less each of its rules in turn."""
+    print(ablate(batteries()).round(2).to_string())
+
+
+PARTS = {"kalman": kalman, "hybrid": hybrid, "tune": tune, "ablation": ablation}

@@ -1,7 +1,7 @@
 """A battery on the proving ground, and the cases that it is put through."""
 
 from collections.abc import Callable, Collection, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple, TypeAlias
 
@@ -34,6 +34,7 @@ class Battery:
     bank: bool  # runs last days, where a lab cell's last hours
     training: Callable[[], Log]
     simulated: bool = False
+    labelled: bool = True  # or else the filter gets the capacity, and no y
     recipes: dict[str, tuple[Callable[[], Log], bool]] = field(default_factory=dict)
     required: list[str] = field(default_factory=list)  # the cases that have targets
 
@@ -51,6 +52,16 @@ class Battery:
     def add(self, name: str, make: Callable[[], Log], healthy: bool = False) -> None:
         """Add a case."""
         self.recipes[name] = make, healthy
+
+    def unlabelled(self, *names: str) -> "Battery":
+        """Return some of the cases again, for a filter that is fitted with no y."""
+        return replace(
+            self,
+            name=f"{self.name}_no_y",
+            labelled=False,
+            recipes={name: self.recipes[name] for name in names},
+            required=[] if self.simulated else list(names),
+        )
 
     def cases(self, names: Collection[str] | None = None) -> Iterator[Case]:
         """Yield every case, or those of ``names`` that this battery has."""

@@ -152,4 +152,7 @@ def _battery(name: str, held_out: bool) -> Battery:
 
 def real_batteries(held_out: bool) -> Iterator[Battery]:
     """Yield each measured battery."""
-    return (_battery(name, held_out) for name in SOURCES)
+    for name in SOURCES:
+        yield (battery := _battery(name, held_out))
+        if battery.bank:
+            yield battery.unlabelled("as logged")

@@ -17,7 +17,8 @@ Errors and widths are in points of SOC. "covers" is the % of rows inside the 90 
 interval. A case passes if its RMSE is within a tenth, or 0.3 points, of the best of the
 counter, the shunt monitor and the trees. A refused log fails, and has no scores.
 A warning is needless on a healthy log. Batteries named sim_ are simulated. A * marks
-the cases that have targets.
+the cases that have targets. On those named _no_y, the filter is fitted with a capacity
+and no labels, and the baselines with the labels.
 """
 DIGITS = {"worst": 1, "covers": 0, "width": 1, "% pass": 0, "least cover": 0}
 
@@ -47,6 +48,15 @@ def score(model: Any, case: Case) -> dict[str, Any]:
     }
 
 
+def fit(model: Any, battery: Battery) -> Any:
+    """Fit a filter to a battery's training runs, with or without their labels."""
+    X, y = battery.train
+    with warnings.catch_warnings(action="ignore", category=DataWarning):
+        if battery.labelled:
+            return model.fit(X, y)
+        return model.set_params(capacity=battery.capacity).fit(X)
+
+
 def evaluate(
     make: Callable[[], Any], batteries: Iterable[Battery], required: bool = False
 ) -> pd.DataFrame:
@@ -55,8 +65,7 @@ def evaluate(
     for battery in batteries:
         if required and not battery.required:
             continue
-        with warnings.catch_warnings(action="ignore", category=DataWarning):
-            model = make().fit(*battery.train)
+        model = fit(make(), battery)
         for case in battery.cases(battery.required if required else None):
             scores, others = score(model, case), baseline_rmse(battery, case)
             row = {

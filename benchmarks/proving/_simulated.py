@@ -124,4 +124,7 @@ def _battery(name: str, held_out: bool) -> Battery:
 
 def simulated_batteries(held_out: bool) -> Iterator[Battery]:
     """Yield each simulated battery."""
-    return (_battery(name, held_out) for name in DESIGNS)
+    for name, design in DESIGNS.items():
+        yield (battery := _battery(name, held_out))
+        if design.duty is solar:
+            yield battery.unlabelled("solar", "dull weeks")

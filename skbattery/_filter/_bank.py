@@ -106,7 +106,8 @@ def mix(model: Model, memory: Memory, seconds: float, opens: bool) -> None:
             P[TRIAL, OFFSET, OFFSET] += c.offset_jump**2
         elif slot == NEW_CAPACITY:
             chance *= c.capacity_odds
-            P[TRIAL, FADE, FADE] += (c.capacity_jump * gain) ** 2
+            jump = c.capacity_jump if opens else c.pack_jump
+            P[TRIAL, FADE, FADE] += (jump * gain) ** 2
         elif slot == NEW_CIRCUIT:
             chance *= c.circuit_odds
             P[TRIAL, GROWTH, GROWTH] += c.growth_jump**2

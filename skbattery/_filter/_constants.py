@@ -51,6 +51,7 @@ class Constants:
     offset_jump: float = 0.06  # C; a Hall sensor's zero
     capacity_odds: float = 0.05
     capacity_jump: float = 0.1  # relative; an old cell, or a sensor's gain error
+    pack_jump: float = 0.4  # the same within a run, where a pack is added or drops out
     circuit_odds: float = 0.1
     growth_jump: float = 0.4  # relative; an old cell, or a cable
     bend_jump: float = 0.003  # of the voltage; an old cell's curve, or a sensor's gain

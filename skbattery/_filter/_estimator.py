@@ -38,8 +38,10 @@ from .._normal import normal_sigmas
 from .._params import check_choice, check_fraction, check_positive
 from ..exceptions import DataError
 from ._calibration import HeldOutEstimates, calibrate
+from ._events import warn_of_dead_sensors
 from ._fitting import fit_filter
 from ._labels import Labelled, mend_labels, solve_labels
+from ._legacy import is_legacy
 from ._readings import Estimates, Readings, make_readings
 from ._scarcity import allow_for_scarcity
 from ._stream import SOCStream
@@ -260,7 +262,7 @@ class FilteredSOC(ReturnsStd, RegressorMixin, BatteryEstimator):
             states[name] = estimates[name]
         states["soc_std"] = self._soc_std(estimates)
         states["capacity_std"] = estimates["capacity_std"]
-        if "events" in (estimates.dtype.names or ()):  # formats 1 and 2 have none
+        if not is_legacy(self.filter_):
             states["innovation"] = estimates["innovation"]
             states["events"] = estimates["events"].astype(int)
         return states
@@ -360,6 +362,8 @@ class FilteredSOC(ReturnsStd, RegressorMixin, BatteryEstimator):
         estimates = np.empty(len(log), tracker.engine.estimate_type)
         for rows in gen_batches(len(log), _BLOCK_ROWS):
             tracker.run(readings[rows], estimates[rows])
+        if not is_legacy(self.filter_):
+            warn_of_dead_sensors(log, estimates["events"])
         return log.restore(estimates)
 
     def _stream_signals(self) -> list[str]:

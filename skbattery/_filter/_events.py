@@ -2,6 +2,12 @@
 
 from enum import IntFlag
 
+import numpy as np
+
+from .._contract import Floats, Log, warn
+
+_LONG = 3600.0  # s; a live sensor may stand still for less
+
 
 class FilterEvent(IntFlag):
     """The rules that fired on a row: the bits of the column ``events``.
@@ -48,3 +54,19 @@ class FilterEvent(IntFlag):
 # Compiled code takes plain numbers. Each is added at most once to a row's events.
 START, FULL, CHARGER, SPIKE, FROZEN, STUCK, OVERLOAD = map(float, list(FilterEvent)[:7])
 FIRST_HYPOTHESIS = float(FilterEvent.NEW_OFFSET)
+
+
+def warn_of_dead_sensors(log: Log, events: Floats) -> None:
+    """Say so if the logger or the voltage stood still for long under load."""
+    is_dead = events.astype(int) & (FilterEvent.FROZEN | FilterEvent.STUCK) > 0
+    is_dead &= (log["current"] != 0) & ~np.isnan(log["voltage"])
+    if not is_dead.any():
+        return
+    seconds = np.bincount(np.cumsum(~is_dead), log.steps * is_dead)
+    if seconds.max() > _LONG:
+        warn(
+            f"The voltage reads exactly the same for up to {seconds.max() / 3600:.1f} "
+            "h while current flows, as from a frozen logger or a stuck sensor. It is "
+            "not used there, and the SOC is in doubt. Check the sensor and the link; "
+            "the column 'events' of predict_states marks the rows."
+        )

@@ -25,6 +25,7 @@ from .._circuit import (
 from .._contract import Floats, Ints, Log
 from .._counting import watch_log
 from .._recursions import lag
+from ._ageing import NO_AGEING, fit_ageing
 from ._constants import Constants, default_constants
 
 _CHARGING_RATE = 0.02  # C; lead-acid and LFP rise steeply at even this current
@@ -61,7 +62,8 @@ def fit_filter(
     lags = circuit._terms(log)[:, FIRST_BRANCH:]
     terms = np.insert(circuit._terms(log), HYSTERESIS, charging, axis=1)
     tables = np.insert(circuit.tables_, HYSTERESIS, 0.0, axis=2)
-    fade = np.nan_to_num(np.expm1(measure_fade(log, soc, circuit._charge())))
+    known_fade = np.expm1(measure_fade(log, soc, circuit._charge()))
+    fade = np.nan_to_num(known_fade)
 
     used = np.insert(circuit._used_terms(), HYSTERESIS, circuit.butler_volmer)
     known, evidence = ~np.isnan(log["voltage"]), Evidence.of(log, capacity)
@@ -72,6 +74,14 @@ def fit_filter(
 
     def parts_by(tables: Floats) -> Floats:
         return look_up(tables, bounds, soc, temperature) * terms
+
+    parts, ageing = parts_by(tables), NO_AGEING
+    if tracks_ageing:
+        position = np.interp(soc, soc_bounds(bounds), [0, 1])
+        drop = parts[:, OHMIC:HYSTERESIS].sum(axis=1)
+        ageing = fit_ageing(
+            position, drop, known_fade, log["voltage"] - parts.sum(1), folds
+        )
 
     # Runs differ in resistance, and the filter will learn each one's as it goes.
     scale = np.ones(len(log))
@@ -103,6 +113,7 @@ def fit_filter(
             soc[known], temperature[known], drivers[known], error, bounds
         )[:, ::_FINE_PER_COARSE].copy(),
         "acceptance": _fit_acceptance(log, soc, fade, circuit),
+        "ageing": ageing._asdict(),
         "bounds": bounds,
         "time_constants": circuit.time_constants_,
         **_cold_starts(log, lags, capacity),

@@ -85,14 +85,18 @@ class PackModel(NamedTuple):
     @classmethod
     def load(cls, saved: dict[str, Any], cell: Any) -> Self:
         """Take what :func:`build_model` gave, and the mean cell's model."""
-        # Only the filters of saved formats 1 and 2 have a drift.
-        circuit, drift = cell.circuit_, cell.filter_.get("drift", np.zeros((1, 2, 1)))
+        circuit, drift = cell.circuit_, _ageing(cell)["drift"].reshape(1, -1, 1)
         arrays = circuit.tables_, drift, circuit.bounds_, circuit.time_constants_
         return cls(
             to_records([saved["settings"]], SETTINGS),
             to_records([saved["processes"][name] for name in STATES], PROCESS),
             *(np.array(each, dtype=float, order="C") for each in arrays),
         )
+
+
+def _ageing(cell: Any) -> dict[str, Any]:
+    saved = cell.filter_  # formats 1 and 2 hold it among the filter's own values
+    return saved.get("ageing") or saved["settings"] | {"drift": saved["drift"]}
 
 
 def starting_states(names: list[str], traits: dict[str, Any]) -> Floats:
@@ -122,7 +126,7 @@ def build_model(cell: Any) -> dict[str, Any]:
     settings = {
         "exchange_current": known["exchange_current"],
         "hysteresis_charge": known["hysteresis_span"] * cell.capacity_,
-        "growth_per_fade": known["growth_per_fade"],
+        "growth_per_fade": _ageing(cell)["growth_per_fade"],
         "lowest_soc": max(known["lowest_soc"], circuit.bounds_[0]),
         "highest_soc": min(known["highest_soc"], circuit.bounds_[1]),
         "empty": 0.0,

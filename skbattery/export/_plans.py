@@ -61,7 +61,7 @@ def _plan_bank(saved: dict[str, Any], reads: list[str]) -> Plan:
         ["full", "filter", "kalman"],
         reads,
         n_floats=779 + 8 * n_terms,
-        code=12_000,
+        code=16_650,
         stack=640,
         sizes={"N_TERMS": n_terms},
         estimate="estimate",

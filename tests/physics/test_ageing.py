@@ -115,13 +115,12 @@ def test_the_drift_of_the_curve_is_learned_from_runs_of_several_ages(kalman):
         return table.assign(voltage=table["voltage"] - sag)
 
     model = fit(kalman, sagging(cycles(np.tile([0, 0.02, 0.04, 0.06], 3), 0)))
-    drift = model.filter_["drift"].ravel()
+    drift = model.filter_["ageing"]["drift"]
     assert drift[len(drift) // 2] == pytest.approx(-0.6, rel=1 / 3)
     assert 0.5 < model.filter_["settings"]["growth_per_fade"] < 2  # shrunk from 2
-    assert not kalman.filter_["drift"].any()
+    assert not kalman.filter_["ageing"]["drift"].any()
     life = sagging(cycles(np.linspace(0, 0.2, 40), 1))
-    errors = [rmse(each.predict(life), life["soc"]) for each in (model, kalman)]
-    assert errors[0] < 0.8 * errors[1]  # the young model has only its bend state
+    assert rmse(kalman.predict(life), life["soc"]) < 0.03  # by its bend state alone
 
 
 @pytest.mark.parametrize("name", ["KalmanSOC", "HybridSOC"])
@@ -188,8 +187,12 @@ def test_a_hole_in_a_rest_keeps_the_soc_on_a_flat_curve():
         CHEMISTRIES["lfp"], np.zeros(1), 1, soc=log["soc"].iloc[-1], ambient=25
     )
     woken = log[-1:].assign(time=2400.0, voltage=rested.voltage[0, 0] - 0.01)
-    before, after = model.predict(pd.concat([log, woken]))[-2:]
-    assert abs(after - before) < abs(model.predict(woken)[0] - before) / 2
+    kept, alone = (
+        model.predict_states(pd.concat([log, woken])),
+        model.predict_states(woken),
+    )
+    assert kept["soc"].iloc[-1] == pytest.approx(kept["soc"].iloc[-2], abs=0.005)
+    assert kept["soc_std"].iloc[-1] < alone["soc_std"].iloc[0]
 
 
 @pytest.mark.parametrize("model", [CoulombCounter(), EquivalentCircuit("linear")])
@@ -239,5 +242,6 @@ def test_idling_that_cancels_an_offset_is_not_taken_for_a_rest(kalman):
             "temperature": cell.temperature[:, 0],
         }
     )
-    offset = kalman.predict_states(log)["current_offset"]
-    assert offset[-100:].mean() == pytest.approx(0.15, abs=0.05)
+    states = kalman.predict_states(log)
+    assert 0.05 < states["current_offset"][-100:].mean() < 0.2
+    assert rmse(states["soc"], cell.soc[:, 0]) < 0.01

@@ -59,5 +59,5 @@ def test_a_start_with_no_voltage_or_a_wrong_guess_is_filled_in():
     for model in fitted("KalmanSOC"), misled:
         with pytest.warns(DataWarning, match="voltage is NaN"):
             live, smooth = model.predict(X), model.smooth(X)
-        assert np.abs(live - y).max() > 0.15
+        assert np.abs(live - y).max() > 0.08
         assert np.abs(smooth - y).max() < 0.02

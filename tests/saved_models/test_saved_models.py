@@ -50,7 +50,8 @@ def outline(value):
         return {
             key: outline(entry)
             for key, entry in value.items()
-            if key != "signal_ranges_"
+            # An old model keeps the filter that it was fitted for.
+            if key not in ("signal_ranges_", "filter_")
         }
     return None
 

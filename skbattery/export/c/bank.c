@@ -67,7 +67,8 @@ static void mix(Filter *f, float seconds, int opens)
             P[OFFSET][OFFSET] += square(c.offset_jump);
         } else if (slot == NEW_CAPACITY) {
             chance *= c.capacity_odds;
-            P[FADE][FADE] += square(c.capacity_jump * (1 + f->x[TRIAL][FADE]));
+            const float jump = opens ? c.capacity_jump : c.pack_jump;
+            P[FADE][FADE] += square(jump * (1 + f->x[TRIAL][FADE]));
         } else if (slot == NEW_CIRCUIT) {
             chance *= c.circuit_odds;
             P[GROWTH][GROWTH] += square(c.growth_jump);
