@@ -6,12 +6,13 @@ doi:10.1109/9.1299. The filters differ only in what is taken to have jumped.
 
 import numpy as np
 
-from .._circuit import soc_bounds
+from .._circuit import FIRST_BRANCH, soc_bounds
 from .._jit import inline, shared
 from ._algebra import NORMAL, blend, copy, correct, forget
 from ._model import Model
 from ._state import (
     BEND,
+    DOUBT,
     FADE,
     FILLED,
     GROWTH,
@@ -23,8 +24,10 @@ from ._state import (
     NEW_CAPACITY,
     NEW_CIRCUIT,
     NEW_OFFSET,
+    NOW,
     OFFSET,
     SOC,
+    START_ERROR,
     STEADY,
     TRIAL,
     VOLTAGE_ERROR,
@@ -69,6 +72,12 @@ def lose_track(model: Model, memory: Memory, share: float, current: float) -> No
             forget(memory, slot, state, 0.0, 1.0)
     forget(memory, LOST, SOC, 0.5, np.sqrt(UNIFORM_VARIANCE))
     forget(memory, FILLED, SOC, 1.0, c.known_std)
+    # No discharge has led up to a full battery, so its lags are not the usual ones.
+    lags, doubts = 0.0, 1e-30
+    for term in range(FIRST_BRANCH, FIRST_BRANCH + len(model.time_constants)):
+        lags += min(memory.terms[NOW, term], 0.0)
+        doubts += memory.terms[DOUBT, term]
+    forget(memory, FILLED, START_ERROR, -lags / doubts, 0.5)
     weights[LOST], weights[FILLED] = share * (1 - full_chance), share * full_chance
 
 

@@ -1,6 +1,6 @@
 """What ``predict_states`` reports in its column ``events``."""
 
-from enum import IntFlag
+from enum import IntEnum
 
 import numpy as np
 
@@ -9,17 +9,19 @@ from .._contract import Floats, Log, warn
 _LONG = 3600.0  # s; a live sensor may stand still for less
 
 
-class FilterEvent(IntFlag):
+class FilterEvent(IntEnum):
     """The rules that fired on a row: the bits of the column ``events``.
+
+    ``states["events"] & FilterEvent.FULL > 0`` picks the rows on which one did.
 
     Attributes
     ----------
     START
         The row opens a run, or follows a gap. The SOC is searched for.
     FULL
-        The battery is held full, and more charge is not counted.
+        The charger holds the battery full.
     CHARGER
-        The voltage is the charger's, and is not used.
+        The voltage is the charger's, and counts less.
     SPIKE
         A lone wild current or voltage was left out.
     FROZEN
@@ -35,8 +37,8 @@ class FilterEvent(IntFlag):
     Examples
     --------
     >>> from skbattery.physics import FilterEvent
-    >>> FilterEvent(6).name
-    'FULL|CHARGER'
+    >>> [event.name for event in FilterEvent if 6 & event]
+    ['FULL', 'CHARGER']
     """
 
     START = 1

@@ -196,13 +196,13 @@ def _measure_ageing(fade: Floats, growth: Floats, tracks: bool) -> dict[str, flo
 def _measure_full(log: Log, soc: Floats, rule: dict[str, float]) -> dict[str, float]:
     """The last of a charge comes in after the battery first counts as full."""
     full = watch_log(rule, log, log["voltage"], log["current"])
-    arrives = full & ~np.roll(full, 1)
+    arrives, leaves = full & ~np.roll(full, 1), full & ~np.roll(full, -1)
     # Use is less orderly than training, so neither kind of start is ruled out.
     starts_full = np.mean(soc[log.starts[:-1]] > 1 - 4 * Constants.known_std)
     return {
         "full_chance": float(np.clip(starts_full, 0.1, 0.5)),
         "arrival_soc": float(np.median(np.append(soc[arrives], 1.0))),
-        "full_soc": float(np.median(np.append(soc[full], 1.0))),
+        "full_soc": float(np.median(np.append(soc[leaves], 1.0))),
     }
 
 

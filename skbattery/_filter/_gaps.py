@@ -34,10 +34,10 @@ def keep_time(model: Model, memory: Memory, reading: Reading, current: float) ->
         history.repeated = 0.0
         if not (is_gap or frozen):
             return False
-        # What flowed at either end may have gone on. The longer the gap, the likelier
+        # What flowed before a gap may have gone on. The longer the gap, the likelier
         # it is that anything at all has happened.
-        unseen, edge = frozen + step, max(abs(current), abs(history.valid_current))
-        window.variance += _variance(model, edge, step)
+        unseen = frozen + step
+        window.variance += _variance(model, history.valid_current, step)
         window.lost_share = unseen / (unseen + c.gap_time) / 2
         window.seconds += step
     drop_voltages(memory)

@@ -31,7 +31,7 @@ class Settings(Constants):
     sampling_error: float  # variance share of a step in current that is miscounted
     usual_current: float  # A, the root mean square
     arrival_soc: float  # as labelled, when the battery first counts as full
-    full_soc: float  # and while it is held so
+    full_soc: float  # and by the end of such a stay
     full_chance: float  # that an SOC which is unknown is full
     initial_soc: float  # NaN if unknown
 

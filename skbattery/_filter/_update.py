@@ -106,12 +106,20 @@ def _measure_learned(
 
 @inline
 def _measure_full(model: Model, memory: Memory, slot: int) -> float:
-    """Set a hypothesis to full. Its miss on arriving tells of the other states."""
-    c, evidence = model.settings[0], 0.0
+    """Hold a hypothesis at full. Its miss on arriving tells of the other states."""
+    c, x, evidence = model.settings[0], memory.x, 0.0
     if not memory.history[0].is_full:
         for state in range(N_STATES):
             memory.H[state] = state == SOC
-        miss = c.arrival_soc - memory.x[slot, SOC]
-        evidence = correct(memory, slot, miss, c.known_std**2, NORMAL)
-    forget(memory, slot, SOC, c.full_soc, c.known_std)
+        miss, std = c.arrival_soc - x[slot, SOC], _full_std(model, c.arrival_soc)
+        evidence = correct(memory, slot, miss, std**2, NORMAL)
+    soc = min(max(x[slot, SOC], c.arrival_soc), c.full_soc)
+    forget(memory, slot, SOC, soc, _full_std(model, soc))
     return evidence
+
+
+@inline
+def _full_std(model: Model, soc: float) -> float:
+    """The more of a charge is still to come, the less its end is known."""
+    c = model.settings[0]
+    return c.known_std + abs(c.full_soc - soc) / 2

@@ -52,14 +52,14 @@ def flowing(model: Model, memory: Memory, current: float) -> float:
 
 @inline
 def count(model: Model, memory: Memory, step: float, current: float) -> None:
-    """Add a step's charge to the window, unless the battery is being held full."""
+    """Add a step's charge to the window."""
     c, history, window = model.settings[0], memory.history[0], memory.window[0]
     jump, hours = current - history.valid_current, step / 3600
     rate = (flowing(model, memory, current) - c.overlap * jump) / c.capacity
-    stored = 0.0 if history.is_full else 1.0
+    stored = 0.0 if history.is_full else 1.0  # a charger that holds it bears any load
     if rate > 0:
         at = locate_soc(model.acceptance, model.bounds, soc_now(model, memory))
-        stored *= interpolate(model.acceptance, Knots(0, 0, 0.0), at, 0)
+        stored = interpolate(model.acceptance, Knots(0, 0, 0.0), at, 0)
     charge = (stored * rate - c.self_discharge / c.capacity) * hours
     window.seconds += step
     window.charge += charge

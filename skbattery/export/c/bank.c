@@ -43,6 +43,12 @@ static void lose_track(Filter *f, float share, float current)
     }
     forget(f, LOST, SOC, 0.5f, sqrtf(UNIFORM_VARIANCE));
     forget(f, FILLED, SOC, 1, c.known_std);
+    float lags = 0, doubts = 1e-30f;
+    for (int k = FIRST_BRANCH; k < CHARGING; k++) {
+        lags += least(term(f, NOW, k), 0);
+        doubts += term(f, DOUBT, k);
+    }
+    forget(f, FILLED, START_ERROR, -lags / doubts, 0.5f);
     f->weights[LOST] = share * (1 - full_chance);
     f->weights[FILLED] = share * full_chance;
 }

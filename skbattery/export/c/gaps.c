@@ -46,7 +46,7 @@ static int keep_time(Filter *f, const Reading *reading, float current)
         if (!is_gap && frozen == 0)
             return 0;
         unseen = frozen + step;
-        add(&window->variance, variance(most(fabsf(current), fabsf(history->valid_current)), step));
+        add(&window->variance, variance(history->valid_current, step));
         window->lost_share = unseen / (unseen + c.gap_time) / 2;
         add(&window->seconds, step);
     }

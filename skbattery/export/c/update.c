@@ -27,13 +27,17 @@ static float measure(Filter *f, int slot, const Reading *reading, int is_first)
     return is_first ? evidence : c.evidence_share * evidence;
 }
 
+INLINE float full_std(float soc) { return c.known_std + fabsf(c.full_soc - soc) / 2; }
+
 static float measure_full(Filter *f, int slot)
 {
     static const float H[N_STATES] = {1, 0, 0, 0, 0, 0, 0, 0, 0};
+    const float *x = f->x[slot], R = square(full_std(c.arrival_soc));
     float evidence = 0;
     if (f->history.is_full == 0)
-        evidence = correct(f, slot, H, c.arrival_soc - f->x[slot][SOC], square(c.known_std), NORMAL);
-    forget(f, slot, SOC, c.full_soc, c.known_std);
+        evidence = correct(f, slot, H, c.arrival_soc - x[SOC], R, NORMAL);
+    const float soc = clip(x[SOC], c.arrival_soc, c.full_soc);
+    forget(f, slot, SOC, soc, full_std(soc));
     return evidence;
 }
 

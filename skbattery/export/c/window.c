@@ -24,7 +24,7 @@ static void count(Filter *f, float step, float current)
     const float rate = (flowing(f, current) - c.overlap * jump) / c.capacity;
     float stored = f->history.is_full != 0 ? 0.0f : 1.0f;
     if (rate > 0)
-        stored *= interpolate(acceptance, any, locate_soc(acceptance, soc_now(f)), 0);
+        stored = interpolate(acceptance, any, locate_soc(acceptance, soc_now(f)), 0);
     const float charge = (stored * rate - c.self_discharge / c.capacity) * hours;
     add(&window->seconds, step);
     add(&window->charge, charge);
