@@ -183,18 +183,21 @@ class _Search:
         """Keep the stops at the highest limit, if they show that it is one."""
         if not stops:
             return []
+        # A log may open above the limit, after a charge by some other charger.
+        opening = self.put_in[self.trace.bounds[self.stretch - 1]]
+        voltage = self.voltage * (self.put_in - opening > _LEFT * self.capacity)
         # Only a float voltage, far above the battery's own, is passed while charging.
         above = [stop for stop in stops if self._is_above(stop.voltage, stop.end)]
         if above:
             top = np.quantile([stop.voltage for stop in above], 0.9, method="higher")
             stops = self.near(above, top)
             tail = np.median([stop.tail for stop in stops])
-            idle = median_filter(np.where(self.current < tail, self.voltage, 0), 3)
+            idle = median_filter(np.where(self.current < tail, voltage, 0), 3)
             passed = np.quantile(idle, 0.995)
         else:
             top = max(stop.voltage for stop in stops)
             stops = [stop for stop in stops if stop.voltage > (1 - HELD) * top]
-            passed = median_filter(self.voltage, 9).max()
+            passed = median_filter(voltage, 9).max()
         if passed > top + self._reach(stops, top):
             return []
         own = self.own_voltage([stop.end for stop in stops])

@@ -15,7 +15,7 @@ FEW_RUNS = 3
 _CONFIDENCE_LEVELS = np.linspace(0, 1, 1001)
 _MOST_ROWS = 200_000  # of each fold
 _RUNS_LIKE_NORMAL = 10
-_MARGIN = 1.1  # a run from elsewhere differs more than one that was held out
+_MARGIN = 1.3  # a run from elsewhere differs more than one that was held out
 _CAPACITY_ERROR = 0.03
 
 # Takes a fold and readings, and fills in estimates by a regressor that has not seen it.

@@ -101,6 +101,7 @@ def fit_filter(
         **_measure_cell(circuit, log, soc),
         **_measure_ageing(fade, scale - 1, tracks_ageing),
         **_measure_limits(log, soc, load, circuit),
+        **_measure_starts(log, soc, capacity),
         **_measure_full(log, soc, full_rule),
         "charging_current": knee,
         "rise": _rise(tables, bounds, soc, temperature),
@@ -197,12 +198,21 @@ def _measure_full(log: Log, soc: Floats, rule: dict[str, float]) -> dict[str, fl
     """The last of a charge comes in after the battery first counts as full."""
     full = watch_log(rule, log, log["voltage"], log["current"])
     arrives, leaves = full & ~np.roll(full, 1), full & ~np.roll(full, -1)
-    # Use is less orderly than training, so neither kind of start is ruled out.
-    starts_full = np.mean(soc[log.starts[:-1]] > 1 - 4 * Constants.known_std)
     return {
-        "full_chance": float(np.clip(starts_full, 0.1, 0.5)),
         "arrival_soc": float(np.median(np.append(soc[arrives], 1.0))),
         "full_soc": float(np.median(np.append(soc[leaves], 1.0))),
+    }
+
+
+def _measure_starts(log: Log, soc: Floats, capacity: float) -> dict[str, float]:
+    """Use is less orderly than training, so a full start is never ruled out or in."""
+    is_full = soc[log.starts[:-1]] > 1 - 4 * Constants.known_std
+    # A car's logger wakes with the car, whose idle load would pass for an offset.
+    woken = np.abs(log["current"][np.setdiff1d(log.segments, log.starts)])
+    rests = np.mean(woken < Constants.rest_std * capacity) if len(woken) else 1.0
+    return {
+        "full_chance": float(np.clip(is_full.mean(), 0.1, 0.5)),
+        "rest_odds": Constants.rest_odds * float(rests) ** 2,
     }
 
 

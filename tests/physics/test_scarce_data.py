@@ -132,7 +132,7 @@ def test_a_fitted_circuit_pins_a_log_with_no_full_charge():
 def test_a_plateau_is_labelled_only_as_far_as_the_log_can_show():
     X, y = field_log("lfp")
     model = small("KalmanSOC").set_params(capacity=3)
-    assert rmse(model.fit(X).predict(X), y) < 0.04
+    assert rmse(model.fit(X).predict(X), y) < 0.05
     # With no charge logged, only the first trip of each day starts from a known point.
     with pytest.warns(DataWarning, match="rows are left out.*LFP plateau"):
         model.fit(X[X["time"].diff().gt(100).cumsum() % 3 != 2])

@@ -74,3 +74,10 @@ def test_it_says_when_it_will_never_reset():
     assert np.isnan(model.full_voltage_)
     with pytest.raises(ValueError, match="full_voltage"):
         CoulombCounter(full_voltage="yes").fit(X, y)
+
+
+def test_a_log_that_opens_above_the_chargers_voltage_still_shows_it():
+    X, _ = solar_log("LFP")
+    X.loc[:60, ["voltage", "current"]] = 16 * 3.65, 0.0
+    model = CoulombCounter(CAPACITY, 1.0, full_voltage="auto").fit(X)
+    assert model.full_voltage_ == pytest.approx(16 * 3.52, rel=0.005)
