@@ -249,7 +249,7 @@ class EquivalentCircuit(BatteryEstimator):
                 *data, used, self.bounds_, rows, evidence, quick=True
             )
             error = terminal_voltage(tables, self.bounds_, *data) - log["voltage"]
-            return np.nanmean(np.abs(error))
+            return float(np.nanmean(np.abs(error)))
 
         if self.hysteresis:
             self.constants_["hysteresis_span"] = min(HYSTERESIS_SPANS, key=misfit)

@@ -8,12 +8,16 @@ them again in C, under the same name, and a change here must be made there too.
 from ._calibration import HeldOutEstimates
 from ._estimator import FilteredSOC
 from ._events import FilterEvent
+from ._legacy import HISTORY as LEGACY_HISTORY
+from ._legacy import STATES as LEGACY_STATES
 from ._legacy import is_legacy
 from ._readings import Readings, make_readings
 from ._stream import SOCStream
 from ._tracker import FilterTracker
 
 __all__ = [
+    "LEGACY_HISTORY",
+    "LEGACY_STATES",
     "FilterEvent",
     "FilterTracker",
     "FilteredSOC",

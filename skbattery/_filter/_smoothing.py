@@ -64,7 +64,8 @@ def _predict(
     # Where another hypothesis took over, the noise was as large as the outcome shows.
     shown = after["P"][:, each, each] + ((after["x"] - prior) / _JUMP_SIGMAS) ** 2
     spread[:, each, each] = np.maximum(spread[:, each, each], shown) + 1e-18
-    return prior, np.linalg.solve(spread, F @ P).transpose(0, 2, 1).copy()
+    gains = np.linalg.solve(spread, F @ P).transpose(0, 2, 1)
+    return prior, np.array(gains, float, order="C")
 
 
 @jit_in_place

@@ -108,24 +108,27 @@ class Memory(NamedTuple):
     def blank(cls, n_terms: int) -> Self:
         """Return room for a run; its first reading fills it in."""
         return cls(
-            np.zeros((N_SLOTS, N_STATES)),
-            np.zeros((N_SLOTS, N_STATES, N_STATES)),
-            np.zeros(N_SLOTS),
-            np.zeros((DOUBT_SUM + 1, n_terms)),
-            *(np.zeros(1, dtype) for dtype in _RECORDS.values()),
-            np.zeros(1, WINDOW),
-            *np.zeros((2, N_STATES)),
+            x=np.zeros((N_SLOTS, N_STATES)),
+            P=np.zeros((N_SLOTS, N_STATES, N_STATES)),
+            weights=np.zeros(N_SLOTS),
+            terms=np.zeros((DOUBT_SUM + 1, n_terms)),
+            history=np.zeros(1, HISTORY),
+            window=np.zeros(1, WINDOW),
+            watch=np.zeros(1, FULL_WATCH),
+            ended=np.zeros(1, WINDOW),
+            H=np.zeros(N_STATES),
+            PH=np.zeros(N_STATES),
         )
 
     @classmethod
     def load(cls, saved: dict[str, Any]) -> Self:
         """Undo :meth:`save`."""
-        return cls(
-            *(np.array(saved[name], float, order="C") for name in cls._fields[:4]),
-            *(to_records([saved[name]], dtype) for name, dtype in _RECORDS.items()),
-            np.zeros(1, WINDOW),
-            *np.zeros((2, N_STATES)),
-        )
+        memory = cls.blank(saved["terms"].shape[1])
+        for name in cls._fields[:4]:
+            getattr(memory, name)[:] = saved[name]
+        for name, dtype in _RECORDS.items():
+            getattr(memory, name)[:] = to_records([saved[name]], dtype)
+        return memory
 
     def save(self) -> dict[str, Any]:
         """Return a copy as plain data."""

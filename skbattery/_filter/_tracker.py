@@ -18,7 +18,7 @@ class FilterTracker:
 
     def __init__(self, estimator: Any, saved: dict[str, Any] | None) -> None:
         kind = LegacyEngine if is_legacy(estimator.filter_) else Engine
-        self.engine = kind(estimator.filter_, saved and saved["filter"])
+        self.engine: Any = kind(estimator.filter_, saved and saved["filter"])
         self.estimator = estimator
         self.reading = np.empty(1, READING)
         self.estimate = np.empty(1, kind.estimate_type)

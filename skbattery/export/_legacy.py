@@ -2,7 +2,8 @@
 
 from typing import Any
 
-from .._filter._legacy import HISTORY, STATES
+from .._filter import LEGACY_HISTORY as HISTORY
+from .._filter import LEGACY_STATES as STATES
 from ._plan import Plan
 
 _FILES = "state", "prediction", "measurement", "voltage", "evidence", "recovery", "run"
