@@ -2,7 +2,6 @@
 
 import tempfile
 import warnings
-from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -18,7 +17,7 @@ from skbattery.io import read_log
 from skbattery.physics import CoulombCounter, KalmanSOC, OCVLookup
 from skbattery.preprocessing import label_soc
 
-from ._common import SIGNALS, data_file, load_split, show, timed
+from ._common import SIGNALS, data_file, load_split, show
 from ._memory import seconds_and_mebibytes
 
 SEEDS = (0, 1, 2)
@@ -83,41 +82,6 @@ def lab() -> None:
         row = _score(hybrids, test) | {"KalmanSOC": _score([kalman], test)["RMSE"]}
         row |= _baselines(pd.concat(map(read_log, paths)), capacity, test)
         show("% SOC: HybridSOC's worst seed", pd.DataFrame([row], [name]))
-
-
-def _without_labels(name: str, capacity: float, train: Split, test: Split) -> None:
-    warnings.simplefilter("ignore", DataWarning)  # of holes, and of the range
-    X, soc = train
-    KalmanSOC(capacity=capacity).fit(X)  # compiles
-    hybrids = [
-        timed(HybridSOC(capacity=capacity, random_state=seed).fit, X) for seed in SEEDS
-    ]
-    labelled, seconds = timed(HybridSOC(random_state=0).fit, X, soc)
-    kalman, kalman_seconds = timed(KalmanSOC(capacity=capacity).fit, X)
-    row = _score([model for model, _ in hybrids], test) | {
-        "KalmanSOC": _score([kalman], test)["RMSE"],
-        "HybridSOC with y": _score([labelled], test)["RMSE"],
-        **_baselines(X, capacity, test),
-        "time / with y": hybrids[0][1] / seconds,
-        "KalmanSOC's": kalman_seconds / timed(KalmanSOC().fit, X, soc)[1],
-    }
-    show("% SOC, with no y: HybridSOC's worst seed", pd.DataFrame([row], [name]))
-
-
-def _car(name: str) -> Callable[[], None]:
-    def benchmark() -> None:
-        table = pd.read_parquet(data_file("ev_packs.parquet"))
-        table = table[table["cell"] == name].set_index(["run", "time"])
-        table = table.dropna(subset=[*SIGNALS, "soc"])
-        halves = (table[table["split"] == split] for split in ("train", "test"))
-        _without_labels(name, CARS[name], *((x[SIGNALS], x["soc"]) for x in halves))
-
-    return benchmark
-
-
-def unlabelled() -> None:
-    """The LG cell's training runs, with their labels taken away."""
-    _without_labels("lg_hg2", 3.0, *load_split("lg_hg2"))
 
 
 def _field_case(train: Split, test: Split, capacity: float) -> dict[str, Any]:
@@ -211,8 +175,6 @@ def _cost(model: Any, X: pd.DataFrame) -> pd.DataFrame:
 
 PARTS = {
     "lab": lab,
-    "unlabelled": unlabelled,
-    **{name: _car(name) for name in CARS},
     "field": field,
     "smooth": smooth,
 }

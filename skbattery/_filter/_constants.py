@@ -14,9 +14,7 @@ class Constants:
     fade_std: float = 0.01  # relative; cells of one make differ by this much
     growth_std: float = 0.05  # relative; so do their resistances, and their contacts
     known_std: float = 0.005  # of an SOC that is full, or that the user gives
-    rest_odds: float = (
-        30.0  # that it is at rest, per C of usual current; banks seldom are
-    )
+    rest_odds: float = 30.0  # that it rests, per C of usual current; banks seldom do
     rest_std: float = 0.005  # C; a resting battery's own drain, and the sensor's noise
     gap_time: float = 3600.0  # s; a longer gap may hide a whole charge or discharge
 
@@ -65,6 +63,8 @@ class Constants:
     # A regressor's estimate, in HybridSOC.
     learned_scale: float = 1.5  # of its held-out error, which is too optimistic
     learned_time: float = 3600.0  # s; its error outlasts its longest mean
+    learned_overload: float = 0.5  # SOC, its error at twice the training's load
+    learned_growth: float = 0.1  # SOC, its error at twice the resistance
     learned_fade: float = 0.02  # relative; a cell that has faded more misleads it
 
 

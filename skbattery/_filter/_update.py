@@ -10,6 +10,7 @@ from ._prediction import predict
 from ._readings import Reading
 from ._state import (
     FADE,
+    GROWTH,
     LEARNED_ERROR,
     LOST,
     MERGED,
@@ -19,7 +20,7 @@ from ._state import (
     SOC,
     Memory,
 )
-from ._voltage import measure_voltage, note_misfit, search
+from ._voltage import measure_voltage, note_misfit, overload, search
 from ._window import clear_window
 
 _NEGLIGIBLE = 1e-12  # a hypothesis with less weight is dropped
@@ -93,9 +94,11 @@ def _measure_learned(
     model: Model, memory: Memory, slot: int, reading: Reading, share: float
 ) -> float:
     c, x, H = model.settings[0], memory.x, memory.H
-    # A regressor knows only cells that are as old as its examples.
-    aged = max(abs(x[MERGED, FADE]) - c.learned_fade, 0.0)
-    std = c.learned_scale * reading.learned_std + aged
+    # A regressor knows only the ages and the loads of its examples.
+    beyond = overload(model, memory.history[0].load, reading.temperature)
+    std = c.learned_scale * reading.learned_std + c.learned_overload * beyond
+    std += max(abs(x[MERGED, FADE]) - c.learned_fade, 0.0)
+    std += c.learned_growth * max(x[MERGED, GROWTH], 0.0)
     for state in range(N_STATES):
         H[state] = 0.0
     H[SOC], H[OFFSET], H[LEARNED_ERROR] = 1.0, reading.learned_slope * c.capacity, std

@@ -4,8 +4,10 @@
 
 static float measure_learned(Filter *f, int slot, const Reading *reading, float share)
 {
-    const float *x = f->x[slot], aged = most(fabsf(f->x[MERGED][FADE]) - c.learned_fade, 0);
-    const float std = c.learned_scale * reading->learned_std + aged;
+    const float *x = f->x[slot], beyond = overload(recent_load(f), reading->temperature);
+    float std = c.learned_scale * reading->learned_std + c.learned_overload * beyond;
+    std += most(fabsf(f->x[MERGED][FADE]) - c.learned_fade, 0);
+    std += c.learned_growth * most(f->x[MERGED][GROWTH], 0);
     const float H[N_STATES] = {1, reading->learned_slope * c.capacity, 0, 0, 0, 0, 0, 0, std};
     const float expected = x[SOC] + H[OFFSET] * x[OFFSET] + std * x[LEARNED_ERROR];
     return correct(f, slot, H, reading->learned_soc - expected, square(std) / share, c.tail_freedom);
