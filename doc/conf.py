@@ -35,12 +35,3 @@ sphinx_gallery_conf = {
 }
 # An example's warning is shown without the path of the machine that built the page.
 warnings.formatwarning = lambda text, kind, *_, **__: f"{kind.__name__}: {text}\n"
-
-
-def _skip_builtins(app, what, name, member, skip, options):
-    """An enum of ints inherits int's methods, whose docstrings are not valid here."""
-    return True if name in vars(int) and not name.startswith("_") else None
-
-
-def setup(app):
-    app.connect("autodoc-skip-member", _skip_builtins)
