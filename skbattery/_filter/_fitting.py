@@ -59,8 +59,9 @@ def fit_filter(
     capacity, bounds, current = circuit.capacity_, circuit.bounds_, log["current"]
     knee, temperature = _CHARGING_RATE * capacity, temperature_of(log)
     charging = knee * np.arcsinh(current.clip(min=0) / knee)
-    lags = circuit._terms(log)[:, FIRST_BRANCH:]
-    terms = np.insert(circuit._terms(log), HYSTERESIS, charging, axis=1)
+    terms = circuit._terms(log)
+    lags = terms[:, FIRST_BRANCH:]
+    terms = np.insert(terms, HYSTERESIS, charging, axis=1)
     tables = np.insert(circuit.tables_, HYSTERESIS, 0.0, axis=2)
     known_fade = np.expm1(measure_fade(log, soc, circuit._charge()))
     fade = np.nan_to_num(known_fade)
