@@ -61,7 +61,10 @@ def test_imports_and_fits_leave_the_process_as_it_was(tmp_path):
 
         torch.set_num_threads(3)
         before = snapshot()
+        from skbattery.exceptions import DataWarning
         from tests.support import ESTIMATORS, answer, data, small
+        # A forest of one tree, with no seed, may find even its own cells unfamiliar.
+        warnings.filterwarnings("ignore", ".*unlike the training cells", DataWarning)
         for name in ESTIMATORS:
             model = small(name)
             if hasattr(model, "random_state"):
