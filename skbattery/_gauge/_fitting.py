@@ -17,10 +17,9 @@ from .._circuit import (
 )
 from .._contract import Floats, Log
 from ._circuit import LEAST_DROP
-from ._model import CHARGING, HELD, Constants, default_constants
+from ._model import CHARGING, HELD, POWER_PRIOR, Constants, default_constants
 
 _SHORTEST_DISCHARGE = 0.2  # of the capacity
-_POWER_PRIOR = 0.1  # the variance of a load's power share, before any is seen
 _NEAR = 0.02  # of the cut-off; a discharge that comes this near has met it
 _END_RATE = 0.03  # C; where a charger usually stops
 _TAIL_POWERS = np.linspace(0.01, 1, 34)  # near 0, the current falls exponentially
@@ -150,7 +149,7 @@ def _measure_loads(log: Log, soc: Floats, discharges: list[slice]) -> dict[str, 
         return {}
     loads, voltages = np.moveaxis(np.array(halves), 1, 0)
     more, lower = np.diff(loads)[:, 0], -np.diff(voltages)[:, 0]
-    prior = (np.var(more) + 1e-4) / _POWER_PRIOR
+    prior = (np.var(more) + 1e-4) / POWER_PRIOR
     share = np.clip((more @ lower + prior / 2) / (lower @ lower + prior), 0, 1)
     return {
         "usual_load": float(np.exp(np.median(loads))),

@@ -97,10 +97,13 @@ def _add_hazard(
     c, outlook, forecast = model.settings[0], memory.outlook[0], memory.forecast[0]
     sigmas, period, when = LIKELY - case, outlook.period, np.inf
     more = quiet = seconds = 0.0
+    lasting = c.miss_span / (c.miss_span + memory.then[0].soc - soc)
     for k in range(int(outlook.n_blocks)):
         block = load.blocks[block_slot(load, k)]
-        drop = drop_of(memory.values, memory.coming[k])
-        above = margin + memory.coming[k, OCV] + (1 + sigmas * outlook.peak_std) * drop
+        drop = drop_of(memory.values, memory.coming[k]) * (
+            1 + sigmas * outlook.peak_std
+        )
+        above = margin + lasting * memory.coming[k, OCV] + drop
         above = above / c.level - sigmas * c.voltage_std
         meets = min(max(0.5 - above / (2 * c.softness), 0.0), 1.0)
         quiet, seconds = quiet + (1 - meets) * block.seconds, seconds + block.seconds

@@ -10,6 +10,7 @@ from .._utils.jit import record_type, to_records
 # The tables are the filter's, which have this term before the hysteresis.
 CHARGING = -2
 HELD = 0.003  # of the charger's voltage; a battery this near it is at constant voltage
+POWER_PRIOR = 0.1  # the variance of a load's power share, before any is seen
 
 
 class Constants:
@@ -25,13 +26,13 @@ class Constants:
     steady_spread: float = 0.01  # relative; blocks that differ less are a steady load
     sample_rate: float = 0.002  # of that time, between the samples of the current
     period_mismatch: float = 0.1  # relative; a load so like its own past repeats
+    period_std: float = 0.005  # relative, of the mean current over one period
 
     # The voltage, and the doubts.
     softness: float = 0.002  # of the voltage; a peak this near the cut-off may reach it
     voltage_std: float = 0.003  # of the voltage, of the circuit near the cut-off
-    hedge: float = (
-        0.15  # the weight of the early case, and the late, in the charge left
-    )
+    miss_span: float = 0.35  # in SOC; this far on, half of the circuit's error remains
+    hedge: float = 0.2  # weight of the early case, and the late, in the charge left
     floor_std: float = 0.3  # relative, of the charge that a load strands
     least_floor_std: float = 0.02  # in SOC
     peak_std: float = 0.15  # relative, of the peaks of a load that does not repeat

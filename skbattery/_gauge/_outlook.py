@@ -5,7 +5,7 @@ import numpy as np
 from .._circuit import FIRST_BRANCH, HYSTERESIS, OCV, OHMIC
 from .._utils.jit import inline
 from ._model import Model, Question
-from ._period import find_period
+from ._period import find_period, periodic_power_share
 from ._state import N_BLOCKS, OPEN, PENDING, Memory
 
 
@@ -65,6 +65,8 @@ def describe_load(
         outlook.power_share = question.power_share
     elif is_steady and outlook.n_blocks > 2:
         outlook.power_share = 1.0 if in_power < in_current else 0.0
+    elif period > 0:
+        outlook.power_share = periodic_power_share(model, memory, load)
     # Even a load that has repeated so far may change, as those in training did.
     outlook.peak_std = 0.0 if question.is_given else c.load_std
     variance += outlook.peak_std**2
@@ -92,6 +94,6 @@ def scale_peaks(model: Model, memory: Memory, load: Memory, cutoff: float) -> No
         for b in range(len(taus)):
             unsettled = outlook.current * np.exp(-block.age / taus[b])
             settled = peak[FIRST_BRANCH + b] - unsettled
-            coming[k, FIRST_BRANCH + b] = settled * (1 + more / 2)
+            coming[k, FIRST_BRANCH + b] = settled * (1 + more)
         for term in range(coming.shape[1] if block.seconds > 0 else 0):
             coming[OPEN, term] = min(coming[OPEN, term], coming[k, term])

@@ -5,8 +5,10 @@ This is YIN: de Cheveigné and Kawahara 2002, doi:10.1121/1.1458024.
 
 import numpy as np
 
+from .._circuit import OCV
 from .._utils.jit import inline, shared
-from ._model import Model
+from ._circuit import read_tables
+from ._model import POWER_PRIOR, Model
 from ._state import N_SAMPLES, Memory
 
 _FEWEST_COMPARED = 16  # samples; fewer may match by chance
@@ -51,7 +53,39 @@ def find_period(model: Model, memory: Memory, longest: float) -> tuple[float, fl
             if mismatch < best:  # a multiple of the period must match far better
                 best, period = mismatch / 4, lag - 1 + shift
         before, here = here, after
-    charge = 0.0
-    for k in range(int(np.ceil(period))):
-        charge += samples[k] * min(period - k, 1.0)
-    return (period * c.sample_time, charge / period) if charge > 0 else (0.0, 0.0)
+    mean = _mean_current(memory, 0.0, period)
+    return (period * c.sample_time, mean) if mean > 0 else (0.0, 0.0)
+
+
+@inline
+def periodic_power_share(model: Model, memory: Memory, load: Memory) -> float:
+    """Return how far the current has risen as the voltage fell: 1 at a set power.
+
+    The newest period is compared with the oldest, and training counts until they
+    differ.
+    """
+    c, cell, outlook = model.settings[0], memory.then[0], memory.outlook[0]
+    period = outlook.period / c.sample_time
+    n_between = max(np.floor(load.history[0].n_samples / period) - 1, 0.0)
+    more = 1 - _mean_current(load, n_between * period, period) / outlook.current
+    drawn = outlook.period * outlook.current / (3600 * cell.capacity)
+    read_tables(model, cell, cell.soc + (n_between + 0.5) * drawn, memory.values)
+    before = memory.values[OCV]
+    read_tables(model, cell, cell.soc + 0.5 * drawn, memory.values)
+    lower = (before - memory.values[OCV]) / outlook.level
+    # A change that the voltage cannot explain is one of the load itself.
+    unexplained = more - min(max(more, 0.0), lower)
+    prior = (c.period_std**2 + unexplained**2) / POWER_PRIOR
+    share = (more * lower + prior * c.power_share) / (lower**2 + prior)
+    return min(max(share, 0.0), 1.0)
+
+
+@shared
+def _mean_current(memory: Memory, start: float, length: float) -> float:
+    """Return the mean of some samples, of which the first and last count in part."""
+    mean = 0.0
+    for k in range(int(start), min(int(np.ceil(start + length)), N_SAMPLES)):
+        mean += (
+            memory.samples[k] * (min(k + 1, start + length) - max(k, start)) / length
+        )
+    return mean

@@ -1,6 +1,7 @@
 """The gauge against what the simulated cell then really did."""
 
 import pickle
+from copy import deepcopy
 
 import numpy as np
 import pandas as pd
@@ -51,6 +52,19 @@ def test_what_is_left_is_near_the_truth_and_within_its_bounds(model, rates, cels
         inside = truth[name].between(found[f"{name}_lower"], found[f"{name}_upper"])
         assert inside.mean() > 0.8
     assert found["display_soc"].iloc[-1] < 0.03
+
+
+@pytest.mark.parametrize("is_power", [False, True])
+def test_a_repeating_load_shows_whether_it_draws_a_set_power(model, is_power):
+    X = drive(duty())[0]
+    for _ in range(6 * is_power):
+        X = drive(duty() * 3.7 / X["voltage"].clip(lower=3).to_numpy())[0]
+    truth = truth_of(X, 3.3)["time_to_empty"].dropna()[500:900]
+    for in_training in 0.0, 1.0:
+        model = deepcopy(model)
+        model.gauge_["settings"]["power_share"] = in_training
+        found = model.predict_gauge(X, cutoff=3.3)["time_to_empty"].loc[truth.index]
+        assert (found / truth - 1).abs().median() < 0.02
 
 
 def test_peaks_end_a_discharge_before_their_mean_would(model):

@@ -30,11 +30,13 @@ static void add_hazard(const Gauge *g, const Outlook *o, const float *values, in
                        float margin, float *hazard, Forecast *forecast)
 {
     const float sigmas = (float)(LIKELY - which), so_far = *hazard;
+    const float lasting = c.miss_span / (c.miss_span + g->then.soc - soc);
     float when = INFINITY, more = 0, quiet = 0, seconds = 0;
     for (int k = 0; k < o->n_blocks; k++) {
         const Block *block = block_of(g, o, k);
         const float drop = (1 + sigmas * o->peak_std) * drop_of(values, o->coming[k]);
-        const float above = (margin + o->coming[k][OCV] + drop) / c.level - sigmas * c.voltage_std;
+        const float miss = lasting * o->coming[k][OCV];
+        const float above = (margin + miss + drop) / c.level - sigmas * c.voltage_std;
         float meets = clip(0.5f - above / (2 * c.softness), 0, 1);
         quiet += (1 - meets) * block->seconds;
         seconds += block->seconds;

@@ -72,8 +72,12 @@ static void describe_load(const Gauge *g, Outlook *o, Forecast *forecast)
         }
     }
     const int is_steady = least(in_current, in_power) < square(c.steady_spread);
-    if (!o->is_given)
-        o->power_share = is_steady && o->n_blocks > 2 ? (float)(in_power < in_current) : c.power_share;
+    if (!o->is_given && is_steady && o->n_blocks > 2)
+        o->power_share = (float)(in_power < in_current);
+    else if (o->period > 0)
+        o->power_share = periodic_power_share(g, o->period, o->current, o->level);
+    else if (!o->is_given)
+        o->power_share = c.power_share;
     o->peak_std = o->is_given ? 0 : c.load_std;
     float variance = square(c.mean_std) + square(o->peak_std);
     if (!(o->is_given || o->period > 0 || is_steady)) {
@@ -98,7 +102,7 @@ static void scale_peaks(const Gauge *g, Outlook *o)
             coming[term] = block->peak[term] * (1 + more);
         for (int b = 0; b < N_BRANCHES; b++) {
             const float unsettled = o->current * (1 - loss_in(block->age / time_constants[b]));
-            coming[FIRST_BRANCH + b] = (block->peak[FIRST_BRANCH + b] - unsettled) * (1 + more / 2);
+            coming[FIRST_BRANCH + b] = (block->peak[FIRST_BRANCH + b] - unsettled) * (1 + more);
         }
         for (int term = 0; term < N_TERMS && block->seconds > 0; term++)
             o->coming[OPEN][term] = least(o->coming[OPEN][term], coming[term]);

@@ -1,6 +1,7 @@
 /* ---- A load's period, as in _gauge/_period.py ---- */
 
 enum { FEWEST_COMPARED = 16, MOST_COMPARED = 64 };
+#define POWER_PRIOR 0.1f
 
 static void sample_current(Gauge *g, float step, float current)
 {
@@ -18,10 +19,18 @@ static void sample_current(Gauge *g, float step, float current)
     g->filled += left;
 }
 
+static float mean_current(const Gauge *g, float start, float length)
+{
+    float mean = 0;
+    for (int k = (int)start; (float)k < start + length && k < N_SAMPLES; k++)
+        mean += g->samples[k] * (least((float)k + 1, start + length) - most((float)k, start)) / length;
+    return mean;
+}
+
 static float find_period(const Gauge *g, float longest, float *mean)
 {
     const int n = g->n_samples;
-    float best = c.period_mismatch, period = 0, total = 0, before = 0, here = 0, charge = 0;
+    float best = c.period_mismatch, period = 0, total = 0, before = 0, here = 0;
     for (int lag = 1; lag <= n - FEWEST_COMPARED && (float)lag <= longest / c.sample_time; lag++) {
         const int n_compared = n - lag < MOST_COMPARED ? n - lag : MOST_COMPARED;
         float after = 0;
@@ -40,8 +49,22 @@ static float find_period(const Gauge *g, float longest, float *mean)
         before = here;
         here = after;
     }
-    for (int k = 0; (float)k < period; k++)
-        charge += g->samples[k] * least(period - (float)k, 1);
-    *mean = charge > 0 ? charge / period : 0;
-    return charge > 0 ? period * c.sample_time : 0;
+    *mean = mean_current(g, 0, period);
+    return *mean > 0 ? period * c.sample_time : 0;
+}
+
+static float periodic_power_share(const Gauge *g, float seconds, float current, float level)
+{
+    const float period = seconds / c.sample_time;
+    const float n_between = most(floorf((float)g->n_samples / period) - 1, 0);
+    const float more = 1 - mean_current(g, n_between * period, period) / current;
+    const float drawn = seconds * current / (3600 * g->then.capacity);
+    float values[N_TERMS];
+    read_tables(&g->then, g->then.soc + (n_between + 0.5f) * drawn, values);
+    const float before = values[OCV];
+    read_tables(&g->then, g->then.soc + 0.5f * drawn, values);
+    const float lower = (before - values[OCV]) / level;
+    const float unexplained = more - least(most(more, 0), lower);
+    const float prior = (square(c.period_std) + square(unexplained)) / POWER_PRIOR;
+    return clip((more * lower + prior * c.power_share) / (square(lower) + prior), 0, 1);
 }
