@@ -260,6 +260,7 @@ class FilteredSOC(GaugeMixin, ReturnsStd, RegressorMixin, BatteryEstimator):
             events = estimates["events"].astype(int)
             cells["is_full"] = events & FilterEvent.FULL > 0
             cells["voltage"][events & UNBELIEVED > 0] = nan
+            cells["current"][events & FilterEvent.SPIKE > 0] = nan
         return cells[None]
 
     def _reach(self, estimates: Estimates, confidence: float) -> Floats:

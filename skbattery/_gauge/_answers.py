@@ -73,7 +73,11 @@ def _show(model: Model, memory: Memory, question: Question, cell: Cell) -> None:
             max(moved - history.regained, 0.0),
             max(history.regained - moved, 0.0),
         )
-        shown -= moved * min(shown / (left + moved + 1e-9), c.display_gain)
+        likely = max(cell.soc - memory.ends[LIKELY], 0.0)
+        shown -= max(
+            moved * min(shown / (left + moved + 1e-9), c.display_gain),
+            min(moved * shown / (likely + moved + 1e-9), c.display_step),
+        )
     elif current > 0:  # what braking gives back is used up first
         history.regained = min(history.regained + moved, c.block_charge)
     forecast.display = min(max(shown, 0.0), 1.0)

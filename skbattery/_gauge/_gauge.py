@@ -15,12 +15,13 @@ from .._utils.options import option
 from .._utils.params import check_fraction, check_positive
 from ..exceptions import DataError
 from ._answers import fill_answers
-from ._given import Load, in_blocks, read_load
+from ._given import Load, in_blocks, read_load, time_to_draw
 from ._limits import PULSE, fill_limits
 from ._model import QUESTION, Model
 from ._state import ANSWER, CELL, LIMITS, Memory
 
 _N_ESTIMATES = 5  # the answer's first fields; the others are their bounds
+_HIGHEST_CELL = 1.25  # of its usual voltage; any more is that of several
 
 
 class Gauge:
@@ -67,6 +68,8 @@ class Gauge:
             given, shown = in_blocks(self.model, load), columns["display_soc"]
             columns = self._run(fill_answers, ANSWER, others, cells, given, question)
             columns["display_soc"] = shown
+            if len(load.steps) > 1:
+                columns |= self._times(load, columns)
         return dict(list(columns.items())[: None if confidence else _N_ESTIMATES])
 
     def take(self, cells: Any) -> None:
@@ -117,13 +120,23 @@ class Gauge:
         current = -self.model.settings[0].usual_load
         return in_blocks(self.model, Load(np.array([60.0]), np.array([current]), False))
 
+    def _times(self, load: Load, columns: dict[str, Floats]) -> dict[str, Floats]:
+        """Time a profile row by row, since it may be too long for its mean to tell."""
+        name, unit = "charge_left", 3600 / self.n_parallel
+        if load.is_power:
+            name = "energy_left"
+            unit /= self.n_series * self.model.settings[0].level
+        return {
+            f"time_to_empty{end}": time_to_draw(load, unit * columns[name + end])
+            for end in ("", "_lower", "_upper")
+        }
+
     def _prepare(self, cells: Any) -> None:
         if cells is None:
             return
         if not self.memories:
             self.memories = [Memory.blank(self.model.tables.shape[2]) for _ in cells]
             cells["step"][:, 0] = nan  # an old stream was saved with no gauge
-        self.last = cells[:, -1].copy()
 
     def _run(
         self,
@@ -135,10 +148,11 @@ class Gauge:
     ) -> dict[str, Floats]:
         """Return the weakest cell's answers, as the whole battery's."""
         is_new = cells is not None
-        cells = cells if is_new else self.last[:, None]
+        cells = plain(cells if is_new else self.last[:, None])
         found = np.empty(cells.shape, dtype)
         for memory, rows, answers in zip(memories, cells, found, strict=True):
-            fill(self.model, memory, *asked, plain(rows), answers, is_new)
+            fill(self.model, memory, *asked, rows, answers, is_new)
+        self.last = cells[:, -1].copy()
         columns = {}
         for name in dtype.names or ():
             columns[name] = found[name].min(axis=0)
@@ -150,7 +164,8 @@ class Gauge:
     def _per_cell(self, voltage: Any, name: str) -> float:
         """Check a voltage, which for a pack may be a cell's or the whole pack's."""
         level = self.model.settings[0].level
-        for n_cells in (1, self.n_series) if isinstance(voltage, Real) else ():
+        if isinstance(voltage, Real):
+            n_cells = self.n_series if float(voltage) > _HIGHEST_CELL * level else 1
             if level / 3 < float(voltage) / n_cells < level * 1.7:
                 return float(voltage) / n_cells
         whose = "battery" if self.n_series == 1 else "cell"

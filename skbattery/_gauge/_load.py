@@ -23,9 +23,12 @@ def remember(model: Model, memory: Memory, cell: Cell) -> bool:
     if is_start:
         _forget_load(memory)
         history.usual_step = history.miss = history.is_charging = history.charged = 0.0
-        memory.forecast[0].display = np.nan
+        memory.forecast[0].display, history.current = np.nan, 0.0
     else:
         is_start, history.usual_step = advance_clock(step, history.usual_step)
+    if np.isnan(cell.current):
+        cell.current = history.current
+    history.current = cell.current
     history.has_gap = is_start
     if is_start:
         step, history.idle, history.regained = 0.0, np.inf, 0.0

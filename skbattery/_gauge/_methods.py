@@ -37,8 +37,9 @@ class GaugeMixin:
         load : float, str, Series or DataFrame, optional
             The load from here on; by default, the recent one. A number is a current in
             A, of either sign. Text may be ``"2 A"``, ``"0.5 C"`` or ``"300 W"``. A
-            table of ``time`` and ``current`` or ``power`` is a profile that repeats,
-            in which a discharge is negative.
+            table of ``time`` and ``current`` or ``power`` is a profile, which starts
+            now and repeats. As in a log, a discharge is negative, and each row holds
+            for the step before it.
         confidence : float, optional
             Also give bounds on all but ``display_soc``, as ``_lower`` and ``_upper``.
 

@@ -24,6 +24,7 @@ class Constants:
     braking_time: float = 90.0  # s; a charge that lasts longer is no part of it either
     new_duty: float = 0.2  # of the capacity; after such a charge, a new load begins
     steady_spread: float = 0.01  # relative; blocks that differ less are a steady load
+    change_share: float = 0.7  # of their variance, that a new load must account for
     sample_rate: float = 0.002  # of that time, between the samples of the current
     period_mismatch: float = 0.1  # relative; a load so like its own past repeats
     period_std: float = 0.005  # relative, of the mean current over one period
@@ -41,7 +42,7 @@ class Constants:
 
     # The SOC that is shown.
     display_gain: float = 4.0  # it moves at most this many times as fast as the count
-    display_step: float = 0.01  # or by this much a reading, at the cut-off or at full
+    display_step: float = 0.01  # or by this much a reading, to meet either end
     display_reset: float = 0.1  # it starts afresh if a gap has left it further off
 
 

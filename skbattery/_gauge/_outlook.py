@@ -8,6 +8,8 @@ from ._model import Model, Question
 from ._period import find_period, periodic_power_share
 from ._state import N_BLOCKS, OPEN, PENDING, Memory
 
+_FEWEST_BLOCKS = 2  # of a new load; fewer are a burst
+
 
 @inline
 def block_slot(load: Memory, k: int) -> int:
@@ -25,10 +27,29 @@ def is_drawn(load: Memory) -> bool:
 
 
 @inline
+def _blocks_since_change(model: Model, load: Memory) -> int:
+    """Count the whole blocks since the load moved to a new level, or else all."""
+    c, n_blocks = model.settings[0], int(load.history[0].n_blocks)
+    mean = squares = newer = 0.0
+    for k in range(1, n_blocks + 1):
+        block = load.blocks[block_slot(load, k)]
+        mean += block.charge / block.seconds / n_blocks
+        squares += (block.charge / block.seconds) ** 2 / n_blocks
+    found, best = n_blocks, c.change_share * (squares - mean**2 * (1 - c.mean_std**2))
+    for k in range(1, n_blocks):
+        block = load.blocks[block_slot(load, k)]
+        newer += block.charge / block.seconds
+        explained = (newer - k * mean) ** 2 / (k * (n_blocks - k))
+        if explained > best and k > _FEWEST_BLOCKS:
+            found, best = k - 1, explained  # the last may hold some of the old load
+    return found
+
+
+@inline
 def describe_load(
     model: Model, memory: Memory, load: Memory, question: Question
 ) -> None:
-    """Fill in the outlook, from one period of the load or else from all its blocks."""
+    """Fill in the outlook, from one period of the load or else from its last change."""
     c, outlook = model.settings[0], memory.outlook[0]
     remembered = 0.0
     for k in range(int(load.history[0].n_blocks) + 1):
@@ -36,6 +57,7 @@ def describe_load(
     period, periodic_mean = find_period(model, load, remembered)
     if question.is_given and load.history[0].n_blocks > 1:
         period = remembered
+    n_new = _blocks_since_change(model, load)
     seconds = charge = square = energy = 0.0
     for k in range(int(load.history[0].n_blocks) + 1):
         block = load.blocks[block_slot(load, k)]
@@ -44,7 +66,8 @@ def describe_load(
         seconds, charge = seconds + block.seconds, charge + block.charge
         square, energy = square + block.square, energy + block.energy
         outlook.n_blocks = k + 1
-        if 0 < period <= seconds and charge > 0 and not question.is_given:
+        is_enough = period <= seconds if period else k >= n_new
+        if is_enough and charge > 0 and not question.is_given:
             break
     mean, power = charge / seconds, energy / seconds
     outlook.period, outlook.charge = period, charge

@@ -20,7 +20,7 @@ class Cell:
 
     step: float  # s; NaN at a run's start
     voltage: float  # V; NaN if missing
-    current: float  # A, as read
+    current: float  # A, as read; NaN in a spike, until the gauge puts the last one in
     temperature: float  # °C
     soc: float
     soc_std: float
@@ -52,6 +52,7 @@ class History:
     """What is remembered of past readings."""
 
     usual_step: float  # s
+    current: float  # A, the last that was believed
     ticks: float  # towards the end of a block
     n_blocks: float
     n_samples: float

@@ -26,7 +26,9 @@ def declare_gauge(estimator: Any) -> tuple[dict[str, int], Declarations]:
     constants.tables(model.bounds, tables=model.tables)
     constants.array("time_constants", model.time_constants)
     constants.array("floors", model.floors)
-    constants.enum(FULL=FilterEvent.FULL, UNBELIEVED=UNBELIEVED)
+    constants.enum(
+        FULL=FilterEvent.FULL, SPIKE=FilterEvent.SPIKE, UNBELIEVED=UNBELIEVED
+    )
     events = "0" if is_legacy(estimator.filter_) else "(estimate).events"
     constants.parts.append(f"#define EVENTS(estimate) {events}")
     sizes = {"TERMS": model.tables.shape[2], "BLOCKS": N_BLOCKS, "SAMPLES": N_SAMPLES}

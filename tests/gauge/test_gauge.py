@@ -12,12 +12,13 @@ from sklearn.exceptions import NotFittedError
 from sklearn.frozen import FrozenEstimator
 
 from benchmarks._gauge_truth import discharge_truth
+from skbattery.datasets import make_pack
 from skbattery.ensemble import PackSOC
 from skbattery.exceptions import DataError
 from skbattery.physics import KalmanSOC
 from skbattery.plot import plot_gauge
 from tests.gauge.conftest import CAPACITY, STEP, charge, drive, duty
-from tests.support import data, fitted
+from tests.support import data, fitted, small
 
 pytestmark = pytest.mark.filterwarnings("ignore::skbattery.exceptions.DataWarning")
 LIMITS = {"min_voltage": 3.2, "max_voltage": 4.2}
@@ -33,7 +34,7 @@ def day():
     noisy = np.random.default_rng(0).normal(-0.5, 0.6, 100).repeat(6)
     rates = np.r_[duty(4000), np.zeros(100), np.full(900, 0.6), noisy]
     X = drive(rates)[0]
-    X.iloc[300:305, 0] = np.nan
+    X.iloc[300:305, 0], X.iloc[500, 1] = np.nan, -327.68
     return X.drop(X.index[1850:1950])
 
 
@@ -84,6 +85,55 @@ def test_a_given_load_foretells_what_that_load_then_does(model, load):
     truth = truth_of(X, 3.3).iloc[199]
     found = model.predict_gauge(X[:200], cutoff=3.3, load=load).iloc[-1]
     assert_allclose(found[LEFT], truth[LEFT], rtol=0.1)
+
+
+@pytest.mark.parametrize("is_heavy_first", [True, False])
+def test_a_profile_that_outlasts_the_battery_is_followed_from_its_start(
+    model, is_heavy_first
+):
+    rates = np.repeat([-1.0, -0.03][:: 1 if is_heavy_first else -1], 1440)
+    X = drive(np.r_[np.full(200, -0.1), rates])[0]
+    time, current = [0, 1, 7200, 14_400], CAPACITY * rates[[0, 0, 0, -1]]
+    load = pd.DataFrame({"time": time, "current": current})
+    found = model.predict_gauge(X[:200], cutoff=3.3, load=load).iloc[-1]
+    end = X[200:].query("voltage <= 3.3").index[0][1]
+    assert_allclose(found["time_to_empty"], end - 199 * STEP, rtol=0.06)
+
+
+@pytest.mark.parametrize(
+    ("load", "same"),
+    [
+        ("9w", "9 W"),
+        ("0.009 kW", "9 W"),
+        (pd.Series([-9.0, -9.0], name="Power (W)"), "9 W"),
+        (pd.Series([-9000.0, -9000.0], name="load_mW"), "9 W"),
+        (pd.Series([-2000.0, -2000.0], name="Current (mA)"), "2 a"),
+        (
+            pd.Series([-0.5, -0.5, -6.0], [0, 50, 60]),
+            pd.Series(np.repeat([-0.5, -6.0], [5, 1]), 10 * np.arange(6)),
+        ),
+    ],
+)
+def test_a_load_means_the_same_however_it_is_written(model, load, same):
+    X = drive(np.zeros(20))[0]
+    found, expected = (model.predict_gauge(X, load=x)[LEFT] for x in (load, same))
+    assert_allclose(found, expected, rtol=0.02)
+
+
+@pytest.mark.parametrize(("before", "after"), [(-0.1, -1.0), (-1.0, -0.25)])
+def test_a_load_that_has_changed_for_good_is_soon_the_one_to_come(model, before, after):
+    X = drive(np.r_[np.full(int(-180 / before), before), np.full(2500, after)])[0]
+    row = int(-180 / before) + 200
+    found = model.predict_gauge(X, cutoff=3.3).iloc[row]
+    assert_allclose(found[LEFT], truth_of(X, 3.3)[LEFT].iloc[row], rtol=0.08)
+
+
+@pytest.mark.parametrize("glitch", [-30.0, -327.68])
+def test_a_current_that_the_voltage_does_not_bear_out_is_no_peak(model, glitch):
+    X = drive(np.full(900, -0.4))[0]
+    expected = model.predict_gauge(X)[LEFT]
+    X.iloc[400, 1] = glitch
+    assert_allclose(model.predict_gauge(X)[LEFT], expected, rtol=0.03)
 
 
 def test_a_set_power_lasts_for_the_energy_over_that_power(model):
@@ -226,3 +276,11 @@ def test_the_plot_draws_each_answer(model):
     assert_allclose(shown.lines[0].get_ydata(), 100 * found["display_soc"])
     assert_allclose(energy.lines[0].get_ydata(), found["energy_left"])
     assert_allclose(times.lines[1].get_ydata(), found["time_to_full"] / 3600)
+
+
+def test_a_voltage_of_two_cells_is_not_taken_for_ones():
+    X, y = make_pack(2, n_cells=2, sample_period=20, random_state=0)
+    pack = small("PackSOC").fit(X, y)
+    assert_frame_equal(
+        pack.predict_gauge(X, cutoff=6.0), pack.predict_gauge(X, cutoff=3.0)
+    )

@@ -29,7 +29,9 @@ static void show(Gauge *g)
     } else if (current < 0 && cell->current < 0 && !is_full) {
         const float drawn = most(moved - g->regained, 0);
         g->regained = most(g->regained - moved, 0);
-        add(&g->display, -drawn * least(shown / (left + drawn + 1e-9f), c.display_gain));
+        const float likely = most(cell->soc - g->forecast.ends[LIKELY], 0);
+        add(&g->display, -most(drawn * least(shown / (left + drawn + 1e-9f), c.display_gain),
+                               least(drawn * shown / (likely + drawn + 1e-9f), c.display_step)));
     } else if (current > 0) {
         g->regained = least(g->regained + moved, c.block_charge);
     }

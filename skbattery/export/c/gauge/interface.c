@@ -35,7 +35,7 @@ void NAME_gauge_update(NAME_gauge *gauge, const NAME_state *state, float dt, flo
     const Cell cell = {
         gauge->has_started != 0 ? gauge->skipped : NAN,
         is_believed ? voltage : NAN,
-        current,
+        EVENTS(known) & SPIKE ? gauge->now.current : current,
         state->run.temperature,
         known.soc / inputs.soc_scale,
         known.soc_std / inputs.soc_scale,

@@ -1,5 +1,7 @@
 /* ---- The load to come, as in _gauge/_outlook.py ---- */
 
+enum { FEWEST_BLOCKS = 2 };
+
 typedef struct {
     const Block *steady; /* a load that stands in for the recent one, or none */
     int is_given, n_blocks;
@@ -37,9 +39,31 @@ static void make_steady(Block *block, float current)
     block->age = FOREVER;
 }
 
+static int blocks_since_change(const Gauge *g, const Outlook *o)
+{
+    const float n = (float)g->n_blocks;
+    float mean = 0, squares = 0, newer = 0;
+    for (int k = 1; k <= g->n_blocks; k++) {
+        const float current = block_of(g, o, k)->charge / block_of(g, o, k)->seconds;
+        mean += current / n;
+        squares += square(current) / n;
+    }
+    int found = g->n_blocks;
+    float best = c.change_share * (squares - square(mean) * (1 - square(c.mean_std)));
+    for (int k = 1; k < g->n_blocks; k++) {
+        newer += block_of(g, o, k)->charge / block_of(g, o, k)->seconds;
+        const float explained = square(newer - (float)k * mean) / ((float)k * (n - (float)k));
+        if (explained > best && k > FEWEST_BLOCKS) {
+            found = k - 1;
+            best = explained;
+        }
+    }
+    return found;
+}
+
 static void describe_load(const Gauge *g, Outlook *o, Forecast *forecast)
 {
-    const int n = o->steady ? 1 : g->n_blocks + 1;
+    const int n = o->steady ? 1 : g->n_blocks + 1, n_new = blocks_since_change(g, o);
     float remembered = 0, periodic_mean = 0, seconds = 0, charge = 0, squares = 0, energy = 0;
     for (int k = 0; k < n; k++)
         remembered += block_of(g, o, k)->seconds;
@@ -53,7 +77,7 @@ static void describe_load(const Gauge *g, Outlook *o, Forecast *forecast)
         squares += block->square;
         energy += block->energy;
         o->n_blocks = k + 1;
-        if (0 < o->period && o->period <= seconds && charge > 0)
+        if ((o->period > 0 ? o->period <= seconds : k >= n_new) && charge > 0)
             break;
     }
     const float mean = charge / seconds, power = energy / seconds;
