@@ -7,12 +7,21 @@ import time
 from collections.abc import Iterator
 from contextlib import suppress
 from datetime import UTC, datetime
-from math import nan
+from math import isfinite, nan
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from .._names import Match, find_dialect, parse_unit, recognise_labels
+from .._names import (
+    VOCABULARY,
+    Match,
+    find_dialect,
+    meanings,
+    parse_unit,
+    recognise_labels,
+    stated_unit,
+)
 from ..exceptions import DataError
 from ._messages import warn
 from ._options import Reading
@@ -20,6 +29,8 @@ from ._options import Reading
 _DELIMITERS = "\t;,|"
 _LATEST_EPOCH = 1e11  # s; a larger time counts ms, µs or ns since 1970
 _NUMBER = re.compile(r"([-+]?(?:\d+[.,]?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*(.*)")
+_DIGIT_DATE = re.compile(r"20\d\d(0[1-9]|1[0-2])[0-3]\d[0-2]\d[0-5]\d[0-5]\d")
+_STATES = VOCABULARY["states"]
 _BLANKS = {"", "nan", "null", "none", "na", "n/a", "-", "unknown", "unavailable"}
 
 
@@ -31,7 +42,9 @@ class LineReader:
         chosen = reading.named_columns() or {}
         self.chosen = chosen if isinstance(chosen, dict) else {}
         self.header = [] if self.chosen is chosen else [x or "" for x in chosen]
+        self.headers: dict[tuple[str, int], list[str]] = {}
         self.has_time: bool | None = None
+        self.is_signed = bool(reading.current_sign)
         self.guessed: set[str] = set()
         for name, unit in self.units.items():
             if not parse_unit(unit):
@@ -41,7 +54,7 @@ class LineReader:
         """Return a line's own time and the arguments of ``update``, if it has any."""
         if (fields := self._split(line)) is None:
             return None
-        found = self._find(fields)
+        found = self._find(fields := _with_net_current(fields))
         if "current" not in found:
             raise DataError(
                 f"There is no current among {list(fields)[:12]}. Name it with "
@@ -52,6 +65,9 @@ class LineReader:
             for name, match in found.items()
             if name not in ("time", "soc")
         }
+        if not isfinite(values["current"]):
+            raise DataError(f"Its {found['current'].label!r} is missing.")
+        values["current"] = self._signed(values["current"], fields)
         if self.has_time is None:
             self.has_time = "time" in found
         if not self.has_time:
@@ -61,7 +77,7 @@ class LineReader:
             raise DataError("It has no time, though the first reading had.")
         stamp = fields[found["time"].label]
         seconds = self._read_time(stamp, found["time"])
-        with suppress(ValueError):
+        with suppress(ValueError, TypeError):
             stamp = float(stamp)
         return stamp, values | {"time": seconds}
 
@@ -77,10 +93,13 @@ class LineReader:
         rows = csv.reader([line], delimiter=delimiter, skipinitialspace=True)
         cells = [cell.strip() for cell in next(rows)]
         if not any(map(_NUMBER.match, cells)) and "current" in self._find(
-            dict.fromkeys(cells)
+            _with_net_current(dict.fromkeys(cells))
         ):
-            self.header = cells
+            self.headers[delimiter, len(cells)] = cells
+            self.header = self.header or cells
             return None
+        # A logger's message about the current may pass for a header, of another shape.
+        self.header = self.headers.get((delimiter, len(cells)), self.header)
         if not self.header:
             raise DataError(
                 "No header has named the current yet. Send one, or pass --columns "
@@ -122,7 +141,21 @@ class LineReader:
             found["current"] = current._replace(factor=-current.factor)
         return found
 
+    def _signed(self, current: float, fields: dict[str, Any]) -> float:
+        """Go by a state that says "discharge", until a discharge is seen negative."""
+        states = (str(fields[label]).lower() for label in _having(fields, "state"))
+        ways = (
+            way for x in states for way, words in _STATES.items() if re.search(words, x)
+        )
+        way = None if self.is_signed else next(ways, None)
+        self.is_signed |= way == "discharge" and current < 0
+        return {"discharge": -abs(current), "charge": abs(current)}.get(
+            way or "", current
+        )
+
     def _read_time(self, stamp: Any, match: Match) -> float:
+        if _DIGIT_DATE.fullmatch(str(stamp)):
+            stamp = str(pd.Timestamp(str(stamp)))
         with suppress(DataError):
             seconds = _read_number(stamp, match)
             while _LATEST_EPOCH < seconds < _LATEST_EPOCH * 1e9:
@@ -144,6 +177,24 @@ class LineReader:
             return (moment if moment.tzinfo else moment.replace(tzinfo=UTC)).timestamp()
         except ValueError:
             raise DataError(f"{stamp!r} is no time.") from None
+
+
+def _having(fields: dict[str, Any], role: str) -> Iterator[str]:
+    return (x for x in fields if any(each.role == role for each in meanings(x)))
+
+
+def _with_net_current(fields: dict[str, Any]) -> dict[str, Any]:
+    """Add the current to a reading that has one for each way instead."""
+    ways = [next(_having(fields, f"{x}_current"), "") for x in ("charge", "discharge")]
+    if not all(ways) or any(_having(fields, "current")):
+        return fields
+    units = (stated_unit(label, "", "current") for label in ways)
+    matches = (
+        Match(x, unit.factor if unit else 1)
+        for x, unit in zip(ways, units, strict=True)
+    )
+    taken, given = np.abs([_read_number(fields[x.label], x) for x in matches])
+    return fields | {"current": np.nansum([taken, -given])}
 
 
 def _flatten(value: Any, label: str = "") -> Iterator[tuple[str, Any]]:

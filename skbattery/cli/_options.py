@@ -1,6 +1,8 @@
 """The flags that several commands share."""
 
+import csv
 from collections import defaultdict
+from contextlib import suppress
 from dataclasses import dataclass
 from enum import StrEnum
 from pathlib import Path
@@ -179,6 +181,25 @@ class Reading:
             table = table[labels.isin(values)]
         return table
 
+    def read_load(self, path: Path) -> Any:
+        """Return a profile of current, as logs are read, or else one of power."""
+        import pandas as pd
+
+        try:
+            units = [
+                f"{n}={u}"
+                for n, u in self.named_units().items()
+                if n in ("time", "current")
+            ]
+            return Reading(None, units, self.current_sign, self.dayfirst).read([path])
+        except DataError:
+            with suppress(ValueError, csv.Error):
+                table = pd.read_csv(path, sep=None, engine="python")
+                if labels := list(table.filter(regex="(?i)power")):
+                    table[labels] *= -1 if self.current_sign == "discharge" else 1
+                    return table
+            raise
+
     def named_units(self) -> dict[str, str]:
         """Return ``--units`` as ``read_log`` takes them."""
         return _pairs(self.units, "--units", "current=mA")
@@ -203,13 +224,15 @@ class Gauging:
     max_current: float | None = None
     seconds: float | None = None
 
-    def questions(self, model: Any, confidence: float) -> dict[str, dict[str, Any]]:
+    def questions(
+        self, model: Any, confidence: float, reading: Reading
+    ) -> dict[str, dict[str, Any]]:
         """Return the arguments of ``gauge`` and of ``limits``, if they are wanted."""
         asked: dict[str, dict[str, Any]] = {}
         if self.is_wanted or (self.cutoff, self.load) != (None, None):
             load: Any = self.load
             if load and Path(load).is_file():
-                load = Reading().read([Path(load)])
+                load = reading.read_load(Path(load))
             asked["gauge"] = {
                 "cutoff": self.cutoff,
                 "load": load,

@@ -54,7 +54,7 @@ class Predictor:
                 f"--smooth needs a filter for one cell, and {path} holds none. Leave "
                 "it out, or fit --model hybrid or kalman."
             )
-        flags["gauging"].questions(model, flags["confidence"])
+        flags["gauging"].questions(model, flags["confidence"], flags["reading"])
         return cls(path.resolve(), digest, own_task, **flags)
 
     def write(self, source: Path, output: Path, figure: Path | None = None) -> int:
@@ -65,7 +65,7 @@ class Predictor:
             kept = self._choose_kept(table)
             task = replace(task_of(model, self.task), top_voltage=self.top_voltage)
             if isinstance(task, SOCTask):
-                questions = self.gauging.questions(model, self.confidence)
+                questions = self.gauging.questions(model, self.confidence, self.reading)
                 task = replace(task, smooth=self.smooth, questions=questions)
             estimates = task.predict(model, table, self.confidence)
             if kept and not estimates.index.equals(table.index):

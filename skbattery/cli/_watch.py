@@ -45,7 +45,8 @@ def watch_lines(
                 "kalman, pack, shunt or coulomb."
             )
         gauging = replace(gauging, is_wanted=hasattr(model, "predict_gauge"))
-        questions = gauging.questions(model, check_fraction(confidence, "--confidence"))
+        check_fraction(confidence, "--confidence")
+        questions = gauging.questions(model, confidence, reading)
         reader, file = LineReader(reading), StateFile(state, path) if state else None
         _rehearse(model, questions)
         watch = _Watch((file and file.read()) or model.stream(initial_soc), questions)

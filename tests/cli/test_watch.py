@@ -79,11 +79,30 @@ def in_other_units(X):
     )
 
 
+def with_a_state(X):
+    states = X["current"].gt(0).map({True: "Charge", False: "Discharge"})
+    return X.assign(current=X["current"].abs(), State=states)
+
+
+def with_a_current_each_way(X):
+    taken, given = (1000 * (way * X["current"]).clip(lower=0) for way in (1, -1))
+    return X.drop(columns="current").assign(
+        charge_current_mA=taken, discharge_current_mA=given
+    )
+
+
+def with_dates_in_digits(X):
+    return X.assign(time=in_other_units(X)["Timestamp"].dt.strftime("%Y%m%d%H%M%S"))
+
+
 @pytest.mark.parametrize(
     ("write", "flags"),
     [
         (lambda X: X.to_csv(index=False), ""),
         (as_json, ""),
+        (lambda X: with_a_state(X).to_csv(index=False), ""),
+        (lambda X: as_json(with_a_current_each_way(X)), ""),
+        (lambda X: with_dates_in_digits(X).to_csv(index=False), ""),
         (lambda X: in_other_units(X).to_csv(index=False, sep=";", decimal=","), ""),
         (lambda X: as_json(in_other_units(X)), ""),
         (
@@ -118,11 +137,12 @@ def test_bad_lines_are_reported_and_change_nothing(watch):
     bad = [
         *(b"\xff\xfe\0", b"1,2", b'{"time": 3', b"[1, 2]", b"{}", b"x" * 10**6),
         *(b"1e9,3.7,nan,25", b"1e9,3.7,inf,25", b"1e9,3.7,oops,25", b"then,3.7,1,25"),
-        b'{"time": 1e9, "current": {"a": []}}',
+        *(b'{"time": 1e9, "current": {"a": []}}', b'{"time": null, "current": 1}'),
     ]
-    done = watch(b"\r\n".join([header, *rows[:9], *bad, b"", header, *rows[9:]]))
+    lines = [b'{"current": null}', header, *rows[:9], *bad, b"", header, *rows[9:20]]
+    done = watch(b"\r\n".join([*lines, b"ERROR reading current", *rows[20:]]))
     assert done.code == 0
-    assert len(re.findall(r"Line \d+ is skipped", done.err)) == len(bad)
+    assert len(re.findall(r"Line \d+ is skipped", done.err)) == 1 + len(bad)
     assert_answers(parse(done.out), expected())
 
 
@@ -255,3 +275,17 @@ def test_predict_adds_the_gauge_and_the_limits_and_draws_them(watch, command):
         "no fuel gauge"
         in command("predict OCVLookup.joblib log.csv -o b.csv --gauge").err
     )
+
+
+@pytest.mark.parametrize(
+    ("load", "same"),
+    [("time,current\n0,2\n9,2", "2A"), ("time,Power (W)\n0,7\n9,7", "7W")],
+)
+def test_a_load_in_a_file_is_read_as_the_log_is(watch, load, same):
+    Path("load.csv").write_text(load)
+    text = first_run().eval("current = -current").to_csv(index=False)
+    found, truth = (
+        parse(watch(text, f"--current-sign discharge --load {x}").out)["time_to_empty"]
+        for x in ("load.csv", same)
+    )
+    assert_allclose(found.astype(float), truth.astype(float), rtol=0.02)
