@@ -17,6 +17,7 @@ EXPORT_SUFFIXES = {
 }
 TABLE_FORMATS = ("CSV", "TSV", "Parquet", "JSON", "JSON Lines")
 _PACKED = (".gz", ".bz2", ".xz", ".zip")
+_PACKINGS = {"CSV": _PACKED, "a saved model": _PACKED[:3]}  # joblib writes no zip
 _FORMATS = {
     "CSV": ".csv",
     "TSV": ".tsv",
@@ -43,6 +44,8 @@ def check_format(path: Path, formats: Sequence[str]) -> str:
     named = next(
         (x for x, ends in _FORMATS.items() if suffix in ends.split()), formats[0]
     )
+    if is_packed and path.suffix.lower() not in _PACKINGS.get(formats[0], ()):
+        named = "a compressed file"
     if named not in formats:
         endings = ", ".join(_FORMATS[each].split()[0] for each in formats)
         raise DataError(

@@ -21,6 +21,7 @@ from ._predict import Predictor
 
 # What each output was made from. Times alone would miss a swap to an older model.
 JOURNAL = ".skbattery-done"
+_LONGEST_STUB = 1024  # bytes
 
 
 class _Outcome(NamedTuple):
@@ -101,10 +102,12 @@ def _name_outputs(folder: Path, out: Path) -> dict[Path, Path]:
     return {source: out / f"{name}.csv" for source, name in names.items()}
 
 
-def _score(predictor: Predictor, source: Path, output: Path, is_ours: bool) -> _Outcome:
+def _score(
+    predictor: Predictor, source: Path, output: Path, was_ours: bool
+) -> _Outcome:
     with collect_warnings(show=False) as warnings:
         try:
-            if not is_ours:
+            if not (was_ours and _is_stub(output)):
                 check_output(output, ESTIMATES)
             before = _describe(source)
             predictor.write(source, output)
@@ -115,6 +118,12 @@ def _score(predictor: Predictor, source: Path, output: Path, is_ours: bool) -> _
     # A log that grew meanwhile is scored again next time.
     stamp = _stamp(predictor, source, output) if _describe(source) == before else None
     return _Outcome(source, output, stamp, warnings, None)
+
+
+def _is_stub(path: Path) -> bool:
+    """Say whether a file is a line at most, as a crash may leave one."""
+    is_small = path.is_file() and path.stat().st_size < _LONGEST_STUB
+    return is_small and len(path.read_bytes().splitlines()) < 2
 
 
 def _describe(path: Path) -> tuple[str, int, int]:

@@ -4,10 +4,13 @@ import bz2
 import gzip
 import json
 import lzma
+import pickletools
+import pkgutil
 import re
 import zipfile
 import zlib
 from collections.abc import Callable, Sequence
+from itertools import takewhile
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -39,12 +42,13 @@ class Kind(NamedTuple):
 
 
 def _is_model(path: Path, head: bytes) -> bool:
-    is_table = b"pandas" in head[:40]
-    return (
-        head[:1] == b"\x80"
-        and not is_table
-        and (b"skbattery" in head or b"sklearn" in head)
-    )
+    """Go by the class that a pickle begins with, and run none of it."""
+    opcodes = pickletools.genops(head if head[:1] == b"\x80" else b".")
+    start = takewhile(lambda each: not each[0].name.startswith("EMPTY"), opcodes)
+    words = (word for _, x, _ in start if isinstance(x, str) for word in x.split())
+    module = next((x for x in words if x.startswith(("skbattery.", "sklearn."))), "")
+    name = module if ":" in module else f"{module}:{next(words)}"
+    return hasattr(pkgutil.resolve_name(name), "fit")
 
 
 def _is_estimates(path: Path, head: bytes) -> bool:
@@ -63,6 +67,8 @@ def _is_estimates(path: Path, head: bytes) -> bool:
     others = set(names) - {"run", "time", "cycle"}
     if "time_left" in others or others == {"voltage"}:  # a discharge curve
         others = {"time_left" if name == "voltage" else name for name in others}
+    if "time" not in names and others & {"capacity", "resistance"}:  # a measured table
+        return False
     has_estimate = any(re.match("soc|soh|cycle|voltage|time_left", x) for x in others)
     return "run" in names and has_estimate and all(map(_ESTIMATE.fullmatch, others))
 

@@ -3,6 +3,7 @@
 import io
 import json
 import os
+import pickle
 import subprocess
 import sys
 from pathlib import Path
@@ -11,6 +12,7 @@ import joblib
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from sklearn.utils import Bunch
 
 from tests.support import data, fitted
 
@@ -32,6 +34,8 @@ def test_only_an_output_of_the_same_kind_is_replaced(command, log, line, name):
     others = [Path("log.csv").read_bytes(), b"notes", b"\x89PNG a photo"]
     others.append(log.set_index(["run", "time", "soc"]).to_csv().encode())
     others.append(log.to_parquet())
+    others.append(b"run,cycle,capacity,resistance,soh\na,1,2.0,0.1,1.0\n")
+    others += map(pickle.dumps, [Bunch(data=log), fitted("KalmanSOC").stream()])
     if not line.startswith("fit"):
         others.append(Path("m.joblib").read_bytes())
     for content in others:
@@ -47,6 +51,18 @@ def test_only_an_output_of_the_same_kind_is_replaced(command, log, line, name):
 def test_the_name_of_another_format_is_refused(command, line, name):
     assert command(line, name).code == 1
     assert not Path(name).exists()
+
+
+@pytest.mark.parametrize("line", [line for line in WRITERS if "predict" not in line])
+def test_an_output_that_is_not_compressed_is_not_named_so(command, line):
+    assert "compressed" in command(line, "out.zip").err
+
+
+def test_a_log_that_has_taken_an_outputs_place_is_not_written_over(command):
+    Path("logs").mkdir(), Path("logs/a.csv").write_bytes(Path("log.csv").read_bytes())
+    assert command("predict m.joblib logs -o out").code == 0
+    Path("log.csv").replace("out/a.csv")
+    assert "would be lost" in command("predict m.joblib logs -o out").err
 
 
 def test_a_folder_of_other_logs_is_not_written_over(command):
