@@ -16,7 +16,7 @@ from skbattery.model_selection._stress import _scenarios
 from ._common import SIGNALS
 
 HARNESS = Path(__file__).parent / "firmware"
-STRICT = ["-Wall", "-Wextra", "-pedantic", "-Wdouble-promotion", "-Werror"]
+STRICT = ["-Wall", "-Wextra", "-pedantic", "-Wdouble-promotion", "-Wshadow", "-Werror"]
 ANSWERS = [
     *("soc", "soc_std", "capacity", "capacity_std", "resistance", "current_offset"),
     *("soc_lower", "soc_upper"),

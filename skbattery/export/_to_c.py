@@ -104,7 +104,7 @@ def to_c(
         for file, text in group.items()
     }
     for path in paths:
-        if path.exists() and not path.read_bytes().startswith(f"/* {_MARK}".encode()):
+        if path.exists() and not _is_export(path):
             raise ValueError(
                 f"{path} exists, and is no export. Choose another folder or name."
             )
@@ -113,9 +113,16 @@ def to_c(
         for path, text in paths.items():
             text = re.sub(r"\bNAME(?=[_.])", name, text).replace("@stamp@", hex(stamp))
             stack.enter_context(replacing(path)).write_text(title + text, "ascii")
+    for path in Path(folder).glob(f"{name}_gauge.[ch]"):  # of the model just replaced
+        if path not in paths and _is_export(path):
+            path.unlink()
     return {
         key: [Path(folder) / x for x in group] for key, group in groups.items()
     } | needs
+
+
+def _is_export(path: Path) -> bool:
+    return path.read_bytes().startswith(f"/* {_MARK}".encode())
 
 
 def _check_name(name: str) -> None:

@@ -252,3 +252,9 @@ def test_a_missing_temperature_is_held_as_in_python(kind, model_of, host_of):
     with pytest.warns(DataWarning, match="temperature"):
         expected = model_of(kind).predict(X)
     assert_allclose(host_of(kind).replay(to_rows(X))["soc"], expected, atol=5e-4)
+
+
+def test_a_counter_leaves_no_gauge_of_the_filter_that_it_replaces(tmp_path):
+    to_c(fitted("KalmanSOC"), tmp_path)
+    to_c(fitted("CoulombCounter"), tmp_path)
+    assert not list(tmp_path.glob("*gauge*"))

@@ -30,9 +30,9 @@ INLINE float sign(float a) { return a > 0 ? 1.0f : a < 0 ? -1.0f : 0.0f; }
 
 /* Return a b + c, in one instruction where there is one. ISO C would not fuse them. */
 #ifdef __FP_FAST_FMAF
-INLINE float fused(float a, float b, float c) { return __builtin_fmaf(a, b, c); }
+INLINE float fused(float a, float b, float sum) { return __builtin_fmaf(a, b, sum); }
 #else
-INLINE float fused(float a, float b, float c) { return a * b + c; }
+INLINE float fused(float a, float b, float sum) { return a * b + sum; }
 #endif
 
 /* Return 1 - exp(-a). In a short step the decay itself would round to 1. */

@@ -46,11 +46,11 @@ static float measure_full(Filter *f, int slot)
 OUT_OF_LINE void update(Filter *f, const Reading *reading, int full)
 {
     History *history = &f->history;
-    float *weights = f->weights, best = -INFINITY;
+    float *chances = f->weights, best = -INFINITY;
     const int has_voltage = f->window.weight.high > 0;
     const int is_first = history->is_lost != 0 && has_voltage;
     for (int slot = 0; slot < N_HYPOTHESES; slot++)
-        if (weights[slot] > 0)
+        if (chances[slot] > 0)
             predict(f, slot);
     if (f->window.lost_share > 0)
         lose_track(f, f->window.lost_share, reading->current);
@@ -61,19 +61,19 @@ OUT_OF_LINE void update(Filter *f, const Reading *reading, int full)
 
     for (int slot = 0; slot < N_HYPOTHESES; slot++) {
         float evidence = -INFINITY;
-        if (weights[slot] > NEGLIGIBLE) {
-            evidence = logf(weights[slot]);
+        if (chances[slot] > NEGLIGIBLE) {
+            evidence = logf(chances[slot]);
             if (has_voltage)
                 evidence += measure(f, slot, reading, is_first);
             if (full)
                 evidence += measure_full(f, slot);
             constrain(f, slot);
         }
-        weights[slot] = evidence;
+        chances[slot] = evidence;
         best = most(best, evidence);
     }
     for (int slot = 0; slot < N_HYPOTHESES; slot++)
-        weights[slot] = expf(weights[slot] - best);
+        chances[slot] = expf(chances[slot] - best);
     merge(f);
     mix(f, f->window.seconds.high, is_first && history->is_new != 0);
     if (is_first)
