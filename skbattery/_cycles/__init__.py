@@ -5,7 +5,7 @@ from ._blend import N_MEMBERS, fit_members, predict_members
 from ._cleaning import clean, fit_cleaning, warn_of_gaps, warn_of_partial
 from ._estimator import N_FOLDS, CycleModel
 from ._examples import draw_examples, show_cells
-from ._fade import FADE_CONSTANTS, cycles_seen, describe_fade, smooth_soh
+from ._fade import FADE_CONSTANTS, cycles_seen, describe_fade, find_spent, smooth_soh
 from ._labels import input_columns, leaks
 from ._life import HASTENED, Cycles, fit_life, predict_life
 from ._novelty import fit_novelty, warn_of_unfamiliar, widening
@@ -26,6 +26,7 @@ __all__ = [
     "cycles_seen",
     "describe_fade",
     "draw_examples",
+    "find_spent",
     "fit_cleaning",
     "fit_life",
     "fit_members",

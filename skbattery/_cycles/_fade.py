@@ -8,6 +8,9 @@ import pandas as pd
 from .._contract import Floats, Log
 
 BEST = 1  # the column of the highest level so far
+# A new cell may start low, and gain this many times what it has gained so far; and in
+# its first cycle, this much SOH.
+_CLIMB, _FIRST_HOPE = 3.0, 0.05
 FADE_CONSTANTS: dict[str, Any] = {
     "median_cycles": 5,  # capacity that returns after a rest does not outlast these
     # Each window is a share of the cycles seen so far.
@@ -36,6 +39,16 @@ def smooth_soh(log: Log, soh: Floats, c: dict[str, Any]) -> Floats:
     median = by_run.rolling(n_rows, min_periods=1).median().to_numpy()
     first = np.maximum(np.arange(len(log)) - n_rows + 1, log.starts[log.run])
     return np.where(log.time - log.time[first] < 2 * n_rows, median, soh)
+
+
+def find_spent(log: Log, margin: Floats) -> np.ndarray:
+    """Say which rows are under the threshold, and not still on their way up to it."""
+    first = log.starts[log.run]
+    was_above = pd.Series(margin > 0).groupby(log.run).cummax().to_numpy()
+    hope = _CLIMB * (margin - margin[first]) + _FIRST_HOPE / (
+        np.arange(len(log)) - first + 1
+    )
+    return (margin <= 0) & (was_above | (margin + hope <= 0))
 
 
 def describe_fade(log: Log, seen: Floats, margin: Floats, c: dict[str, Any]) -> Floats:

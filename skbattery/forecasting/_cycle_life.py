@@ -4,6 +4,7 @@ from numbers import Integral
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 from scipy import stats
 from sklearn.base import RegressorMixin
 from sklearn.utils import Tags, check_scalar
@@ -47,6 +48,8 @@ class CycleLifeRegressor(ReturnsStd, RegressorMixin, BatteryEstimator):
     log_error_ : float
         The RMS error on held-out cells, of the life's natural logarithm. So 0.1 is
         about 10 %.
+    cycles_ : list of int or None
+        The two cycles that were compared, if ``X`` told.
     n_features_in_ : int
         Number of columns seen in ``fit``, less run.
     feature_names_in_ : ndarray of str
@@ -83,6 +86,8 @@ class CycleLifeRegressor(ReturnsStd, RegressorMixin, BatteryEstimator):
         """
         check_scalar(self.n_estimators, "n_estimators", Integral, min_val=1)
         log = validate_log(self, X, reset=True)
+        _check_order(X, y)
+        self.cycles_ = getattr(X, "attrs", {}).get("cycles")
         if (life := log.target(y)).min() <= 0:
             raise DataError(
                 f"y must be lives in cycles, above 0; it has {life.min():g}."
@@ -143,6 +148,12 @@ class CycleLifeRegressor(ReturnsStd, RegressorMixin, BatteryEstimator):
     def _estimate(self, X: Any, confidence: float) -> Floats:
         # The check of novelty stands for that of each column's range.
         log = validate_log(self, X, learns=False)
+        cycles = getattr(X, "attrs", {}).get("cycles")
+        if cycles and self.cycles_ and cycles != self.cycles_:
+            raise DataError(
+                f"X compares cycles {cycles}, but fit had {self.cycles_}. Pass the "
+                "same cycles= to summarize_early_life."
+            )
         reach = stats.t.ppf((1 + confidence) / 2, self.n_cells_ - 1) * self.log_error_
         wider = widening(self.novelty_, log, log.values, np.ones(len(log), dtype=bool))
         spread = np.outer(np.minimum(reach * wider, max(reach, 3.0)), [0, -1, 1])
@@ -153,6 +164,22 @@ class CycleLifeRegressor(ReturnsStd, RegressorMixin, BatteryEstimator):
         tags = super().__sklearn_tags__()
         tags.target_tags.positive_only = True
         return tags
+
+
+def _check_order(X: Any, y: Any) -> None:
+    """Refuse lives that name their cells, and in another order than X."""
+    if not (isinstance(X, pd.DataFrame) and isinstance(y, pd.Series | pd.DataFrame)):
+        return
+    is_named = y.index.name in ("run", "cell") or y.index.dtype.kind == "O"
+    if (
+        is_named
+        and y.index.nlevels == X.index.nlevels == 1
+        and y.index.isin(X.index).any()
+        and list(y.index) != list(X.index)
+    ):
+        raise DataError(
+            "The lives in y are not in the order of the cells in X. Pass y[X.index]."
+        )
 
 
 def _fit(X: Floats, target: Floats, n_trees: int, seed: int) -> dict[str, Any]:

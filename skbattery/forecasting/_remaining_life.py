@@ -5,7 +5,6 @@ from functools import partial
 from typing import Any, Self
 
 import numpy as np
-import pandas as pd
 from scipy import stats
 from scipy.ndimage import median_filter
 from sklearn.linear_model import Ridge
@@ -24,6 +23,7 @@ from .._cycles import (
     cycles_seen,
     describe_fade,
     draw_examples,
+    find_spent,
     fit_life,
     leaks,
     predict_life,
@@ -308,8 +308,7 @@ class RemainingLifeRegressor(CycleModel):
             soh = self._blend(log)[0][:, 0]
         else:
             soh = self._measured_soh(log)
-            is_above = smooth_soh(log, soh, c) > c["threshold"]
-            is_spent = ~is_above & (pd.Series(is_above).groupby(log.run).cumsum() > 0)
+            is_spent = find_spent(log, smooth_soh(log, soh, c) - c["threshold"])
         left, unit, reach, unlike = predict_life(
             self.life_, self._describe(log, soh), confidence
         )

@@ -73,6 +73,8 @@ def summarize_early_life(log: Any, cycles: tuple[int, int] = (10, 100)) -> pd.Da
     if not has_names(log := as_pandas(log)):
         raise DataError("summarize_early_life needs a DataFrame with named columns.")
     names = {*log.columns, *log.index.names}
+    if "run" not in names:
+        log = log.rename(columns={"cell": "run"}).rename_axis(index={"cell": "run"})
     has_curves = {"cycle", "voltage", "charge"} <= names and "current" not in names
     found = {
         label: _describe(curves, *cycles)
@@ -87,13 +89,16 @@ def summarize_early_life(log: Any, cycles: tuple[int, int] = (10, 100)) -> pd.Da
         if not rows:
             raise DataError(f"{finding}. Choose other {option('cycles')}.")
         warn(f"{finding}, and are left out.")
-    return pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="run"), _COLUMNS)
+    index = pd.Index(list(rows), name="run")
+    table = pd.DataFrame(list(rows.values()), index, _COLUMNS)
+    table.attrs["cycles"] = list(map(int, cycles))
+    return table
 
 
 def _given_curves(table: pd.DataFrame) -> Iterator[tuple[Any, Curves]]:
     levels = [name for name in table.index.names if name and name not in table]
     table = table.reset_index(levels).reset_index(drop=True)
-    table = table.assign(run=table.get("run", table.get("cell", 0)))
+    table = table.assign(run=table.get("run", 0))
     table = table[np.isfinite(table[["cycle", "voltage", "charge"]]).all(axis=1)]
     if table.empty:
         raise DataError(
@@ -139,7 +144,9 @@ def _describe(curves: Curves, first: int, last: int) -> list[float] | None:
         np.median([_charge_at(grid, *curves[n]) for n in each], axis=0)
         for each in chosen
     )
-    change, tiny = late - early, 1e-12 * capacity.median()
+    # The cycles at hand may lie a little closer than those asked for.
+    stretch = span / max(np.median(chosen[1]) - np.median(chosen[0]), 1)
+    change, tiny = stretch * (late - early), 1e-12 * capacity.median()
     sizes = change.var(), change.min(), np.abs(change).mean()
     moments = (
         (stats.skew(change), stats.kurtosis(change)) if change.std() > tiny else (0, 0)

@@ -55,7 +55,7 @@ def raw_log(lives, n_cycles=22):
 @pytest.mark.parametrize("make", [curves, raw_log])
 def test_the_features_are_those_of_the_closed_form(make):
     found = summarize_early_life(make([100, 400]), CYCLES)
-    lost = 0.4 / found.index.to_numpy() * 14  # the last three cycles centre on the 19th
+    lost = 0.4 / found.index.to_numpy() * (CYCLES[1] - CYCLES[0])
     assert_allclose(10 ** found["log_minimum"], lost, rtol=0.01)
     assert_allclose(10 ** found["log_variance"], lost**2 / 12, rtol=0.04)
     assert_allclose(found["kurtosis"], -1.2, atol=0.02)
@@ -114,3 +114,23 @@ def test_the_command_takes_lives_or_finds_them(has_lives, tmp_path, monkeypatch)
         with pytest.raises(SystemExit, match=r"^0$"):
             main(line.split())
     assert_allclose(pd.read_csv("lives.csv")["cycle_life"], lives, rtol=0.1)
+
+
+def test_lives_in_another_order_and_other_cycles_are_refused():
+    table = curves([100, 200, 300, 400])
+    X = summarize_early_life(table, CYCLES)
+    model, life = CycleLifeRegressor(n_estimators=2), X.index.to_series()
+    with pytest.raises(DataError, match=r"y\[X.index\]"):
+        model.fit(X, life[::-1])
+    with pytest.raises(DataError, match="same cycles="):
+        model.fit(X, life).predict(summarize_early_life(table, (5, 12)))
+
+
+@pytest.mark.parametrize("make", [curves, raw_log])
+def test_a_run_may_be_called_a_cell_and_end_a_cycle_short(make):
+    table = (
+        make([100, 400], CYCLES[1] - 1).reset_index().rename(columns={"run": "cell"})
+    )
+    found = summarize_early_life(table, CYCLES)["log_minimum"]
+    expected = summarize_early_life(make([100, 400]), CYCLES)["log_minimum"]
+    assert_allclose(found, expected, atol=0.005)

@@ -112,3 +112,13 @@ def test_a_life_does_not_end_before_the_soh_has_been_above_the_threshold():
     y[100] = 0.78
     with pytest.warns(DataWarning, match="never above"):
         model().fit(X, y)
+
+
+def test_a_used_cell_under_the_threshold_has_nothing_left_unless_it_climbs():
+    fitted = model().fit(*histories(6, 100, 0))
+    cycles = pd.Index(range(1, 21), name="cycle")
+    for gain, has_life in (-0.0003, False), (0.001, True):
+        used = pd.DataFrame(
+            {"capacity": 2.4 * (0.77 + gain * cycles.to_numpy())}, cycles
+        )
+        assert (fitted.predict(used)[-1] > 0) == has_life
