@@ -20,7 +20,7 @@ from .._contract import (
     Log,
     as_pandas,
     check_resistance,
-    find_oversize,
+    find_odd_capacity,
     has_names,
     own_data,
     soc_scale,
@@ -428,7 +428,7 @@ class EquivalentCircuit(BatteryEstimator):
             log, np.median(self.tables_[..., OHMIC:HYSTERESIS].sum(axis=-1))
         )
         check_curve(log, voltage, self.tables_)
-        if fault := find_oversize(log, self.capacity_):
+        if fault := find_odd_capacity(log, self.capacity_):
             warn(fault)
 
     def _note_columns(self, columns: list[str]) -> None:

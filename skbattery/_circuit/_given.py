@@ -11,13 +11,21 @@ import pandas as pd
 from sklearn.utils import check_scalar
 
 from .._contract import Floats, as_pandas, warn
+from .._names import conform
 from .._utils.params import check_positive
 from ._lookup import OCV
 
 _FINE_SOCS = 1001
 _FEWEST_STEPS = 100  # of SOC; a filter fits its own terms on the same knots
 _STEADY_TIME_CONSTANT = 0.1  # relative; a branch whose R·C varies more gets a warning
-_KNOWN = re.compile(r"temperature|[rc]\d+")
+_KNOWN = re.compile(
+    r"soc|temperature|ocv|[rc]\d+|hysteresis(?:_span)?|c_bulk|"
+    r"r_charge_transfer|r_self_discharge"
+)
+_NAMING = (
+    "Name the columns as parameters() does: soc, temperature, ocv, r0, r1, c1, ..., "
+    "in °C, V, Ω and F."
+)
 
 
 def as_curve(ocv: Any) -> pd.DataFrame:
@@ -34,7 +42,7 @@ def gather_elements(
     """Return the arguments of ``from_parameters`` as one table."""
     if (table is None) == (ocv is None):
         raise ValueError("Give either a table of the elements, or ocv and r0.")
-    table = as_curve(ocv if table is None else table)
+    table = conform(as_curve(ocv if table is None else table), ["temperature"])
     if r0 is not None:
         table["r0"] = r0 if np.ndim(r0) else check_scalar(r0, "r0", Real, min_val=0)
     for number, (ohms, farads) in enumerate(branches, 1):
@@ -46,9 +54,21 @@ def gather_elements(
         raise ValueError("r0 is missing. Give the series resistance, in Ω.")
     lookalikes = [x for x in table if re.match(r"(?i)[rc]_?\d|tau|temp", str(x))]
     if odd := [name for name in lookalikes if not _KNOWN.fullmatch(name)]:
+        raise ValueError(f"The column {odd[0]!r} is not known. {_NAMING}")
+    numbers = table.select_dtypes("number").filter(regex="^(?!Unnamed|index)")
+    if unused := [name for name in numbers if not _KNOWN.fullmatch(str(name))]:
+        warn(f"The column {unused[0]!r} is not used. {_NAMING}")
+    keys = list(table.filter(["soc", "temperature"]))
+    if (
+        keys
+        and table.filter(regex=f"^({_KNOWN.pattern})$")
+        .drop_duplicates()
+        .duplicated(keys)
+        .any()
+    ):
         raise ValueError(
-            f"The column {odd[0]!r} is not known. Name the columns as parameters() "
-            "does: soc, temperature, ocv, r0, r1, c1, ..., in °C, V, Ω and F."
+            f"Two rows have the same {' and '.join(keys)}, and other values. Keep one, "
+            "or name the column that tells them apart 'temperature'."
         )
     return table
 

@@ -22,6 +22,11 @@ def read_out(circuit: Any, soc: Any, temperature: Any) -> pd.DataFrame:
     if np.any((soc < empty - 0.1) | (soc > full + 0.1)):
         raise ValueError(f"soc must be a fraction from 0 to 1; got {soc.max():g}.")
 
+    if np.any(temperature > 200):
+        raise ValueError(
+            f"temperature must be in °C, not K; got {temperature.max():g}."
+        )
+
     def at(soc: Floats) -> Floats:
         return look_up(circuit.tables_, circuit.bounds_, soc, temperature).T
 

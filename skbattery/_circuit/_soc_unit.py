@@ -14,13 +14,17 @@ def find_soc_scale(
     It is in the ``fitted`` unit, unless it cannot be: its size alone would take a
     nearly empty cell's percent for a fraction.
     """
-    evident = None
+    moved = np.diff(soc, prepend=0) * (log.steps > 0)
+    counted, evident = soc_increments(log, ChargeModel(capacity)), None
+    if moved @ counted < -0.9 * np.abs(moved * counted).sum() and np.ptp(soc) > 0.05:
+        warn(
+            "The column 'soc' rises in a discharge. If it is the depth of discharge, "
+            "pass 1 minus it; or else make the charging current positive."
+        )
     if soc.max() > SOC_LIMITS[1]:
         in_fractions = np.mean(soc > SOC_LIMITS[1]) < 0.1 and fitted != 100
         evident = 1.0 if in_fractions else 100.0
     elif fitted != 1:
-        moved = np.diff(soc, prepend=0) * (log.steps > 0)
-        counted = soc_increments(log, ChargeModel(capacity))
         ratio = moved @ counted / (counted @ counted or np.inf)
         evident = 1.0 if 0.3 < ratio < 3 else 100.0 if 30 < ratio < 300 else None
     scale = evident or fitted or 1.0

@@ -21,14 +21,13 @@ from ._log import (
     as_log,
     find_axis,
     has_names,
-    order_rows,
     signal_kind,
 )
-from ._naming import take_clock, take_names
-from ._ranges import UNITS, check_ranges, find_other_unit, marked_partial
+from ._naming import order_rows, take_clock, take_names
+from ._ranges import UNITS, check_ranges, find_other_unit, marked_partial, warn_of_codes
 from ._scalers import bears_scaler_mark
 from ._sign import check_current_sign
-from ._units import check_resistance, find_oversize
+from ._units import check_resistance, find_odd_capacity
 from ._unlabelled import guess_names
 from ._validate import fitted_names, validate_log
 from ._warnings import held_out, is_held_out, own_data, warn
@@ -51,8 +50,8 @@ __all__ = [
     "check_resistance",
     "check_soc",
     "find_axis",
+    "find_odd_capacity",
     "find_other_unit",
-    "find_oversize",
     "fitted_names",
     "guess_names",
     "has_names",
@@ -72,5 +71,6 @@ __all__ = [
     "usual_temperature",
     "validate_log",
     "warn",
+    "warn_of_codes",
     "warn_of_no_temperature",
 ]

@@ -313,17 +313,6 @@ def as_log(
     return Log(values, tuple(names), time, starts, labels, axis, order, frame)
 
 
-def order_rows(X: Any, sample_period: float | None = None) -> Log:
-    """Read the runs of a table, whatever its other columns hold."""
-    if not has_names(X := as_pandas(X)):
-        return as_log(X, sample_period=sample_period)
-    # The signals help to tell two recordings from one.
-    numeric = (
-        name for name in SIGNALS if name in X and X[name].to_numpy().dtype.kind == "f"
-    )
-    return as_log(X, list(numeric), sample_period=sample_period)
-
-
 def _numbers(X: pd.DataFrame, names: list[str]) -> Floats:
     if len(X) == 0:
         raise DataError("The table is empty: it has 0 samples. Pass at least one row.")

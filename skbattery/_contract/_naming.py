@@ -1,11 +1,13 @@
 """Take a table's columns under the names and in the units that ``read_log`` knows."""
 
 from collections.abc import Collection, Iterable
+from typing import Any
 
 import pandas as pd
 
-from .._names import conform, meanings, recognise
-from ._log import find_axis
+from .._names import conform, meanings, recognise, recognise_labels
+from ._frames import as_pandas
+from ._log import SIGNALS, Log, as_log, find_axis, has_names
 from ._warnings import warn
 
 _SENSORS = ("temperature", "temperature_channel")
@@ -16,7 +18,7 @@ def take_names(X: pd.DataFrame, wanted: Iterable[str]) -> pd.DataFrame:
     present = {*X.columns, *X.index.names, find_axis(X)}
     if not (missing := [name for name in wanted if name not in present]):
         return X
-    found = recognise(X)
+    found = recognise(X := _with_clock_column(X) if "time" in missing else X)
     for name in missing:
         if name in found and not found[name].is_sure:
             warn(
@@ -33,10 +35,36 @@ def take_names(X: pd.DataFrame, wanted: Iterable[str]) -> pd.DataFrame:
     return conform(X, missing)
 
 
-def take_clock(X: pd.DataFrame, inputs: Collection[str]) -> pd.DataFrame:
-    """Name the clock of a log that has no ``time``, unless it is one of ``inputs``."""
-    found = recognise(X)
-    is_log = "time" in found and ("voltage" in found or "current" in found)
-    return (
-        take_names(X, ["time"]) if is_log and found["time"].label not in inputs else X
+def take_clock(
+    X: pd.DataFrame, inputs: Collection[str], cycles: bool = True
+) -> pd.DataFrame:
+    """Name the clock of a table that has none, unless it is one of ``inputs``."""
+    found = recognise(_with_clock_column(X))
+    if "time" in found and ("voltage" in found or "current" in found):
+        return X if found["time"].label in inputs else take_names(X, ["time"])
+    for label in X.columns if cycles and find_axis(X) is None else ():
+        roles = (each.role for each in meanings(str(label)))
+        if "cycle" in roles and label not in inputs and X[label].dtype.kind in "iuf":
+            return X.rename(columns={label: "cycle"})
+    return X
+
+
+def order_rows(X: Any, sample_period: float | None = None) -> Log:
+    """Read the runs of a table, whatever its other columns hold."""
+    if not has_names(X := as_pandas(X)):
+        return as_log(X, sample_period=sample_period)
+    if sample_period is None and find_axis(X) is None:
+        X = take_clock(X, ())
+    # The signals help to tell two recordings from one.
+    numeric = (
+        name for name in SIGNALS if name in X and X[name].to_numpy().dtype.kind == "f"
     )
+    return as_log(X, list(numeric), sample_period=sample_period)
+
+
+def _with_clock_column(X: pd.DataFrame) -> pd.DataFrame:
+    """Copy an index level such as ``Time (s)`` to the columns, to be renamed."""
+    levels = [name for name in X.index.names if isinstance(name, str) and name not in X]
+    if "time" in levels or not (clock := recognise_labels(levels).get("time")):
+        return X
+    return X.assign(**{clock.label: X.index.get_level_values(clock.label)})

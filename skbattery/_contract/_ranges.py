@@ -4,6 +4,7 @@ from collections.abc import Collection
 
 import numpy as np
 
+from .._names import find_codes, is_load
 from ._log import SIGNALS, Floats, Log
 from ._units import Pace, find_other_pace
 from ._unlabelled import is_recording
@@ -56,6 +57,22 @@ def check_ranges(
                 f"{finding}. Estimates there are less reliable; fit on runs that cover "
                 "those conditions."
             )
+
+
+def warn_of_codes(log: Log) -> bool:
+    """Point out the codes in a table that the reader has not seen; say if any were."""
+    for name in (name for name in SIGNALS if name in log and log.axis == "time"):
+        codes, voltage = find_codes(log[name], name), log.find("voltage")
+        if codes is None or codes.all():
+            continue
+        if name != "current" or voltage is None or not is_load(log[name], voltage):
+            warn(
+                f"{name} is {log[name][codes][0]:g} in {codes.sum():,} row(s), which "
+                'looks like a code for "unavailable", and is taken as a reading. Drop '
+                "those rows, or pass the table through skbattery.io.read_log."
+            )
+            return True
+    return False
 
 
 def marked_partial(log: Log) -> np.ndarray:

@@ -10,6 +10,7 @@ from ._warnings import warn
 _MOST_ROWS, _N_BLOCKS = 20_000, 10
 _FEWEST_ROWS, _LONG = 5 * _N_BLOCKS, 1000
 _GROSS = 25.0  # minutes for seconds make a factor of 60, and age or load a few at most
+_FASTEST = 100.0  # C
 _MOST_VOLTS, _MOST_CELSIUS = 1500.0, 200.0
 Pace = dict[str, float]
 
@@ -44,13 +45,9 @@ def find_other_pace(log: Log, pace: Pace | None) -> str | None:
     is_little = share < 1 / _GROSS and (quicker > _GROSS or len(sweep.charge) >= _LONG)
     is_much = share > _GROSS and quicker < 1 / _GROSS
     if is_little:
-        voltage, charge = _blocks(sweep.voltage), _blocks(sweep.charge)
+        voltage = _blocks(sweep.voltage)
         crossed = min(voltage.max(), pace["high"]) - max(voltage.min(), pace["low"])
-        follows = (
-            np.ptp(charge) > 0 and np.corrcoef(voltage, charge)[0, 1] > 0.8
-            if np.ptp(voltage)
-            else False
-        )
+        follows = _follows(voltage, sweep.charge) > 0.8
         is_little = follows and crossed > 0.5 * (pace["high"] - pace["low"]) > 0
     if not (is_little or is_much):
         return None
@@ -88,15 +85,31 @@ def check_resistance(log: Log, ohms: float) -> None:
         )
 
 
-def find_oversize(log: Log, capacity: float) -> str | None:
-    """Describe a given capacity that is far too large for the battery in a log."""
+def find_odd_capacity(log: Log, capacity: float) -> str | None:
+    """Describe a given capacity that is far from that of the battery in a log."""
     if (sweep := _sweep(log)) is None:
         return None
-    if not 0 < (load := np.quantile(np.abs(sweep.current), 0.95)) < capacity / 150:
-        return None
+    load = np.quantile(np.abs(sweep.current), 0.95)
     level, voltage = np.median(sweep.voltage), _blocks(sweep.voltage)
-    is_emptied = np.ptp(voltage) > level / 10 and np.ptp(sweep.charge) < capacity / 300
-    if not (is_emptied or sweep.ohms * capacity > 5 * level):
+    is_swept, share = np.ptp(voltage) > level / 10, np.ptp(sweep.charge) / capacity
+    if load > _FASTEST * capacity:
+        return (
+            f"The current reaches {load / capacity:,.0f} C for the capacity given, "
+            f"{capacity:g} Ah. Give the current in A, not mA."
+        )
+    if load >= capacity / 150:
+        # Unlike a relaxing voltage, that of a whole discharge keeps pace with the
+        # count.
+        if is_swept and share < 1 / _GROSS and _follows(voltage, sweep.charge) > 0.95:
+            return (
+                f"The voltage crosses much of its range on {share:.1%} of the capacity "
+                f"given, with rows {sweep.step:.3g} s apart. Check that time is in s, "
+                "and the capacity in Ah."
+            )
+        return None
+    if not (
+        load and ((is_swept and share < 1 / 300) or sweep.ohms * capacity > 5 * level)
+    ):
         return None
     return (
         f"The capacity is given as {capacity:g}, but this battery's voltage answers to "
@@ -121,6 +134,12 @@ def _sweep(log: Log) -> _Sweep | None:
     ohms = max(float(np.diff(voltage) @ jumps / (jumps @ jumps + 1e-300)), 0.0)
     charge = np.cumsum(current * np.append(0, steps.clip(max=100 * step))) / 3600
     return _Sweep(voltage - ohms * current, current, charge, ohms, step)
+
+
+def _follows(voltage: Floats, charge: Floats) -> float:
+    """Return how a voltage, in blocks, correlates with the charge."""
+    charge = _blocks(charge)
+    return np.corrcoef(voltage, charge)[0, 1] if np.ptp(voltage) * np.ptp(charge) else 0
 
 
 def _blocks(values: Floats) -> Floats:

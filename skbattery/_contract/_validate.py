@@ -17,7 +17,7 @@ from ._gaps import hold_temperatures
 from ._handover import EXPLICIT_WAY, is_handed_over
 from ._log import SIGNALS, Log, as_log, feature_names, find_axis, has_names
 from ._naming import take_clock, take_names
-from ._ranges import check_ranges, measure_ranges, were_scaled
+from ._ranges import check_ranges, measure_ranges, warn_of_codes, were_scaled
 from ._scalers import check_clock_unscaled, check_signals_unscaled
 from ._sign import check_current_sign
 from ._units import check_sizes, measure_pace
@@ -117,6 +117,8 @@ def validate_log(
     if fault is not None:  # whatever else looks wrong follows from this
         warn(fault)
         return log
+    if log.named and mend is None and warn_of_codes(log):
+        return log
     if not reset:
         learned = seen.columns if learns else ()
         check_ranges(seen, estimator.signal_ranges_, learned, estimator.pace_)
@@ -164,7 +166,9 @@ def _choose_columns(
     axis = find_axis(X)
     lacks_clock = axis is None or (axis == "cycle" and signals is not None)
     if lacks_clock and getattr(estimator, "sample_period", None) is None:
-        X = take_clock(X, fitted or ())
+        X = take_clock(
+            X, fitted or (), cycles=hasattr(estimator, "sample_period") and not signals
+        )
     if signals is None:
         X = take_names(X, fitted or ())
         return X, feature_names(X)

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.ndimage import median_filter
 
-from .._contract import Floats, Ints, find_oversize, warn
+from .._contract import Floats, Ints, find_odd_capacity, warn
 from .._utils.options import option
 from ..exceptions import DataError
 from ._charger import TOLERANCE, find_full_rule, step_resistance
@@ -45,7 +45,7 @@ def find_full_rows(
     trace: Trace, capacity: float | None, full_voltage: float | None
 ) -> tuple[np.ndarray, list[str]]:
     """Return the rows at which the SOC is 1, and any doubts of them."""
-    if capacity and (fault := find_oversize(trace.log, capacity)):
+    if capacity and (fault := find_odd_capacity(trace.log, capacity)):
         warn(fault)
         capacity = None
     # Without one, the count's own swing sizes the currents well enough.

@@ -12,6 +12,7 @@ from sklearn.utils.validation import check_is_fitted
 from .._base import Saveable
 from .._contract import usual_temperature, warn, warn_of_no_temperature
 from .._gauge import GaugeMixin, LiveGauge
+from .._names import is_ours, recognise_labels
 from .._utils.params import check_fraction
 from ..exceptions import DataError
 
@@ -103,6 +104,10 @@ class SOCStream(Saveable):
             A fraction, or a percentage if the estimator was fitted on those.
         """
         seconds = time if type(time) is float else self._seconds(time)
+        if cells and not all(map(is_ours, cells)):
+            cells = _under_our_names(cells)
+            voltage = cells.pop("voltage", voltage)
+            temperature = cells.pop("temperature", temperature)
         readings = {
             "voltage": nan if voltage is None else float(voltage),
             "current": nan if current is None else float(current),
@@ -271,6 +276,16 @@ class SOCStream(Saveable):
         nanoseconds = pd.Timestamp(time).value
         self._origin = nanoseconds if self._origin is None else self._origin
         return (nanoseconds - self._origin) / 1e9
+
+
+def _under_our_names(readings: dict[str, Any]) -> dict[str, Any]:
+    """Rename and convert the voltages and temperatures that ``read_log`` knows."""
+    ours = {name: value for name, value in readings.items() if is_ours(name)}
+    for name, (label, factor, offset, _) in recognise_labels(readings).items():
+        if name.startswith(("voltage", "temperature")) and not is_ours(label):
+            value = readings[label]
+            ours.setdefault(name, None if value is None else value * factor + offset)
+    return ours
 
 
 def start_stream(estimator: Any, initial_soc: float | None) -> SOCStream:

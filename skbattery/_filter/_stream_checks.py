@@ -1,4 +1,4 @@
-"""Check a stream's units and sign as a table's are checked, now and then."""
+"""Check a stream's units, sign and codes now and then, as a table's are."""
 
 from collections import deque
 from typing import Any
@@ -6,7 +6,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._contract import SIGNALS, as_log, check_current_sign, find_other_unit, warn
+from .._contract import (
+    SIGNALS,
+    as_log,
+    check_current_sign,
+    find_other_unit,
+    warn,
+    warn_of_codes,
+)
 
 _FEWEST_READINGS = 32  # checks come after 1, 32, 64, ... readings, and then steadily
 _MOST_READINGS = 1024
@@ -16,29 +23,56 @@ _LONGEST_WAIT = 16 * _MOST_READINGS  # so that checks take little of the time
 class StreamChecks:
     """The last readings of a stream. They are not saved with it."""
 
-    def __init__(self, estimator: Any) -> None:
-        self.ranges, self.pace = estimator.signal_ranges_, estimator.pace_
+    def __init__(self, estimator: Any, withstands_codes: bool = False) -> None:
+        ranges, self.pace = dict(estimator.signal_ranges_), estimator.pace_
+        heat = {name: ranges.pop(name) for name in ["temperature"] if name in ranges}
+        self.ranges, self.heat = ranges, heat
         self.readings: deque[tuple[float, ...]] = deque(maxlen=_MOST_READINGS)
-        self.count, self.due = 0, 1.0
+        self.count, self.due = 0, 1
+        # Each kind of fault is told of once.
+        self.pending = {
+            "units",
+            "temperature",
+            *([] if withstands_codes else ["codes"]),
+        }
+        self.signals = [name for name in SIGNALS if name in ranges]
+        self.largest = 2 * np.abs(ranges.get("current", np.inf)).max()
 
     def add(self, *reading: float) -> None:
-        """Take a step, voltage, current and temperature. A fault is told of once."""
+        """Take a step, voltage, current and temperature."""
         self.readings.append(reading)
         self.count += 1
         if self.count == self.due:
             self.due = max(
                 self.count + min(self.count, _LONGEST_WAIT), _FEWEST_READINGS
             )
-            if self._finds_fault():
-                self.due = np.inf
+            self._check()
+        elif abs(reading[2]) > self.largest:  # one such reading would spoil a count
+            self.largest = abs(reading[2])
+            self._check()
 
-    def _finds_fault(self) -> bool:
+    def _check(self) -> None:
         table = pd.DataFrame(self.readings, columns=["time", *SIGNALS])
         # Equal times would pass for two recordings.
         table = table[table["time"] != 0].assign(time=table["time"].fillna(0).cumsum())
         if table.empty:
-            return False
+            return
         log = as_log(table)
-        if finding := find_other_unit(log, self.ranges, self.pace):
-            warn(finding)
-        return bool(finding) or check_current_sign(log, log["voltage"], log["current"])
+        if "codes" in self.pending and warn_of_codes(as_log(table, self.signals)):
+            self.pending.remove("codes")
+            self.readings.clear()  # they would mislead the other checks
+        elif "units" in self.pending and (
+            _tell(find_other_unit(log, self.ranges, self.pace))
+            or check_current_sign(log, log["voltage"], log["current"])
+        ):
+            self.pending.remove("units")
+        if "temperature" in self.pending and _tell(
+            find_other_unit(log, self.heat, None)
+        ):
+            self.pending.remove("temperature")
+
+
+def _tell(finding: str | None) -> bool:
+    if finding:
+        warn(finding)
+    return bool(finding)

@@ -20,7 +20,8 @@ class FilterTracker:
     def __init__(self, estimator: Any, saved: dict[str, Any] | None) -> None:
         kind = LegacyEngine if is_legacy(estimator.filter_) else Engine
         self.engine: Any = kind(estimator.filter_, saved and saved["filter"])
-        self.estimator, self.checks = estimator, StreamChecks(estimator)
+        self.estimator = estimator
+        self.checks = StreamChecks(estimator, withstands_codes=True)
         self.reading = np.empty(1, READING)
         self.estimate = np.empty(1, kind.estimate_type)
         self.records = self.reading, self.estimate  # for a gauge

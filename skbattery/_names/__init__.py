@@ -1,5 +1,6 @@
-"""What a column's label means, for the reader and the estimators alike."""
+"""What a column's label and its codes mean, for the reader and the estimators alike."""
 
+from ._codes import find_codes, is_constant_code, is_load, without_wide_codes
 from ._labels import (
     CHANNEL,
     CLOCKS,
@@ -33,8 +34,11 @@ __all__ = [
     "Meaning",
     "Unit",
     "conform",
+    "find_codes",
     "find_dialect",
     "fold",
+    "is_constant_code",
+    "is_load",
     "is_ours",
     "meanings",
     "name_channels",
@@ -44,4 +48,5 @@ __all__ = [
     "stated_unit",
     "symbols",
     "vendor",
+    "without_wide_codes",
 ]

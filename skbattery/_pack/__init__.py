@@ -4,6 +4,7 @@ from ._columns import (
     PackColumns,
     find_cells,
     guess_cells,
+    match_cells,
     mean_cell_table,
     name_columns,
 )
@@ -30,6 +31,7 @@ __all__ = [
     "follow_runs",
     "guess_cells",
     "learn_traits",
+    "match_cells",
     "mean_cell_table",
     "name_columns",
     "screening_limits",

@@ -16,6 +16,23 @@ def find_cells(names: Iterable[Any], kind: str = "voltage") -> list[str]:
     return sorted(found, key=lambda name: int(name.rpartition("_")[2]))
 
 
+def match_cells(X: pd.DataFrame, fitted: list[str]) -> pd.DataFrame:
+    """Number the cells as ``fit`` did, and take an absent one as unread."""
+    names = find_cells(X.columns)
+    if len(names) == len(fitted) and (names[0] == "voltage_0") != (
+        fitted[0] == "voltage_0"
+    ):
+        return X.rename(columns=dict(zip(names, fitted, strict=True)))
+    if not (absent := [name for name in fitted if name not in names]):
+        return X
+    # A smaller pack lacks only the last cells, and the others add up to its voltage.
+    levels = X.filter([*names, "voltage"]).head(1000).median(numeric_only=True)
+    n_cells = levels.get("voltage", np.nan) / levels.filter(names).median()
+    if names == fitted[: len(names)] and not n_cells > len(names) + 0.5:
+        return X
+    return X.assign(**dict.fromkeys(absent, np.nan))
+
+
 def guess_cells(values: Floats) -> list[str]:
     """Name an array's columns after the third, if they can be cells' voltages."""
     levels = pd.DataFrame(values[:, 3:]).quantile([0.1, 0.9]).dropna(axis=1).to_numpy()

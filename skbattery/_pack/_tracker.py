@@ -1,6 +1,6 @@
 """Take a pack's cells through a log, run by run, or through a stream."""
 
-from math import nan
+from math import inf, nan
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -70,12 +70,16 @@ def follow_runs(
             extremes[rows],
             int(rows.start),
         )
-    warn_of_unread(columns.names, ends)
+    if not warn_of_unread(columns.names, ends) and columns.names:
+        any(
+            _warn_of_lost(columns.names, _last_read(columns, rows))
+            for rows in columns.log.runs()
+        )
     return Followed(columns, means, states, socs, start, ends, extremes)
 
 
-def warn_of_unread(names: list[str], ends: list[Cells]) -> None:
-    """Point out the cells that have had no usable reading in any run."""
+def warn_of_unread(names: list[str], ends: list[Cells]) -> bool:
+    """Point out any cells that have had no usable reading in any run."""
     n_readings = sum(end.sums["n_readings"] for end in ends)
     unread = np.array(names)[(ends[0].sums["exists"] > 0) & (n_readings == 0)]
     if len(unread):
@@ -84,6 +88,24 @@ def warn_of_unread(names: list[str], ends: list[Cells]) -> None:
             "or stuck throughout, and are taken to be like the mean cell. The pack's "
             "SOC is too high if one of them is the weakest."
         )
+    return len(unread) > 0
+
+
+def _last_read(columns: PackColumns, rows: slice) -> Floats:
+    is_read = np.isfinite(columns.voltages[:, rows])[:, ::-1]
+    times = columns.log.time[rows][::-1][is_read.argmax(axis=1)]
+    return np.where(is_read.any(axis=1), times, nan)
+
+
+def _warn_of_lost(names: list[str], last_read: Floats) -> bool:
+    """Point out any cells whose readings have stopped, while the others' go on."""
+    if (is_lost := last_read < np.fmax.reduce(last_read) - _POLLING_TIME).any():
+        warn(
+            f"{is_lost.sum()} cell(s), such as {names[is_lost.argmax()]!r}, have been "
+            f"NaN, impossible or stuck for over {_POLLING_TIME / 60:.0f} minutes, and "
+            "keep what was known of them. Check the cell and its sense wire."
+        )
+    return bool(is_lost.any())
 
 
 class PackTracker:
@@ -99,7 +121,8 @@ class PackTracker:
         self.mean, self.socs = np.zeros(1, MEAN_CELL), np.zeros((len(self.names), 1))
         self.extremes = np.empty((1, N_EXTREMES), EXTREME)
         self.records = *self.mean_cell.records, self.extremes  # for a gauge
-        self.waited, self.has_reported = 0.0, not self.names
+        self.waited, self.due = 0.0, _POLLING_TIME if self.names else inf
+        self.last_read = np.full(len(self.names), nan)
         for name, array in self._arrays().items() if saved else ():
             value = (saved or {})[name]
             array[:] = to_records(value, array.dtype) if array.dtype.names else value
@@ -132,7 +155,7 @@ class PackTracker:
         for name in _FROM_STATES:
             mean[name] = states[name]
         follow(self.model, self.cells, self.mean, voltages, self.socs, self.extremes, 0)
-        self._report_unread(step)
+        self._report_unread(step, voltages[:, 0])
         return float(self.pack._within_tables(mean.pack_soc))
 
     def states(self, confidence: float | None = None) -> dict[str, float]:
@@ -157,12 +180,15 @@ class PackTracker:
         last = {"mean": self.mean, "socs": self.socs}
         return self.sensors._asdict() | self.cells._asdict() | last
 
-    def _report_unread(self, step: float) -> None:
+    def _report_unread(self, step: float, voltages: Floats) -> None:
         """Tell once of the cells that have gone unread, when each has had its turn."""
         self.waited += step if step > 0 else 0.0
-        if self.waited > _POLLING_TIME and not self.has_reported:
-            self.has_reported = True
-            warn_of_unread(self.names, [self.cells])
+        self.last_read[np.isfinite(voltages)] = self.waited
+        if self.waited > self.due:
+            is_told = warn_of_unread(self.names, [self.cells]) or _warn_of_lost(
+                self.names, self.last_read
+            )
+            self.due = inf if is_told else self.waited + _POLLING_TIME / 10
 
 
 def soc_names(voltages: list[str]) -> list[str]:

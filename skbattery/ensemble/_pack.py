@@ -32,7 +32,7 @@ from .._contract import (
 )
 from .._filter import FilteredSOC, SOCStream, start_stream
 from .._gauge import Gauge, GaugeMixin, lowest_voltage
-from .._names import recognise
+from .._names import CHANNEL, is_ours, recognise
 from .._pack import (
     Followed,
     PackColumns,
@@ -46,6 +46,7 @@ from .._pack import (
     follow_runs,
     guess_cells,
     learn_traits,
+    match_cells,
     mean_cell_table,
     name_columns,
     screening_limits,
@@ -355,7 +356,13 @@ class PackSOC(GaugeMixin, ReturnsStd, RegressorMixin, BatteryEstimator):
         if self.sample_period is None:
             X = take_clock(X, ())
         found = recognise(X)
-        wanted = [name for name in found if name not in ("time", "soc")]
+        # The cells keep their own numbers, even from 0.
+        wanted = [
+            name
+            for name, match in found.items()
+            if name not in ("time", "soc")
+            and not (CHANNEL.fullmatch(name) and is_ours(match.label))
+        ]
         if any(
             found[name] == found["temperature"]
             for name in find_cells(found, "temperature")
@@ -403,6 +410,7 @@ class PackSOC(GaugeMixin, ReturnsStd, RegressorMixin, BatteryEstimator):
                 "X has no cell voltages. Pass a table with the columns 'voltage_1', "
                 "'voltage_2', ... as well as 'current'."
             )
+        X = match_cells(X, self.cells_) if self.cells_ else X
         columns = PackColumns.of(X, self.n_parallel, self.sample_period)
         if columns.names and np.isnan(self.limits_["lowest"]):
             raise DataError(

@@ -5,14 +5,14 @@ import re
 import numpy as np
 import pandas as pd
 
-from .._names import SPELLINGS, UNSURE, VOCABULARY, Unit
+from .._names import SPELLINGS, UNSURE, VOCABULARY, Unit, is_load
 from .._utils.options import option
 from ..exceptions import DataError
 from ._account import Account, Options, listing
 from ._cells import Floats
 from ._clock import Clock
 from ._columns import Column
-from ._plausible import is_load, unwrap
+from ._overflow import unwrap
 from ._runs import Ints, Runs
 from ._sign import check_sign
 from ._signals import Signals, typical

@@ -11,18 +11,20 @@ from .._names import (
     SPELLINGS,
     UNSURE,
     Unit,
+    find_codes,
+    is_constant_code,
     is_ours,
     meanings,
     name_channels,
     parse_unit,
     symbols,
+    without_wide_codes,
 )
 from .._utils.options import option
 from ..exceptions import DataError
 from ._account import Account, listing
 from ._cells import Floats, as_text, parse_numbers, tidy, to_numbers, whole_if_possible
 from ._columns import Column, Roles
-from ._plausible import find_codes, is_constant_code, without_wide_codes
 from ._table import Table
 
 _MOSTLY = 0.9  # a channel with more codes is absent

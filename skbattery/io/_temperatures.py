@@ -2,12 +2,21 @@
 
 import numpy as np
 
-from .._names import PLAIN, SPELLINGS, UNSURE, Unit, is_ours, name_channels, parse_unit
+from .._names import (
+    PLAIN,
+    SPELLINGS,
+    UNSURE,
+    Unit,
+    is_constant_code,
+    is_ours,
+    name_channels,
+    parse_unit,
+    without_wide_codes,
+)
 from .._utils.options import option
 from ._account import listing
 from ._cells import Floats
 from ._columns import Column
-from ._plausible import is_constant_code, without_wide_codes
 from ._signals import Signals, typical
 
 

@@ -10,7 +10,16 @@ import pandas as pd
 from sklearn.metrics import root_mean_squared_error
 
 from .._circuit import fit_charge_model, ohmic_resistance
-from .._contract import Floats, Log, as_log, as_pandas, has_names, own_data, soc_scale
+from .._contract import (
+    Floats,
+    Log,
+    as_log,
+    as_pandas,
+    has_names,
+    own_data,
+    soc_scale,
+    take_names,
+)
 from .._utils.params import check_fraction, check_positive, check_random_state
 from ..exceptions import DataError
 from ._compare import name_estimators, report_failures
@@ -107,6 +116,7 @@ def _scenarios(
     random_state: Any,
 ) -> Iterator[tuple[str, pd.DataFrame, Floats]]:
     """Yield each scenario's name, log and reference."""
+    X = take_names(X, ["time", *noise]) if has_names(X) else X
     if not has_names(X) or (log := as_log(X, list(noise))).axis != "time":
         raise DataError("stress_test needs a DataFrame with time, voltage and current.")
     y = log.restore(log.target(y))

@@ -164,11 +164,24 @@ def _is_soc(y: Any, log: Log) -> bool:
         soc = soc / soc_scale(soc, log)
     except (TypeError, ValueError):
         return False
+    if np.isin(soc, (0, 1)).all():  # classes
+        return False
     if (current := log.find("current")) is not None:
-        moves = np.nan_to_num(np.diff(soc) * current[1:]) * (np.diff(log.run) == 0)
+        change, steps = np.diff(soc, prepend=0) * (log.steps > 0), log.steps
+        charge = np.nan_to_num(current) * steps
+        moves = change * charge
         if moves.sum() < 0.5 * np.abs(moves).sum():
+            return False
+        # The time left falls in a discharge too, but with the clock.
+        if _unexplained(change, steps) < _unexplained(change, charge) / 2 - 1e-9:
             return False
     if (voltage := log.find("voltage")) is None or not np.nanstd(voltage):
         return True
     slope = np.polyfit(voltage[voltage > 0], soc[voltage > 0], 1)[0]
     return bool(slope * np.nanmedian(voltage) > _LEAST_SLOPE)
+
+
+def _unexplained(values: Floats, cause: Floats) -> float:
+    """Return the share of a sum of squares that no multiple of ``cause`` explains."""
+    size = (values @ values) * (cause @ cause) or np.inf
+    return float(1 - (values @ cause) ** 2 / size)

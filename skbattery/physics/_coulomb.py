@@ -26,7 +26,7 @@ from .._contract import (
     Ints,
     Log,
     advance_clock,
-    find_oversize,
+    find_odd_capacity,
     validate_log,
     warn,
 )
@@ -150,7 +150,9 @@ class CoulombCounter(_Baseline):
             self.capacity_, self.efficiency_, _, self.overlap_ = model
         elif soc is not None:
             check_capacity(log, soc, self.capacity_)
-        elif not self.label_fault_ and (fault := find_oversize(log, self.capacity_)):
+        elif not self.label_fault_ and (
+            fault := find_odd_capacity(log, self.capacity_)
+        ):
             warn(fault)
         if soc is not None:
             check_thinning(log, self.capacity_)

@@ -10,6 +10,7 @@ from sklearn.base import TransformerMixin
 
 from .._base import BatteryEstimator
 from .._contract import Floats, Log, validate_log
+from .._names import recognise_labels
 from .._utils.params import check_input_features
 from ..exceptions import DataError
 
@@ -121,6 +122,10 @@ class _HistoryFeatures(TransformerMixin, BatteryEstimator, metaclass=ABCMeta):
 
 
 def _position(log: Log, column: str | int) -> int:
+    if column not in log.columns and (
+        match := recognise_labels(log.columns).get(str(column))
+    ):
+        column = match.label
     if isinstance(column, str) and column in log:
         return log.columns.index(column)
     if not isinstance(column, str) and 0 <= column < len(log.columns):

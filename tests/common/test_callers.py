@@ -133,3 +133,13 @@ class NamedRidge(Ridge):
 
 def test_an_estimator_may_have_a_parameter_called_target():
     assert compare([NamedRidge(), Ridge()], *data(""), cv=2)["rmse"].nunique() == 1
+
+
+@pytest.mark.filterwarnings("ignore:The capacity was taken as")
+@pytest.mark.parametrize("kind", [CoulombCounter, OCVLookup])
+def test_a_target_that_only_resembles_the_soc_is_not_taken_for_it(kind):
+    X, soc = make_drive_cycles(3, sample_period=20, initial_soc=1.0, random_state=0)
+    time = X.index.to_frame()["time"]
+    minutes_left = (time.groupby("run").transform("max") - time) / 60
+    for y in minutes_left, (soc > 0.3).astype(int):
+        assert np.abs(kind().fit_transform(X, y).iloc[:, 0] - soc).mean() < 0.06

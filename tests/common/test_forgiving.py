@@ -7,8 +7,10 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from skbattery.datasets import make_drive_cycles
 from skbattery.exceptions import DataWarning
 from skbattery.io import read_log
+from skbattery.model_selection import RunKFold, stress_test
 from skbattery.physics import CoulombCounter, EquivalentCircuit, KalmanSOC, OCVLookup
 from skbattery.preprocessing import label_soc
 from tests.common.test_callers import CURVE
@@ -101,8 +103,11 @@ def test_a_stream_without_temperatures_agrees_with_predict(name):
     assert len(caught) == 2
 
 
-def test_a_dead_cell_is_reported_by_a_table_and_a_stream():
-    model, log = fitted("PackSOC"), one_run("PackSOC").assign(voltage_3=0.0)
+@pytest.mark.parametrize("dies_at", [0, 5, None])
+def test_a_dead_cell_is_reported_by_a_table_and_a_stream(dies_at):
+    model, log = fitted("PackSOC"), one_run("PackSOC")
+    log.loc[dies_at:, "voltage_3"] = 0.0
+    log = log.drop(columns="voltage_3") if dies_at is None else log
     for compute in model.predict, lambda log: feed(model.stream(), log):
         with pytest.warns(DataWarning, match="'voltage_3'") as caught:
             compute(log)
@@ -230,3 +235,94 @@ def test_a_mislabelled_cell_with_no_weight_does_no_harm():
         for w in (None, np.where(is_bad, 1e-3, 1.0))
     ]
     assert errors[1] < errors[0] / 2
+
+
+def test_a_packs_cells_may_be_numbered_from_0_or_be_fewer():
+    model, (X, y) = fitted("PackSOC"), data("PackSOC")
+    from_0 = X.rename(columns={f"voltage_{k + 1}": f"voltage_{k}" for k in range(4)})
+    assert_same(model.predict(from_0), model.predict(X))
+    assert small("PackSOC").fit(from_0, y).cells_ == [f"voltage_{k}" for k in range(4)]
+    three = X.assign(voltage=X["voltage"] - X["voltage_4"]).drop(columns="voltage_4")
+    assert list(model.predict_cells(three)) == ["soc_1", "soc_2", "soc_3"]
+
+
+@streams
+def test_a_stream_knows_the_readers_names(name):
+    log = one_run(name)[:40]
+    names = {"temperature": "temp"} | {f"voltage_{k}": f"cell_{k}" for k in range(5)}
+    model = fitted(name)
+    assert feed(model.stream(), log.rename(columns=names)) == feed(model.stream(), log)
+
+
+@on_logs
+def test_a_clock_under_another_name_may_be_the_index(name):
+    X, _ = data(name)
+    found = answer(fitted(name), X.rename_axis(["run", "Time (s)"]))
+    assert_same(found, answer(fitted(name), X))
+
+
+@pytest.mark.parametrize("name", ["RemainingLifeRegressor", "SOHRegressor"])
+def test_cycles_are_known_under_a_cyclers_name(name):
+    X, y = (part[::3] for part in data(name))
+    table = X.reset_index().rename(columns={"cycle": "Cycle_Index"})
+    assert_same(
+        small(name).fit(table, y).score(table, y), small(name).fit(X, y).score(X, y)
+    )
+
+
+def test_the_tools_know_the_readers_names():
+    X, y = data("")
+    table, models = as_exported(X), [fitted("CoulombCounter")]
+    assert_same(
+        stress_test(models, table, y, random_state=0),
+        stress_test(models, X, y, random_state=0),
+    )
+    one = X.index.get_level_values("run") == X.index[0][0]
+    folds = (RunKFold(3, gap=110).split(each[one]) for each in (table, X))
+    assert all(list(a[0]) == list(b[0]) for a, b in zip(*folds, strict=True))
+
+
+def test_a_scale_in_a_label_is_applied():
+    X, _ = data("")
+    table = X.assign(current=100 * X["current"]).rename(
+        columns={"current": "current_10mA"}
+    )
+    assert_same(read_log(table)["current"], X["current"])
+
+
+@on_logs
+def test_a_code_for_unavailable_is_withstood_or_pointed_out(name):
+    X, _ = data(name)
+    X.iloc[50, X.columns.get_loc("current")] = -3276.8
+    if "unavailable" not in complaint(answer, fitted(name), X):
+        assert rmse(answer(fitted(name), X), answer(fitted(name), data(name)[0])) < 0.01
+
+
+def test_a_counters_stream_points_out_one_such_code():
+    log = one_run("")
+    log.loc[50, "current"] = -3276.8
+    assert "unavailable" in complaint(feed, fitted("CoulombCounter").stream(), log)
+
+
+@streams
+def test_one_fault_does_not_hide_the_next_from_a_stream(name):
+    log = one_run(name).eval("current = -current")
+    log.loc[0, "temperature"] = 85.0
+    assert "discharge-positive" in complaint(feed, fitted(name).stream(), log)
+
+
+@pytest.mark.parametrize(
+    ("change", "words"),
+    [("current = 1000 * current", "not mA"), ("time = time / 60", "is in s")],
+)
+def test_a_wrong_unit_is_noticed_with_no_labels_to_go_by(change, words):
+    X, _ = make_drive_cycles(2, sample_period=10, initial_soc=1.0, random_state=0)
+    log = X.reset_index().eval(change)
+    assert words in complaint(CoulombCounter(3.0, initial_soc=1.0).fit, log)
+    assert words in complaint(lambda: label_soc(log, capacity=3))
+
+
+def test_a_circuit_notices_depth_of_discharge_and_kelvins():
+    (X, y), model = data(""), fitted("EquivalentCircuit")
+    assert "depth of discharge" in complaint(model.predict, X.assign(soc=1 - y))
+    assert "not K" in complaint(model.parameters, 0.5, 273.15)

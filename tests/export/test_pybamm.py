@@ -117,3 +117,17 @@ def test_a_bad_table_is_refused(change, said):
 def test_a_time_constant_that_varies_is_pointed_out():
     with pytest.warns(DataWarning, match="one time constant"):
         EquivalentCircuit.from_parameters(makers_table().assign(c1=1000), capacity=3)
+
+
+def test_no_column_of_a_table_is_dropped_in_silence():
+    def build(table):
+        return EquivalentCircuit.from_parameters(table, capacity=3).tables_
+
+    table = makers_table().assign(ocv=lambda t: 3.2 + t["soc"])
+    assert_allclose(
+        build(table.rename(columns={"temperature": "T_degC"})), build(table)
+    )
+    with pytest.warns(DataWarning, match="'rp' is not used"):
+        build(table.assign(rp=0.02))
+    with pytest.raises(ValueError, match="same soc"):
+        build(table.drop(columns="temperature"))

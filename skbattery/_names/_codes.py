@@ -1,4 +1,4 @@
-"""Find what cannot be a reading: a code for "unavailable", or a counter's overflow.
+"""Find what cannot be a reading: a code for "unavailable", or an impossible value.
 
 All is judged after units. A code is told by its number, and by standing apart from the
 readings, so a cell that really heats to 215 °C on its way up keeps that reading.
@@ -8,15 +8,16 @@ from dataclasses import dataclass
 from math import inf
 
 import numpy as np
+from numpy.typing import NDArray
 
-from ._cells import Floats, Mask
+Floats = NDArray[np.float64]
+Mask = NDArray[np.bool_]
 
 # An integer's limits, and rows of nines, with the decimal point anywhere.
 _WIDE = (2**15 - 1, 2**15, 2**16 - 2, 2**16 - 1, 2**31 - 1, 2**31, 2**32 - 2, 2**32 - 1)
 _NINES = (999, 9999, 99_999, 999_999)
 _BYTES = (127, 128, 254, 255)
 _MOST_CODES = 4  # in one column
-_CHECKED_ROWS = 100_000
 
 
 @dataclass(frozen=True)
@@ -107,29 +108,6 @@ def _find_code(values: Floats, rule: _Rule, low: float, high: float) -> Mask | N
     return None
 
 
-def unwrap(current: Floats, voltage: Floats) -> tuple[Floats, int] | None:
-    """Undo a signed integer's being read as unsigned. Return that, and its bits."""
-    low, high = np.fmin.reduce(current), np.fmax.reduce(current)
-    for bits in (16, 32) if low >= 0 and high > 0 else ():
-        tick = 10 ** np.ceil(np.log10(high / 2**bits))
-        span, sample = tick * 2**bits, current[:_CHECKED_ROWS]
-        if high < 0.9 * span or np.any(np.abs(current / span - 0.5) < 0.1):
-            continue
-        if np.nanmax(np.abs(sample / tick - np.round(sample / tick))) > 0.05:
-            continue
-        signed = np.where(current > span / 2, current - span, current)
-        signed = np.round(signed / tick) * tick
-        rise = np.diff(voltage[:_CHECKED_ROWS])
-        before, after = (_agreement(rise, x[:_CHECKED_ROWS]) for x in (current, signed))
-        # With one level of load both agree alike, and only its size tells.
-        is_huge = span > 600 and high > 0.95 * span and not before > 0.3
-        fits = abs(after) > abs(before) + (-0.02 if is_huge else 0.02)
-        # The top of the range alone is a code, and not a current of -1 tick.
-        if fits and np.any(signed < -2.5 * tick):
-            return signed, bits
-    return None
-
-
 def is_load(current: Floats, voltage: Floats) -> bool:
     """Say whether the voltage answers what looks like a code, which is then real."""
     if (codes := find_codes(current, "current")) is None:
@@ -143,10 +121,3 @@ def is_load(current: Floats, voltage: Floats) -> bool:
     least = max(0.003 * level, 5 * np.abs(rise[others]).mean())
     is_one_way = abs(np.sign(rise * jump)[edges].mean()) == 1
     return bool(is_one_way and least < moves.min() and moves.max() < 0.3 * level)
-
-
-def _agreement(rise: Floats, current: Floats) -> float:
-    jump = np.diff(current)
-    known = np.isfinite(rise + jump)
-    rise, jump = rise[known], jump[known]
-    return float(rise @ jump / (np.sqrt((rise @ rise) * (jump @ jump)) or 1.0))
