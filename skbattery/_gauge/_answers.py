@@ -78,6 +78,7 @@ def _show(model: Model, memory: Memory, question: Question, cell: Cell) -> None:
             moved * min(shown / (left + moved + 1e-9), c.display_gain),
             min(moved * shown / (likely + moved + 1e-9), c.display_step),
         )
+        shown *= shown > 1e-6  # or it would near 0 for ever
     elif current > 0:  # what braking gives back is used up first
         history.regained = min(history.regained + moved, c.block_charge)
     forecast.display = min(max(shown, 0.0), 1.0)

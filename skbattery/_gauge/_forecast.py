@@ -36,7 +36,10 @@ def foresee(model: Model, memory: Memory, load: Memory, question: Question) -> N
     for b in range(FIRST_BRANCH, FIRST_BRANCH + len(taus)):
         memory.unsettled[b] = memory.then_terms[b] + outlook.current
     for case in range(LATE + 1):
-        memory.ends[case], hazards[case] = _floor(model, memory, case), 0.0
+        memory.ends[case], hazards[case] = (
+            _floor(model, memory, case, question.cutoff),
+            0.0,
+        )
     forecast.first_end, forecast.seconds = memory.ends[EARLY], np.nan
     outlook.elapsed = charge = energy = seconds = 0.0
     soc, stride = cell.soc, _STRIDE * 3600 * cell.capacity
@@ -64,7 +67,7 @@ def foresee(model: Model, memory: Memory, load: Memory, question: Question) -> N
 
 
 @inline
-def _floor(model: Model, memory: Memory, case: int) -> float:
+def _floor(model: Model, memory: Memory, case: int, cutoff: float) -> float:
     """Return the SOC at which the voltage collapses, whatever the circuit says."""
     c, celsius = model.settings[0], memory.then[0].temperature
     empty = max(soc_bounds(model.bounds)[0], 0.0)
@@ -73,6 +76,9 @@ def _floor(model: Model, memory: Memory, case: int) -> float:
     lighter = min(memory.outlook[0].current / c.usual_load, 1.0)
     stranded = max(stranded, 0.0) * lighter
     doubt = np.hypot(c.floor_std * stranded, c.least_floor_std)
+    # Training may have stopped short. The further under its cut-off, the less it tells.
+    if cutoff < c.cutoff:
+        stranded *= (max(c.level - c.cutoff, 0.0) / max(c.level - cutoff, 1e-6)) ** 2
     return empty + max(stranded + (LIKELY - case) * doubt, 0.0)
 
 

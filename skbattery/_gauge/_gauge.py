@@ -15,9 +15,10 @@ from .._utils.options import option
 from .._utils.params import check_fraction, check_positive
 from ..exceptions import DataError
 from ._answers import fill_answers
-from ._given import Load, in_blocks, read_load, time_to_draw
+from ._given import Load, in_blocks, read_load
 from ._limits import PULSE, fill_limits
 from ._model import QUESTION, Model
+from ._profile import time_to_draw
 from ._state import ANSWER, CELL, LIMITS, Memory
 
 _N_ESTIMATES = 5  # the answer's first fields; the others are their bounds
@@ -69,7 +70,7 @@ class Gauge:
             columns = self._run(fill_answers, ANSWER, others, cells, given, question)
             columns["display_soc"] = shown
             if len(load.steps) > 1:
-                columns |= self._times(load, columns)
+                columns |= self._times(load, columns, cells)
         return dict(list(columns.items())[: None if confidence else _N_ESTIMATES])
 
     def take(self, cells: Any) -> None:
@@ -120,14 +121,21 @@ class Gauge:
         current = -self.model.settings[0].usual_load
         return in_blocks(self.model, Load(np.array([60.0]), np.array([current]), False))
 
-    def _times(self, load: Load, columns: dict[str, Floats]) -> dict[str, Floats]:
+    def _times(
+        self, load: Load, columns: dict[str, Floats], cells: Any
+    ) -> dict[str, Floats]:
         """Time a profile row by row, since it may be too long for its mean to tell."""
+        cells = self.last[:, None] if cells is None else cells
+        below = self.model.settings[0].full_soc - cells["soc"]
+        room = 3600 * (below * cells["capacity"]).min(axis=0).clip(min=0)
         name, unit = "charge_left", 3600 / self.n_parallel
         if load.is_power:
             name = "energy_left"
             unit /= self.n_series * self.model.settings[0].level
         return {
-            f"time_to_empty{end}": time_to_draw(load, unit * columns[name + end])
+            f"time_to_empty{end}": time_to_draw(
+                *load[:2], unit * columns[name + end], room
+            )
             for end in ("", "_lower", "_upper")
         }
 

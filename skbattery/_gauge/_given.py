@@ -5,24 +5,22 @@ from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from .._circuit import temperature_bounds
-from .._contract import Floats, as_log, as_pandas, take_names
-from .._names import recognise_labels
+from .._contract import Floats
 from .._utils.jit import jit_in_place, plain
 from .._utils.options import option
 from ..exceptions import DataError
 from ._circuit import drop_of, follow, read_tables
 from ._load import add_reading, close_block
 from ._model import Model
+from ._profile import deepest_draw, read_profile
 from ._state import CELL, N_BLOCKS, OPEN, Memory
 
 _PREFIXES = {"": 1.0, "m": 1e-3, "k": 1e3, "K": 1e3}
 _SIZE = re.compile(r"\s*([-+]?\d*\.?\d+(?:e[-+]?\d+)?)\s*([mkK]?)([AaCcWw]?)\s*")
-_POWER = re.compile(r"(?i:power|watts?\b)|(?:^|[\W_])[mkK]?[Ww]\W*$")
-_POWER_UNIT = re.compile(r"[\W_]([mkK])[Ww]\W*$")
 _PARTS = 10 * N_BLOCKS  # of the capacity, into which a profile's long rows are cut
+_LEAST_DRAW = 0.05  # of the capacity; with the wrong sign, braking would draw less
 _FASTEST = 100.0  # C; no battery gives more for long
 _FORMS = (
     'a current in A, text such as "2 A", "0.5 C" or "300 W", or a table of time and '
@@ -46,12 +44,14 @@ def read_load(load: Any, model: Model, n_series: int, n_parallel: int) -> Load:
         size *= c.capacity * n_parallel if unit == "C" else 1
         steps, values, is_power = np.array([60.0]), np.array([-abs(size)]), unit == "W"
     else:
-        steps, values, is_power = _read_profile(load)
+        steps, values, is_power = read_profile(load, _FORMS)
     currents = values / n_parallel / (c.level * n_series if is_power else 1)
-    if not (np.isfinite(currents).all() and steps @ currents < 0):
+    # A day with sun may gain on the whole, and still empty the battery at night.
+    is_deep = deepest_draw(steps, currents) > _LEAST_DRAW * 3600 * c.capacity
+    if not (np.isfinite(currents).all() and (steps @ currents < 0 or is_deep)):
         raise DataError(
-            f"{option('load').rstrip('=')} must be finite, and must draw charge on the "
-            "whole. In a table, as in a log, a discharge is negative."
+            f"{option('load').rstrip('=')} must be finite, and must draw charge. "
+            "In a table, as in a log, a discharge is negative."
         )
     if (rate := np.abs(currents).max() / c.capacity) > _FASTEST:
         raise DataError(
@@ -77,6 +77,9 @@ def _within_reach(load: Load, coulombs: float) -> tuple[Floats, Floats]:
     if len(load.steps) == 1:  # it is steady
         return load.steps, load.currents
     drawn = -load.steps * load.currents
+    if drawn.sum() < drawn.clip(min=0).sum() / 2:  # its charges are more than braking
+        load = Load(load.steps[drawn > 0], load.currents[drawn > 0], load.is_power)
+        drawn = drawn[drawn > 0]
     n_parts = np.ceil(_PARTS * drawn / coulombs).clip(1, _PARTS).astype(int)
     steps = np.repeat(
         load.steps * (coulombs / drawn.clip(min=coulombs)) / n_parts, n_parts
@@ -87,51 +90,12 @@ def _within_reach(load: Load, coulombs: float) -> tuple[Floats, Floats]:
     return steps[:n_rows], currents[:n_rows]
 
 
-def time_to_draw(load: Load, drawn: Floats) -> Floats:
-    """Return the s in which a profile, from its start, first draws so many As."""
-    elapsed = np.cumsum(np.append(0.0, load.steps))
-    so_far = np.cumsum(np.append(0.0, -load.steps * load.currents))
-    most = np.maximum.accumulate(so_far)
-    n_periods = np.ceil((drawn - most[-1]) / so_far[-1]).clip(min=0)
-    rest = drawn - n_periods * so_far[-1]
-    row = np.searchsorted(most, rest).clip(1, len(load.steps))
-    spare = (so_far[row] - rest) / np.maximum(-load.currents[row - 1], 1e-12)
-    return np.where(drawn > 0, n_periods * elapsed[-1] + elapsed[row] - spare, 0.0)
-
-
 def _read_size(load: Any) -> tuple[float, str]:
     if not isinstance(load, str):
         return float(load), "A"
     if not (match := _SIZE.fullmatch(load)) or (match[2] and not match[3]):
         raise DataError(f"{option('load').rstrip('=')} must be {_FORMS}; got {load!r}.")
     return float(match[1]) * _PREFIXES[match[2]], match[3].upper() or "A"
-
-
-def _read_profile(load: Any) -> tuple[Floats, Floats, bool]:
-    if isinstance(load, pd.Series):
-        load = load.rename_axis("time") if load.index.nlevels == 1 else load
-        label = str(load.name)
-        is_known = _POWER.search(label) or "current" in recognise_labels([label])
-        load = load.to_frame(label if is_known else "current")
-    if isinstance(load := as_pandas(load), pd.DataFrame):
-        load = take_names(load, ["time", "current"])
-    columns = getattr(load, "columns", ())
-    powers = (label for label in columns if _POWER.search(str(label)))
-    name = "current" if "current" in columns else next(powers, None)
-    if name is None or (log := as_log(load, [name])).axis != "time":
-        raise DataError(
-            f"{option('load').rstrip('=')} must be {_FORMS}; got a "
-            f"{type(load).__name__} without those."
-        )
-    # Slow as its rows may be, a profile has no gaps.
-    steps = np.diff(log.time, prepend=np.nan)
-    steps[log.starts[:-1]] = np.nan
-    known = steps[~np.isnan(steps)] if len(log) > log.n_runs else np.ones(1)
-    # Even rows all count alike. Of others, the first only says when the load starts.
-    first = known.mean() if known.std() < 0.1 * known.mean() else 0.0
-    unit = _POWER_UNIT.search(name)
-    values = log[name] * _PREFIXES[unit[1] if unit else ""]
-    return np.nan_to_num(steps, nan=first), values, name != "current"
 
 
 @jit_in_place

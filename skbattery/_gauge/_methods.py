@@ -48,7 +48,8 @@ class GaugeMixin:
         DataFrame
             On the index of ``X``: ``charge_left`` in Ah and ``energy_left`` in Wh until
             the cut-off, and ``time_to_empty`` and ``time_to_full`` in s. A time is NaN
-            unless the battery is on its way there, or a ``load`` is given.
+            unless the battery is on its way there, or a ``load`` is given. It is
+            infinite if a profile's charges keep the battery from ever running out.
             ``display_soc`` is the fraction to show to a person. It moves smoothly and
             only with the current, and is 0 at the cut-off and 1 at full.
         """

@@ -12,7 +12,7 @@ from sklearn.exceptions import NotFittedError
 from sklearn.frozen import FrozenEstimator
 
 from benchmarks._gauge_truth import discharge_truth
-from skbattery.datasets import make_pack
+from skbattery.datasets import make_drive_cycles, make_pack
 from skbattery.ensemble import PackSOC
 from skbattery.exceptions import DataError
 from skbattery.physics import KalmanSOC
@@ -283,4 +283,39 @@ def test_a_voltage_of_two_cells_is_not_taken_for_ones():
     pack = small("PackSOC").fit(X, y)
     assert_frame_equal(
         pack.predict_gauge(X, cutoff=6.0), pack.predict_gauge(X, cutoff=3.0)
+    )
+
+
+@pytest.mark.parametrize("hours", [(1, 3), (3, 2), (6, 1.5), (0.5, 0.7), (3, 5)])
+@pytest.mark.parametrize("sun_first", [True, False])
+def test_a_profile_charges_no_further_than_full(model, hours, sun_first):
+    day = np.repeat([1.0, -0.8], (60 * np.array(hours)).astype(int))[
+        :: 1 if sun_first else -1
+    ]
+    X = drive(np.zeros(20), 0.7)[0]
+    load = pd.Series(day, 60.0 * np.arange(len(day)))
+    found = model.predict_gauge(X, cutoff=3.3, load=load).iloc[-1]
+    left = found["charge_left"]
+    full, minutes = left + 0.3 * CAPACITY, 0
+    while left > 0 and minutes < 10_000:
+        left, minutes = min(left + day[minutes % len(day)] / 60, full), minutes + 1
+    expected = 60 * minutes if left <= 0 else np.inf
+    assert_allclose(found["time_to_empty"], expected, rtol=0.04)
+
+
+def test_the_batterys_power_is_chosen_among_several(model):
+    X, table = drive(np.zeros(20))[0], pd.DataFrame({"time": [0, 9], "grid_power": -1})
+    found = model.predict_gauge(X, load=table.assign(batteryKW_power=-0.009))
+    assert_allclose(found[LEFT], model.predict_gauge(X, load="9 W")[LEFT], rtol=0.02)
+    with pytest.raises(DataError, match="several powers"):
+        model.predict_gauge(X, load=table.assign(pv_power=-1))
+
+
+def test_a_cut_off_under_all_of_training_is_not_met_where_training_stopped():
+    X, y = make_drive_cycles(6, sample_period=10, temperatures=(25,), random_state=0)
+    shallow = KalmanSOC().fit(X[y > 0.5], y[y > 0.5])
+    X = drive(np.full(1700, -0.5))[0]
+    found = shallow.predict_gauge(X, cutoff=2.9, confidence=0.9).iloc[200]
+    assert_allclose(
+        found["charge_left"], truth_of(X, 2.9)["charge_left"].iloc[200], 0.25
     )

@@ -32,6 +32,8 @@ static void show(Gauge *g)
         const float likely = most(cell->soc - g->forecast.ends[LIKELY], 0);
         add(&g->display, -most(drawn * least(shown / (left + drawn + 1e-9f), c.display_gain),
                                least(drawn * shown / (likely + drawn + 1e-9f), c.display_step)));
+        if (g->display.high <= 1e-6f)
+            set(&g->display, 0);
     } else if (current > 0) {
         g->regained = least(g->regained + moved, c.block_charge);
     }

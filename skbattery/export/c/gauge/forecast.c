@@ -10,8 +10,10 @@ static float floor_of(const Gauge *g, const Outlook *o, int which)
     const Knots at = locate(g->then.temperature, bounds.coldest, bounds.hottest, n_knots);
     const float empty = most(bounds.empty, 0);
     const float lowest = floors[at.below] + at.weight * (floors[at.above] - floors[at.below]);
-    const float stranded = most(lowest - empty, 0) * least(o->current / c.usual_load, 1);
+    float stranded = most(lowest - empty, 0) * least(o->current / c.usual_load, 1);
     const float doubt = hypotenuse(c.floor_std * stranded, c.least_floor_std);
+    if (g->cutoff < c.cutoff)
+        stranded *= square(most(c.level - c.cutoff, 0) / most(c.level - g->cutoff, 1e-6f));
     return empty + most(stranded + (float)(LIKELY - which) * doubt, 0);
 }
 
