@@ -100,7 +100,8 @@ def find_odd_capacity(log: Log, capacity: float) -> str | None:
     if load >= capacity / 150:
         # Unlike a relaxing voltage, that of a whole discharge keeps pace with the
         # count.
-        if is_swept and share < 1 / _GROSS and _follows(voltage, sweep.charge) > 0.95:
+        is_quick = share < 1 / _GROSS and sweep.step < 0.9
+        if is_swept and is_quick and _follows(voltage, sweep.charge) > 0.95:
             return (
                 f"The voltage crosses much of its range on {share:.1%} of the capacity "
                 f"given, with rows {sweep.step:.3g} s apart. Check that time is in s, "

@@ -1,11 +1,11 @@
 """Take a pack's cells through a log, run by run, or through a stream."""
 
-from math import inf, nan
+from math import nan
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._contract import Floats, warn
+from .._contract import Floats
 from .._utils.jit import from_records, to_records
 from ..exceptions import DataError
 from ._columns import PackColumns
@@ -13,9 +13,9 @@ from ._extremes import EXTREME, N_EXTREMES
 from ._model import STATES, PackModel, starting_states
 from ._run import follow
 from ._screening import LIMITS, Sensors, screen
+from ._silence import Silence, warn_of_silent_cells
 from ._state import MEAN_CELL, Cells
 
-_POLLING_TIME = 900.0  # s; the slowest BMS has read every cell by then
 _FROM_STATES = ("soc", "current_offset", "resistance")
 
 
@@ -47,6 +47,7 @@ def average_cells(columns: PackColumns, limits: dict[str, float]) -> Any:
 
 def follow_runs(
     model: PackModel,
+    limits: dict[str, float],
     columns: PackColumns,
     means: Any,
     states: dict[str, Floats],
@@ -70,42 +71,8 @@ def follow_runs(
             extremes[rows],
             int(rows.start),
         )
-    if not warn_of_unread(columns.names, ends) and columns.names:
-        any(
-            _warn_of_lost(columns.names, _last_read(columns, rows))
-            for rows in columns.log.runs()
-        )
+    warn_of_silent_cells(columns, ends, limits)
     return Followed(columns, means, states, socs, start, ends, extremes)
-
-
-def warn_of_unread(names: list[str], ends: list[Cells]) -> bool:
-    """Point out any cells that have had no usable reading in any run."""
-    n_readings = sum(end.sums["n_readings"] for end in ends)
-    unread = np.array(names)[(ends[0].sums["exists"] > 0) & (n_readings == 0)]
-    if len(unread):
-        warn(
-            f"{len(unread)} cell(s), such as {str(unread[0])!r}, are NaN, impossible "
-            "or stuck throughout, and are taken to be like the mean cell. The pack's "
-            "SOC is too high if one of them is the weakest."
-        )
-    return len(unread) > 0
-
-
-def _last_read(columns: PackColumns, rows: slice) -> Floats:
-    is_read = np.isfinite(columns.voltages[:, rows])[:, ::-1]
-    times = columns.log.time[rows][::-1][is_read.argmax(axis=1)]
-    return np.where(is_read.any(axis=1), times, nan)
-
-
-def _warn_of_lost(names: list[str], last_read: Floats) -> bool:
-    """Point out any cells whose readings have stopped, while the others' go on."""
-    if (is_lost := last_read < np.fmax.reduce(last_read) - _POLLING_TIME).any():
-        warn(
-            f"{is_lost.sum()} cell(s), such as {names[is_lost.argmax()]!r}, have been "
-            f"NaN, impossible or stuck for over {_POLLING_TIME / 60:.0f} minutes, and "
-            "keep what was known of them. Check the cell and its sense wire."
-        )
-    return bool(is_lost.any())
 
 
 class PackTracker:
@@ -121,8 +88,7 @@ class PackTracker:
         self.mean, self.socs = np.zeros(1, MEAN_CELL), np.zeros((len(self.names), 1))
         self.extremes = np.empty((1, N_EXTREMES), EXTREME)
         self.records = *self.mean_cell.records, self.extremes  # for a gauge
-        self.waited, self.due = 0.0, _POLLING_TIME if self.names else inf
-        self.last_read = np.full(len(self.names), nan)
+        self.silence = Silence(self.names, pack.limits_)
         for name, array in self._arrays().items() if saved else ():
             value = (saved or {})[name]
             array[:] = to_records(value, array.dtype) if array.dtype.names else value
@@ -155,7 +121,7 @@ class PackTracker:
         for name in _FROM_STATES:
             mean[name] = states[name]
         follow(self.model, self.cells, self.mean, voltages, self.socs, self.extremes, 0)
-        self._report_unread(step, voltages[:, 0])
+        self.silence.add(step, current, voltages[:, 0], self.cells)
         return float(self.pack._within_tables(mean.pack_soc))
 
     def states(self, confidence: float | None = None) -> dict[str, float]:
@@ -179,16 +145,6 @@ class PackTracker:
     def _arrays(self) -> dict[str, Any]:
         last = {"mean": self.mean, "socs": self.socs}
         return self.sensors._asdict() | self.cells._asdict() | last
-
-    def _report_unread(self, step: float, voltages: Floats) -> None:
-        """Tell once of the cells that have gone unread, when each has had its turn."""
-        self.waited += step if step > 0 else 0.0
-        self.last_read[np.isfinite(voltages)] = self.waited
-        if self.waited > self.due:
-            is_told = warn_of_unread(self.names, [self.cells]) or _warn_of_lost(
-                self.names, self.last_read
-            )
-            self.due = inf if is_told else self.waited + _POLLING_TIME / 10
 
 
 def soc_names(voltages: list[str]) -> list[str]:

@@ -30,7 +30,7 @@ _DELIMITERS = "\t;,|"
 _LATEST_EPOCH = 1e11  # s; a larger time counts ms, µs or ns since 1970
 _NUMBER = re.compile(r"([-+]?(?:\d+[.,]?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*(.*)")
 _DIGIT_DATE = re.compile(r"20\d\d(0[1-9]|1[0-2])[0-3]\d[0-2]\d[0-5]\d[0-5]\d")
-_STATES = VOCABULARY["states"]
+_DISCHARGE = re.compile(VOCABULARY["states"]["discharge"])
 _BLANKS = {"", "nan", "null", "none", "na", "n/a", "-", "unknown", "unavailable"}
 
 
@@ -142,16 +142,11 @@ class LineReader:
         return found
 
     def _signed(self, current: float, fields: dict[str, Any]) -> float:
-        """Go by a state that says "discharge", until a discharge is seen negative."""
+        """Go by a state that says "discharge", until a current is seen negative."""
+        self.is_signed |= current < 0
         states = (str(fields[label]).lower() for label in _having(fields, "state"))
-        ways = (
-            way for x in states for way, words in _STATES.items() if re.search(words, x)
-        )
-        way = None if self.is_signed else next(ways, None)
-        self.is_signed |= way == "discharge" and current < 0
-        return {"discharge": -abs(current), "charge": abs(current)}.get(
-            way or "", current
-        )
+        is_out = not self.is_signed and any(map(_DISCHARGE.search, states))
+        return -current if is_out else current
 
     def _read_time(self, stamp: Any, match: Match) -> float:
         if _DIGIT_DATE.fullmatch(str(stamp)):
@@ -194,7 +189,8 @@ def _with_net_current(fields: dict[str, Any]) -> dict[str, Any]:
         for x, unit in zip(ways, units, strict=True)
     )
     taken, given = np.abs([_read_number(fields[x.label], x) for x in matches])
-    return fields | {"current": np.nansum([taken, -given])}
+    is_blank = np.isnan(taken) and np.isnan(given)
+    return fields | {"current": nan if is_blank else np.nansum([taken, -given])}
 
 
 def _flatten(value: Any, label: str = "") -> Iterator[tuple[str, Any]]:

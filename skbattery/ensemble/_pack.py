@@ -465,7 +465,9 @@ class PackSOC(GaugeMixin, ReturnsStd, RegressorMixin, BatteryEstimator):
     ) -> Followed:
         fractions = states | {"soc": states["soc"] / self.estimator_.soc_scale_}
         start = starting_states(columns.names, traits)
-        run = follow_runs(self._model(), columns, means, fractions, start, *keeps)
+        run = follow_runs(
+            self._model(), self.limits_, columns, means, fractions, start, *keeps
+        )
         return run._replace(states=states)
 
     def _model(self) -> PackModel:

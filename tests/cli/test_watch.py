@@ -100,6 +100,7 @@ def with_dates_in_digits(X):
     [
         (lambda X: X.to_csv(index=False), ""),
         (as_json, ""),
+        (lambda X: as_json(X.assign(status="No charging")), ""),
         (lambda X: with_a_state(X).to_csv(index=False), ""),
         (lambda X: as_json(with_a_current_each_way(X)), ""),
         (lambda X: with_dates_in_digits(X).to_csv(index=False), ""),
@@ -138,6 +139,7 @@ def test_bad_lines_are_reported_and_change_nothing(watch):
         *(b"\xff\xfe\0", b"1,2", b'{"time": 3', b"[1, 2]", b"{}", b"x" * 10**6),
         *(b"1e9,3.7,nan,25", b"1e9,3.7,inf,25", b"1e9,3.7,oops,25", b"then,3.7,1,25"),
         *(b'{"time": 1e9, "current": {"a": []}}', b'{"time": null, "current": 1}'),
+        b'{"time": 1e9, "charge_current": null, "discharge_current": null}',
     ]
     lines = [b'{"current": null}', header, *rows[:9], *bad, b"", header, *rows[9:20]]
     done = watch(b"\r\n".join([*lines, b"ERROR reading current", *rows[20:]]))

@@ -326,3 +326,9 @@ def test_a_circuit_notices_depth_of_discharge_and_kelvins():
     (X, y), model = data(""), fitted("EquivalentCircuit")
     assert "depth of discharge" in complaint(model.predict, X.assign(soc=1 - y))
     assert "not K" in complaint(model.parameters, 0.5, 273.15)
+
+
+def test_a_cell_that_misses_a_reading_after_a_gap_is_not_lost():
+    model, log = fitted("PackSOC"), one_run("PackSOC")[:80]
+    log.loc[79, ["time", "voltage_2"]] = 1e5, np.nan
+    assert not complaint(model.predict, log) + complaint(feed, model.stream(), log)
