@@ -6,14 +6,16 @@ import re
 import shlex
 import shutil
 import subprocess
+from functools import partial
 from pathlib import Path
 
 import matplotlib
+import numpy as np
 import pytest
 
-from skbattery import __version__
+from skbattery import __version__, datasets
 from skbattery.cli import main
-from tests.support import ESTIMATORS, public_objects
+from tests.support import ESTIMATORS, data, public_objects
 
 ROOT = Path(__file__).parents[1]
 README, PAGES = ROOT / "README.md", sorted(ROOT.glob("doc/*.md"))
@@ -66,6 +68,39 @@ def test_page(page, tmp_path, monkeypatch, capsys):
     if page.name == "firmware.md" and shutil.which("cc"):
         check_the_firmware(page.read_text("utf-8"))
     assert not re.search("outside the range|seem to be", capsys.readouterr().err)
+
+
+@pytest.mark.parametrize("page", ["comparing", "public_data", "benchmarks/index"])
+def test_a_snippet_that_downloads(page, data_folder, tmp_path, monkeypatch):
+    """The loaders are given copies of some published files, in place of the web."""
+    monkeypatch.chdir(tmp_path)
+    for name in "lg_hg2", "nasa":
+        fetch = getattr(datasets, f"fetch_{name}")
+        local = partial(fetch, data_folder / "originals" / name, data_home=tmp_path)
+        monkeypatch.setattr(datasets, f"fetch_{name}", lambda *_, local=local: local())
+    text = (ROOT / "doc" / f"{page}.md").read_text("utf-8")
+    names = {}
+    exec(re.search(r"```text\n(from .*?)```", text, re.DOTALL)[1], names)
+    assert {"voltage", "current"} <= set(names["log"])
+
+
+@pytest.mark.parametrize(
+    ("recipe", "like"),
+    [
+        ("premkumar", "DNNRegressor"),
+        ("li", "PSOSVR"),
+        ("zhao", "RecursiveCNNRegressor"),
+        ("sun", "CNNBiLSTMAttentionRegressor"),
+        ("hsieh", "VoltageForecaster"),
+    ],
+)
+def test_a_papers_recipe_fits_when_cut_short(recipe, like):
+    text, names = (ROOT / "doc" / "methods.md").read_text("utf-8"), {}
+    exec("".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL)), names)
+    model, (X, y) = names[recipe], data(like)
+    budgets = "max_epochs", "max_iter"
+    model.set_params(**{n: 1 for n in model.get_params() if n.endswith(budgets)})
+    assert np.isfinite(model.fit(X, y).predict(X)).all()
 
 
 def check_the_firmware(page):

@@ -75,7 +75,8 @@ class FilteredSOC(GaugeMixin, ReturnsStd, RegressorMixin, BatteryEstimator):
         y : array-like of shape (n_rows,), optional
             SOC, as a fraction or a percentage; a BMS's own will do. Without it, the SOC
             is solved for along with the circuit, from the log's full charges, its Ah
-            counters if it has any, and ``capacity``. Rows left open are not used.
+            counters if it has any, and ``capacity``. Rows whose SOC cannot be found
+            are left out.
 
         Returns
         -------

@@ -50,7 +50,7 @@ def _find_gaps(
             "temperature of use."
         )
     if log["current"].clip(min=0) @ log.steps < 0.2 * 3600 * capacity:
-        yield "Hardly any charging is logged. Add a charge at the rate of use."
+        yield "Hardly any charging is logged. Add a charge at your usual current."
     if log.n_runs <= FEW_RUNS:
         yield (
             f"The interval is calibrated on {log.n_runs} run(s), and cannot know how "

@@ -63,7 +63,8 @@ def _say_learned(learned: dict[str, Any]) -> None:
         f"is off by {1000 * learned['voltage_error']:,.0f} mV RMS."
     )
     if learned["label_error"]:
-        say(f"The SOC that it was fitted to is good to {learned['label_error']:.1%}.")
+        points = 100 * learned["label_error"]
+        say(f"The SOC that it was fitted to has an error of about {points:.1f} points.")
     say(f"Covered: {'; '.join(spans)}.")
     for rank, gap in enumerate(learned["gaps"]):
         say(f"{'Also' if rank else 'What would help most'}: {gap}")

@@ -30,8 +30,8 @@ from ._task import (
 )
 
 _NO_LABELS = (
-    "The log has no 'soc' column, so the SOC is solved for, from its full charges, its "
-    "count of charge and its voltage."
+    "The log has no 'soc' column, so the SOC is worked out from its full charges, "
+    "Coulomb counting and the voltage."
 )
 
 

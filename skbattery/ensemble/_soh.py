@@ -19,7 +19,7 @@ class SOHRegressor(MultiOutputMixin, CycleModel):
     linear trend, so the estimate goes on falling below the health seen in training.
 
     The cycle number and the change since new are used only if a run's first features
-    bear its numbers out, so a used cell may be numbered from 1.
+    look like a training cell's at that cycle. So a used cell may be numbered from 1.
 
     Fitted on whole charges from :func:`~skbattery.preprocessing.summarize_cycles`, it
     also reads partial ones, by piecing the charge curve together from what they cover.

@@ -43,7 +43,9 @@ class DNNRegressor(_NetworkRegressor):
     Notes
     -----
     The paper's recipe is ``optimizer="sgd", schedule="step", loss="rmse",
-    max_epochs=2100, weight_decay=0, n_starts=5, output_activation="relu"``.
+    max_epochs=2100, weight_decay=0, n_starts=5, output_activation="relu"``. It has
+    sigmoid and SELU layers, which we take for ``activation=("sigmoid", "selu",
+    "selu")``.
 
     References
     ----------
