@@ -290,7 +290,13 @@ def _baseline_from_2(state: State) -> None:
         state["feature_scale_"], state["label_fault_"] = state["soc_scale_"], None
 
 
+def _cleaning_from_2(state: State) -> None:
+    if state.get("cleaning_") is not None:  # the spacing of its rows played no part
+        state["cleaning_"] = state["cleaning_"] | {"spacing": float("inf")}
+
+
 def _cycle_model_from_2(state: State) -> None:
+    _cleaning_from_2(state)
     if "views_" in state:
         state["novelty_"] = None
     if "lives_" in state:  # its blend is of the cycles left, and not of the SOH
@@ -325,6 +331,7 @@ MIGRATIONS: dict[int, dict[str, Callable[[State], None]]] = {
         "BatteryEstimator": _estimator_from_2,
         "CoulombCounter": _counter_from_2,
         "CycleModel": _cycle_model_from_2,
+        "CNNBiLSTMAttentionRegressor": _cleaning_from_2,
         "FilteredSOC": _filter_from_2,
         "PSOSVR": _svr_from_2,
         "SOCStream": _stream_from_2,

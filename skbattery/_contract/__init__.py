@@ -23,7 +23,7 @@ from ._log import (
     has_names,
     signal_kind,
 )
-from ._naming import order_rows, take_clock, take_names
+from ._naming import order_rows, take_clock, take_cycles, take_names, take_runs
 from ._ranges import UNITS, check_ranges, find_other_unit, marked_partial, warn_of_codes
 from ._scalers import bears_scaler_mark
 from ._sign import check_current_sign
@@ -67,7 +67,9 @@ __all__ = [
     "signal_kind",
     "soc_scale",
     "take_clock",
+    "take_cycles",
     "take_names",
+    "take_runs",
     "usual_temperature",
     "validate_log",
     "warn",

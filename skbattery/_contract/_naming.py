@@ -42,11 +42,34 @@ def take_clock(
     found = recognise(_with_clock_column(X))
     if "time" in found and ("voltage" in found or "current" in found):
         return X if found["time"].label in inputs else take_names(X, ["time"])
-    for label in X.columns if cycles and find_axis(X) is None else ():
-        roles = (each.role for each in meanings(str(label)))
-        if "cycle" in roles and label not in inputs and X[label].dtype.kind in "iuf":
-            return X.rename(columns={label: "cycle"})
-    return X
+    return take_cycles(X, inputs) if cycles and find_axis(X) is None else X
+
+
+def take_cycles(X: pd.DataFrame, inputs: Collection[str] = ()) -> pd.DataFrame:
+    """Name the column or index level that numbers the cycles, unless it is an input."""
+    numbers = (label for label, dtype in X.dtypes.items() if dtype.kind in "iuf")
+    return _rename(
+        X, [*X.index.names, *(x for x in numbers if x not in inputs)], "cycle", "cycle"
+    )
+
+
+def take_runs(X: pd.DataFrame) -> pd.DataFrame:
+    """Name the column or index level that tells the cells apart."""
+    return _rename(X, [*X.index.names, *X.columns], "identity", "run")
+
+
+def _rename(X: pd.DataFrame, labels: list[Any], role: str, name: str) -> pd.DataFrame:
+    ranks = {
+        label: each.rank
+        for label in labels
+        for each in (meanings(label) if isinstance(label, str) else ())
+        if each.role == role
+    }
+    if not ranks or name in {*X.columns, *X.index.names}:
+        return X
+    best = min(ranks, key=ranks.__getitem__)
+    levels = [name if label == best else label for label in X.index.names]
+    return X.rename(columns={best: name}).rename_axis(levels)
 
 
 def order_rows(X: Any, sample_period: float | None = None) -> Log:

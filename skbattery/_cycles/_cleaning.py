@@ -31,6 +31,7 @@ def fit_cleaning(log: Log) -> dict[str, Any]:
         "first_reach": _FIRST_REACH,
         **rules,
         "ages": ages,
+        "spacing": float(np.quantile(np.append(np.diff(log.time)[same_run], 1), 0.9)),
         "typical": np.zeros((len(ages), n_columns)),
         "tolerance": np.full(n_columns, np.inf),
         "limits": np.zeros((2, n_columns)),
@@ -64,7 +65,11 @@ def clean(log: Log, cleaning: dict[str, Any]) -> Floats:
 
 def mend(log: Log, cleaning: dict[str, Any]) -> Floats:
     """Return the table's values, all finite and with lone outliers replaced."""
-    values = _usable(log, cleaning)
+    values, rows = _usable(log, cleaning), np.arange(len(log))
+    # Between check-ups that are further apart than in training, more may truly change.
+    earliest = np.maximum(rows - cleaning["memory"] + 1, log.starts[log.run])
+    usual = 2 * np.maximum(rows - earliest, 1) * max(cleaning["spacing"], 1e-9)
+    sparser = np.maximum((log.time - log.time[earliest]) / usual, 1.0)
     for position in range(values.shape[1]):
         typical = np.interp(
             log.time, cleaning["ages"], cleaning["typical"][:, position]
@@ -77,7 +82,7 @@ def mend(log: Log, cleaning: dict[str, Any]) -> Floats:
             log.starts,
             cleaning["memory"],
             cleaning["fewest_cycles"],
-            cleaning["tolerance"][position],
+            cleaning["tolerance"][position] * sparser,
             (low - margin, high + margin),
         )
     return values
@@ -174,7 +179,7 @@ def _mend(
     starts: Ints,
     memory: int,
     fewest: int,
-    tolerance: float,
+    tolerance: Floats,
     plausible: tuple[float, float],
 ) -> None:
     recent, (low, high) = np.empty(memory), plausible
@@ -188,7 +193,7 @@ def _mend(
             recent[count % memory] = value
             count += 1
             usual = _median(recent, min(count, memory))
-            if count >= fewest and abs(value - usual) > tolerance:
+            if count >= fewest and abs(value - usual) > tolerance[row]:
                 column[row] = usual
             elif count < fewest and not low <= value <= high:
                 column[row] = column[row - 1] if count > 1 else typical[row]

@@ -8,9 +8,9 @@ import pandas as pd
 from .._contract import Floats, Log
 
 BEST = 1  # the column of the highest level so far
-# A new cell may start low, and gain this many times what it has gained so far; and in
-# its first cycle, this much SOH.
-_CLIMB, _FIRST_HOPE = 3.0, 0.05
+# A new cell may start low, and go on to gain this many times what it did in the later
+# half of its cycles; and after its first, this much SOH.
+_CLIMB, _FIRST_HOPE = 5.0, 0.05
 FADE_CONSTANTS: dict[str, Any] = {
     "median_cycles": 5,  # capacity that returns after a rest does not outlast these
     # Each window is a share of the cycles seen so far.
@@ -45,9 +45,9 @@ def find_spent(log: Log, margin: Floats) -> np.ndarray:
     """Say which rows are under the threshold, and not still on their way up to it."""
     first = log.starts[log.run]
     was_above = pd.Series(margin > 0).groupby(log.run).cummax().to_numpy()
-    hope = _CLIMB * (margin - margin[first]) + _FIRST_HOPE / (
-        np.arange(len(log)) - first + 1
-    )
+    n_before = np.arange(len(log)) - first
+    gain = margin - margin[first + n_before // 2]
+    hope = _CLIMB * gain + _FIRST_HOPE / (n_before + 1)
     return (margin <= 0) & (was_above | (margin + hope <= 0))
 
 

@@ -51,6 +51,13 @@ def _cycle_table(table: pd.DataFrame, top_voltage: float | None) -> pd.DataFrame
     return cycles.join(firsts.drop(columns=cycles.columns, errors="ignore"))
 
 
+def _tell_soh(X: pd.DataFrame, soh: pd.Series) -> bool:
+    """Say whether some input follows the SOH, so that none need be measured."""
+    varied = X.loc[:, X.nunique() > 1]
+    ranks = varied.reset_index(drop=True).rank()
+    return bool(ranks.corrwith(soh.reset_index(drop=True).rank()).abs().max() > 0.5)
+
+
 class SOHTask(Task):
     name = "soh"
     recommended = "blend"
@@ -82,7 +89,7 @@ class SOHTask(Task):
         table = _cycle_table(table, self.top_voltage)
         numbered = table.assign(_row=np.arange(len(table)))
         X, soh = preprocessing.label_soh(numbered, self.capacity)
-        say(f"Inputs: {', '.join(input_columns(table))}.")
+        say(f"Inputs: {', '.join(input_columns(table)) or 'none'}.")
         return table.iloc[X["_row"]].assign(soh=soh.to_numpy())
 
     def problems(self, table: pd.DataFrame, models: dict[str, Any]) -> list[Problem]:
@@ -93,6 +100,10 @@ class SOHTask(Task):
                 raise DataError(
                     "The model 'life' predicts cycles left. Leave --horizon out."
                 )
+            if not _tell_soh(X, soh):
+                history = "capacity" if "capacity" in table else "soh"
+                X = require(table, [*X, history])
+                say(f"No input follows the SOH, so the measured {history} is read too.")
             return [Problem("Remaining life", "cycles", 1, X, soh, rows, models)]
         if "charge" not in X:
             models = {name: models[name] for name in models if name != "charge-line"}
@@ -107,6 +118,8 @@ class SOHTask(Task):
     ) -> pd.DataFrame:
         table = _cycle_table(table, self.top_voltage)
         X = require(table, input_names(model) or input_columns(table))
+        if "soh" in X and X["soh"].median() > 20:  # label_soh made fractions in fit
+            X["soh"] /= 100
         name = "cycles_left" if hasattr(model, "lives_") else "soh"
         columns = {}
         for key, values in with_bounds(name, model, X, confidence).items():

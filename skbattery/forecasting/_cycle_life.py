@@ -145,6 +145,26 @@ class CycleLifeRegressor(ReturnsStd, RegressorMixin, BatteryEstimator):
         """
         return self._estimate(X, check_fraction(confidence, "confidence"))[:, 1:]
 
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """Return the R² of the lives.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like of shape (n_cells, n_features)
+            A row for each cell.
+        y : array-like of shape (n_cells,)
+            Each cell's life, in cycles.
+        sample_weight : array-like of shape (n_cells,), optional
+            Weights of the cells.
+
+        Returns
+        -------
+        float
+            1 at best.
+        """
+        _check_order(X, y)
+        return super().score(X, y, sample_weight)
+
     def _estimate(self, X: Any, confidence: float) -> Floats:
         # The check of novelty stands for that of each column's range.
         log = validate_log(self, X, learns=False)
@@ -170,13 +190,11 @@ def _check_order(X: Any, y: Any) -> None:
     """Refuse lives that name their cells, and in another order than X."""
     if not (isinstance(X, pd.DataFrame) and isinstance(y, pd.Series | pd.DataFrame)):
         return
+    cells = pd.Index(X["run"]) if "run" in X else X.index
     is_named = y.index.name in ("run", "cell") or y.index.dtype.kind == "O"
-    if (
-        is_named
-        and y.index.nlevels == X.index.nlevels == 1
-        and y.index.isin(X.index).any()
-        and list(y.index) != list(X.index)
-    ):
+    if y.index.nlevels > 1 or cells.nlevels > 1 or not is_named:
+        return
+    if y.index.isin(cells).any() and list(y.index) != list(cells):
         raise DataError(
             "The lives in y are not in the order of the cells in X. Pass y[X.index]."
         )

@@ -12,7 +12,17 @@ from sklearn.metrics import r2_score
 from sklearn.utils import Tags
 
 from .._base.targets import refuse_wrong_truth
-from .._contract import Floats, Log, order_rows, own_data, percent_scale, warn
+from .._contract import (
+    Floats,
+    Log,
+    as_pandas,
+    has_names,
+    order_rows,
+    own_data,
+    percent_scale,
+    take_cycles,
+    warn,
+)
 from .._cycles import (
     FADE_CONSTANTS,
     HASTENED,
@@ -207,7 +217,7 @@ class RemainingLifeRegressor(CycleModel):
         ndarray of shape (n_rows,)
             Cycles; NaN for a cell that stopped well short of the threshold.
         """
-        log = order_rows(X, self.sample_period)
+        log = order_rows(self._in_cycles(X), self.sample_period)
         return log.restore((self._lives(log, y)[log.run] - log.time).clip(min=0))
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
@@ -231,11 +241,27 @@ class RemainingLifeRegressor(CycleModel):
         """
         prediction, truth = self.predict(X), self.target(X, y)
         if not (known := ~np.isnan(truth)).any():
-            log = order_rows(X, self.sample_period)
+            log = order_rows(self._in_cycles(X), self.sample_period)
             outlived = log.time[log.starts[1:] - 1][log.run] - log.time
             truth, known = np.maximum(prediction, log.restore(outlived)), ~known
         weight = None if sample_weight is None else np.asarray(sample_weight)[known]
         return r2_score(truth[known], prediction[known], sample_weight=weight)
+
+    def _validate(self, X: Any, *, reset: bool = False) -> Log:
+        return super()._validate(self._in_cycles(X, reset), reset=reset)
+
+    def _in_cycles(self, X: Any, reset: bool = False) -> Any:
+        """Drop a time that stands beside the cycle, or lives would be counted in s."""
+        if not has_names(X := as_pandas(X)) or (
+            not reset and getattr(self, "axis_", "cycle") != "cycle"
+        ):
+            return X
+        if "time" not in X or "cycle" not in {
+            *(named := take_cycles(X)),
+            *named.index.names,
+        }:
+            return X
+        return named.drop(columns="time")
 
     def _fit_life(
         self, log: Log, y: Any, lives: Floats, trusted: np.ndarray, sample_weight: Any
@@ -303,12 +329,12 @@ class RemainingLifeRegressor(CycleModel):
         if self.life_ is None:  # formats 1 and 2 blend the cycles left themselves
             estimate, reach = self._blend(log, confidence)
             return self._decode(estimate + reach * [0, -1, 1])
-        c, is_spent = self.fade_, np.zeros(len(log), dtype=bool)
+        c, margin = self.fade_, np.ones(len(log))
         if self.history_ is None:
             soh = self._blend(log)[0][:, 0]
         else:
             soh = self._measured_soh(log)
-            is_spent = find_spent(log, smooth_soh(log, soh, c) - c["threshold"])
+            margin = smooth_soh(log, soh, c) - c["threshold"]
         left, unit, reach, unlike = predict_life(
             self.life_, self._describe(log, soh), confidence
         )
@@ -319,7 +345,8 @@ class RemainingLifeRegressor(CycleModel):
                 reach.clip(min=_WIDEST),
             )
         found = ((left + unit) * np.exp(np.outer([0, -1, 1], reach)) - unit).clip(min=0)
-        return np.where(is_spent, 0.0, found).T
+        found[1] *= margin > 0  # it may yet climb, or may not
+        return np.where(find_spent(log, margin), 0.0, found).T
 
     def _encode(self, left: Floats) -> Floats:
         return np.log(left.clip(min=0) + self.cushion_)
@@ -330,9 +357,13 @@ class RemainingLifeRegressor(CycleModel):
     def _lives(self, log: Log, y: Any) -> Floats:
         check_fraction(self.threshold, "threshold")
         soh = log.target(y)
-        if log.named and (np.ptp(soh) > 80 or np.median(soh) > 150):
+        low, middle, high = np.quantile(soh, [0.02, 0.5, 0.98])
+        if log.named and (
+            high - low > 75 or middle > 150 or (high > 1.5 and middle < 20)
+        ):
             raise DataError(
-                "y looks like a count of cycles. Pass SOH; the lives are found from it."
+                "y looks like a count of cycles, or a capacity. Pass SOH, the capacity "
+                "over the rated one; the lives are found from it."
             )
         soh = soh / percent_scale(soh, log)
         return np.array(
@@ -367,18 +398,17 @@ class RemainingLifeRegressor(CycleModel):
 
 def _find_history(log: Log, values: Floats, soh: Floats) -> dict[str, Any] | None:
     """Return the column of measured SOH or capacity, and its line to the SOH."""
-    offset, scale = mean_and_scale(values)
-    matches = np.abs((soh - soh.mean()) @ ((values - offset) / scale))
-    is_named = np.array([leaks(name) or len(matches) == 1 for name in log.columns])
-    matches *= matches > np.where(is_named, 0.9, 0.9995) * len(soh) * soh.std()
-    if not matches.any():
-        return None
-    column = int(matches.argmax())
-    known = np.isfinite(log.values[:, column]) & (
-        log.values[:, column] == values[:, column]
-    )
-    known = known if known.sum() > 2 else slice(None)  # as read, and not as repaired
-    return {"column": column, "line": np.polyfit(values[known, column], soh[known], 1)}
+    found, best = None, 0.0
+    for column, name in enumerate(log.columns):
+        known = log.values[:, column] == values[:, column]  # as read, and not repaired
+        x, y = values[known, column], soh[known]
+        # A column that is not named as one must match closely, and not by chance.
+        is_named = leaks(name) or len(log.columns) == 1
+        least, fewest = (0.9, 2) if is_named else (0.9995, len(log) / 2)
+        if known.sum() > fewest and np.ptp(x) * np.ptp(y) > 0:
+            if (match := abs(np.corrcoef(x, y)[0, 1])) > max(least, best):
+                found, best = {"column": column, "line": np.polyfit(x, y, 1)}, match
+    return found
 
 
 def _counts_down(log: Log, y: Floats) -> bool:

@@ -15,6 +15,7 @@ from .._contract import (
     as_pandas,
     check_current_sign,
     has_names,
+    take_cycles,
     take_names,
     warn,
 )
@@ -180,7 +181,7 @@ def _read(log: pd.DataFrame) -> Log:
         raise DataError(
             "summarize_cycles needs a DataFrame with time, voltage and current."
         )
-    log = take_names(log, ["time", *SIGNALS])
+    log = take_cycles(take_names(log, ["time", *SIGNALS]))
     if "cycle" in log.index.names:
         log = log.reset_index("cycle", drop="cycle" in log)
     optional = [

@@ -8,7 +8,15 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from .._contract import Floats, as_pandas, has_names, warn
+from .._contract import (
+    Floats,
+    as_pandas,
+    find_axis,
+    has_names,
+    take_cycles,
+    take_runs,
+    warn,
+)
 from .._utils.options import option
 from ..exceptions import DataError
 from ._cycles import discharge_curves
@@ -72,10 +80,10 @@ def summarize_early_life(log: Any, cycles: tuple[int, int] = (10, 100)) -> pd.Da
         )
     if not has_names(log := as_pandas(log)):
         raise DataError("summarize_early_life needs a DataFrame with named columns.")
+    log = take_runs(take_cycles(log))
     names = {*log.columns, *log.index.names}
-    if "run" not in names:
-        log = log.rename(columns={"cell": "run"}).rename_axis(index={"cell": "run"})
-    has_curves = {"cycle", "voltage", "charge"} <= names and "current" not in names
+    is_log = "current" in names and find_axis(log) == "time"
+    has_curves = {"cycle", "voltage", "charge"} <= names and not is_log
     found = {
         label: _describe(curves, *cycles)
         for label, curves in (_given_curves if has_curves else discharge_curves)(log)

@@ -3,7 +3,15 @@
 import numpy as np
 import pandas as pd
 
-from .._contract import as_pandas, find_axis, has_names, order_rows, warn
+from .._contract import (
+    as_pandas,
+    find_axis,
+    has_names,
+    order_rows,
+    take_clock,
+    take_cycles,
+    warn,
+)
 from .._cycles import input_columns
 from .._utils.options import option
 from .._utils.params import check_positive
@@ -52,7 +60,7 @@ def label_soh(
         raise DataError("label_soh needs a DataFrame: a log, or a cycle table.")
     if capacity is not None:
         check_positive(capacity, "capacity")
-    if find_axis(table) != "cycle":
+    if find_axis(table := take_cycles(take_clock(table, ()))) != "cycle":
         table = _summarize(table)
     if "soh" in table:
         soh = table["soh"].astype(float)

@@ -1,7 +1,9 @@
 import json
 
 import pandas as pd
+import pytest
 
+from skbattery.datasets import make_ageing
 from tests.ageing_logs import cell, stretches
 from tests.support import rmse
 
@@ -21,3 +23,15 @@ def test_fit_on_whole_cycles_and_predict_from_partial_charges(command):
     line = "compare a.csv b.csv --task soh --capacity 2 --models mean --json"
     errors = {r["model"]: r["rmse"] for r in json.loads(command(line).out)["results"]}
     assert errors["charge-line"] < errors["cycle-line"] < errors["mean"]
+
+
+@pytest.mark.parametrize(("column", "scale"), [("capacity", 2), ("soh", 100)])
+def test_remaining_life_from_a_history_alone(command, column, scale):
+    soh = make_ageing(5, life=60, random_state=0)[1]
+    table = (scale * soh).to_frame(column).assign(temperature=25.0)
+    table.to_csv("cells.csv")
+    assert command("fit cells.csv --task soh --model life --capacity 2 -o m").code == 0
+    assert command("predict m cells.csv -o left.csv").code == 0
+    left = pd.read_csv("left.csv")["cycles_left"].to_numpy()
+    assert (left[soh.rolling(5).max() < 0.8] == 0).all()
+    assert (left[soh > 0.9] > 0).all()

@@ -121,7 +121,9 @@ def test_lives_in_another_order_and_other_cycles_are_refused():
     X = summarize_early_life(table, CYCLES)
     model, life = CycleLifeRegressor(n_estimators=2), X.index.to_series()
     with pytest.raises(DataError, match=r"y\[X.index\]"):
-        model.fit(X, life[::-1])
+        model.fit(X.reset_index(), life[::-1])
+    with pytest.raises(DataError, match=r"y\[X.index\]"):
+        model.fit(X, life).score(X, life[::-1])
     with pytest.raises(DataError, match="same cycles="):
         model.fit(X, life).predict(summarize_early_life(table, (5, 12)))
 
@@ -129,7 +131,9 @@ def test_lives_in_another_order_and_other_cycles_are_refused():
 @pytest.mark.parametrize("make", [curves, raw_log])
 def test_a_run_may_be_called_a_cell_and_end_a_cycle_short(make):
     table = (
-        make([100, 400], CYCLES[1] - 1).reset_index().rename(columns={"run": "cell"})
+        make([100, 400], CYCLES[1] - 1)
+        .reset_index()
+        .rename(columns={"run": "Cell_ID", "cycle": "Cycle_Index"})
     )
     found = summarize_early_life(table, CYCLES)["log_minimum"]
     expected = summarize_early_life(make([100, 400]), CYCLES)["log_minimum"]

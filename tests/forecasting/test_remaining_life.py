@@ -122,3 +122,27 @@ def test_a_used_cell_under_the_threshold_has_nothing_left_unless_it_climbs():
             {"capacity": 2.4 * (0.77 + gain * cycles.to_numpy())}, cycles
         )
         assert (fitted.predict(used)[-1] > 0) == has_life
+
+
+def test_sparse_check_ups_are_not_repaired_as_outliers():
+    fitted = model().fit(*histories(6, 300, 0))
+    X, y = (part.loc["cell_00"][24::25] for part in histories(1, 300, 1))
+    X.iloc[-1] = 2.4 * 0.78
+    assert y.iloc[-2] > 0.8
+    assert fitted.predict(X)[-1] == 0
+
+
+def test_a_time_beside_the_cycle_and_a_glitch_change_little():
+    X, y = histories(6, 100, 0)
+    expected = model().fit(X, y).predict(X)
+    table = X.reset_index().eval("time = 3600 * cycle").rename(columns={"cycle": "Cyc"})
+    assert (model().fit(table, y).predict(table) == expected).all()
+    glitch = np.where(np.arange(len(y)) == 30, 28, 1)
+    found = model().fit(X.mul(glitch, axis=0), y * glitch).predict(X)
+    assert ((found == 0) == (expected == 0)).all()
+
+
+def test_a_capacity_is_refused_as_the_target():
+    X, y = histories(3, 100, 0)
+    with pytest.raises(DataError, match="or a capacity"):
+        model().fit(X, 2.4 * y)

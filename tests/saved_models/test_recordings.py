@@ -116,6 +116,7 @@ def test_the_recordings_feel_every_saved_constant(names, constants):
     saved = constants(recordings[0]["model"])
     # Format 1 makes no use of these.
     unused = {*_SETTINGS_SINCE_1, "long_cycles", "unread_weight", "usual_distance"}
+    unused.add("spacing")
     scalars = [k for k, v in saved.items() if np.isscalar(v) and k not in unused]
     assert scalars
     assert {key for key in scalars if not is_felt(key)} == set()
