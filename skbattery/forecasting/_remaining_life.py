@@ -405,9 +405,10 @@ def _find_history(log: Log, values: Floats, soh: Floats) -> dict[str, Any] | Non
         # A column that is not named as one must match closely, and not by chance.
         is_named = leaks(name) or len(log.columns) == 1
         least, fewest = (0.9, 2) if is_named else (0.9995, len(log) / 2)
-        if known.sum() > fewest and np.ptp(x) * np.ptp(y) > 0:
-            if (match := abs(np.corrcoef(x, y)[0, 1])) > max(least, best):
-                found, best = {"column": column, "line": np.polyfit(x, y, 1)}, match
+        if known.sum() <= fewest or not np.ptp(x) * np.ptp(y):
+            continue
+        if (match := abs(np.corrcoef(x, y)[0, 1])) > max(least, best):
+            found, best = {"column": column, "line": np.polyfit(x, y, 1)}, match
     return found
 
 
