@@ -10,7 +10,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from threadpoolctl import threadpool_limits
 
-from skbattery.neural import DNNRegressor, RecurrentRegressor
+from skbattery.neural import DNNRegressor
 from skbattery.preprocessing import RollingFeatures
 
 from ._common import load_split, show, timed
@@ -48,15 +48,6 @@ def dnn() -> None:
     _race(models, RollingFeatures().fit_transform)
 
 
-def gru() -> None:
-    """Against the LSTM."""
-    cells = ("lstm", "gru")
-    _race(
-        {c.upper(): [RecurrentRegressor(c, random_state=0)] for c in cells},
-        pd.DataFrame,
-    )
-
-
 def rolling() -> None:
     """Against pandas' groupby().rolling() on time, on the LG test runs ten times."""
     runs = list(load_split("lg_hg2")[1][0].groupby("run", observed=True))
@@ -83,4 +74,4 @@ def rolling() -> None:
     )
 
 
-PARTS = {part.__name__: part for part in (dnn, gru, rolling)}
+PARTS = {part.__name__: part for part in (dnn, rolling)}
