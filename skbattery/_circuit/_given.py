@@ -52,6 +52,12 @@ def gather_elements(
             )
     if "r0" not in table:
         raise ValueError("r0 is missing. Give the series resistance, in Ω.")
+    _check_columns(table)
+    return table
+
+
+def _check_columns(table: pd.DataFrame) -> None:
+    """Let no column, and no row, be dropped in silence."""
     lookalikes = [x for x in table if re.match(r"(?i)[rc]_?\d|tau|temp", str(x))]
     if odd := [name for name in lookalikes if not _KNOWN.fullmatch(name)]:
         raise ValueError(f"The column {odd[0]!r} is not known. {_NAMING}")
@@ -59,18 +65,12 @@ def gather_elements(
     if unused := [name for name in numbers if not _KNOWN.fullmatch(str(name))]:
         warn(f"The column {unused[0]!r} is not used. {_NAMING}")
     keys = list(table.filter(["soc", "temperature"]))
-    if (
-        keys
-        and table.filter(regex=f"^({_KNOWN.pattern})$")
-        .drop_duplicates()
-        .duplicated(keys)
-        .any()
-    ):
+    distinct = table.filter(regex=f"^({_KNOWN.pattern})$").drop_duplicates()
+    if keys and distinct.duplicated(keys).any():
         raise ValueError(
             f"Two rows have the same {' and '.join(keys)}, and other values. Keep one, "
             "or name the column that tells them apart 'temperature'."
         )
-    return table
 
 
 def tabulate_circuit(table: pd.DataFrame) -> tuple[Floats, Floats, list[float]]:

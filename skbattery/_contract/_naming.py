@@ -59,13 +59,15 @@ def take_runs(X: pd.DataFrame) -> pd.DataFrame:
 
 
 def _rename(X: pd.DataFrame, labels: list[Any], role: str, name: str) -> pd.DataFrame:
+    if name in {*X.columns, *X.index.names}:
+        return X
     ranks = {
         label: each.rank
         for label in labels
         for each in (meanings(label) if isinstance(label, str) else ())
         if each.role == role
     }
-    if not ranks or name in {*X.columns, *X.index.names}:
+    if not ranks:
         return X
     best = min(ranks, key=ranks.__getitem__)
     levels = [name if label == best else label for label in X.index.names]

@@ -97,26 +97,23 @@ def find_odd_capacity(log: Log, capacity: float) -> str | None:
             f"The current reaches {load / capacity:,.0f} C for the capacity given, "
             f"{capacity:g} Ah. Give the current in A, not mA."
         )
-    if load >= capacity / 150:
-        # Unlike a relaxing voltage, that of a whole discharge keeps pace with the
-        # count.
-        is_quick = share < 1 / _GROSS and sweep.step < 0.9
-        if is_swept and is_quick and _follows(voltage, sweep.charge) > 0.95:
-            return (
-                f"The voltage crosses much of its range on {share:.1%} of the capacity "
-                f"given, with rows {sweep.step:.3g} s apart. Check that time is in s, "
-                "and the capacity in Ah."
-            )
-        return None
-    if not (
-        load and ((is_swept and share < 1 / 300) or sweep.ohms * capacity > 5 * level)
-    ):
-        return None
-    return (
-        f"The capacity is given as {capacity:g}, but this battery's voltage answers to "
-        f"currents of about {load:.3g} A. Give it in Ah, not "
-        "mAh, and the current in A."
-    )
+    is_light = load < capacity / 150
+    is_emptied = is_swept and share < 1 / 300
+    if load and is_light and (is_emptied or sweep.ohms * capacity > 5 * level):
+        return (
+            f"The capacity is given as {capacity:g}, but this battery's voltage "
+            f"answers to currents of about {load:.3g} A. Give it in Ah, not mAh, and "
+            "the current in A."
+        )
+    is_quick = not is_light and is_swept and share < 1 / _GROSS and sweep.step < 0.9
+    # Unlike a relaxing voltage, that of a whole discharge keeps pace with the count.
+    if is_quick and _follows(voltage, sweep.charge) > 0.95:
+        return (
+            f"The voltage crosses much of its range on {share:.1%} of the capacity "
+            f"given, with rows {sweep.step:.3g} s apart. Check that time is in s, and "
+            "the capacity in Ah."
+        )
+    return None
 
 
 def _sweep(log: Log) -> _Sweep | None:

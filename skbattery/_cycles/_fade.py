@@ -8,9 +8,6 @@ import pandas as pd
 from .._contract import Floats, Log
 
 BEST = 1  # the column of the highest level so far
-# A new cell may start low, and go on to gain this many times what it did in the later
-# half of its cycles; and after its first, this much SOH.
-_CLIMB, _FIRST_HOPE = 5.0, 0.05
 FADE_CONSTANTS: dict[str, Any] = {
     "median_cycles": 5,  # capacity that returns after a rest does not outlast these
     # Each window is a share of the cycles seen so far.
@@ -25,6 +22,9 @@ FADE_CONSTANTS: dict[str, Any] = {
         (0, 0.25),
     ],
     "least_margin": 0.002,  # of SOH above the threshold, as a divisor
+    # A new cell may start under the threshold, and go on to gain:
+    "climb": 5.0,  # times what it did in the later half of its cycles
+    "first_hope": 0.05,  # of SOH, after its first cycle
 }
 
 
@@ -41,13 +41,13 @@ def smooth_soh(log: Log, soh: Floats, c: dict[str, Any]) -> Floats:
     return np.where(log.time - log.time[first] < 2 * n_rows, median, soh)
 
 
-def find_spent(log: Log, margin: Floats) -> np.ndarray:
+def find_spent(log: Log, margin: Floats, c: dict[str, Any]) -> np.ndarray:
     """Say which rows are under the threshold, and not still on their way up to it."""
     first = log.starts[log.run]
     was_above = pd.Series(margin > 0).groupby(log.run).cummax().to_numpy()
     n_before = np.arange(len(log)) - first
     gain = margin - margin[first + n_before // 2]
-    hope = _CLIMB * gain + _FIRST_HOPE / (n_before + 1)
+    hope = c["climb"] * gain + c["first_hope"] / (n_before + 1)
     return (margin <= 0) & (was_above | (margin + hope <= 0))
 
 

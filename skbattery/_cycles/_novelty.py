@@ -33,6 +33,7 @@ def fit_novelty(
     return _fit_metric(X, is_celsius) | {
         "usual": usual,
         "limit": limit,
+        "least_widening": _MARGIN,  # for an unfamiliar row
         "ranges": np.array(ranges),
     }
 
@@ -44,7 +45,8 @@ def widening(novelty: dict[str, Any], log: Log, X: Floats, read: np.ndarray) -> 
     if (far := read & (is_outside | (distance > novelty["limit"]))).any():
         apart = np.abs((X[far] - novelty["mean"]) / novelty["scale"]).mean(axis=0)
         warn_of_unfamiliar(log, far, f"most of all in {log.columns[apart.argmax()]!r}")
-    return np.maximum(distance / novelty["usual"], np.where(far, _MARGIN, 1.0))
+    least = np.where(far, novelty["least_widening"], 1.0)
+    return np.maximum(distance / novelty["usual"], least)
 
 
 def warn_of_unfamiliar(log: Log, rows: np.ndarray, how: str) -> None:

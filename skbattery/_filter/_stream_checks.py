@@ -24,19 +24,16 @@ class StreamChecks:
     """The last readings of a stream. They are not saved with it."""
 
     def __init__(self, estimator: Any, withstands_codes: bool = False) -> None:
-        ranges, self.pace = dict(estimator.signal_ranges_), estimator.pace_
-        heat = {name: ranges.pop(name) for name in ["temperature"] if name in ranges}
-        self.ranges, self.heat = ranges, heat
+        self.ranges, self.pace = dict(estimator.signal_ranges_), estimator.pace_
+        heat = self.ranges.pop("temperature", None)
+        self.heat = {"temperature": heat} if heat else {}
         self.readings: deque[tuple[float, ...]] = deque(maxlen=_MOST_READINGS)
         self.count, self.due = 0, 1
-        # Each kind of fault is told of once.
-        self.pending = {
-            "units",
-            "temperature",
-            *([] if withstands_codes else ["codes"]),
-        }
-        self.signals = [name for name in SIGNALS if name in ranges]
-        self.largest = 2 * np.abs(ranges.get("current", np.inf)).max()
+        self.pending = {"units", "temperature"}  # each kind of fault is told of once
+        if not withstands_codes:
+            self.pending.add("codes")
+        self.signals = [name for name in SIGNALS if name in self.ranges]
+        self.largest = 2 * np.abs(self.ranges.get("current", np.inf)).max()
 
     def add(self, *reading: float) -> None:
         """Take a step, voltage, current and temperature."""

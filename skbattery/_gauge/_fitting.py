@@ -17,7 +17,7 @@ from .._circuit import (
 )
 from .._contract import Floats, Log
 from ._circuit import LEAST_DROP
-from ._model import CHARGING, HELD, POWER_PRIOR, Constants, default_constants
+from ._model import CHARGING, HELD, Constants, default_constants
 
 _SHORTEST_DISCHARGE = 0.2  # of the capacity
 _NEAR = 0.02  # of the cut-off; a discharge that comes this near has met it
@@ -149,7 +149,7 @@ def _measure_loads(log: Log, soc: Floats, discharges: list[slice]) -> dict[str, 
         return {}
     loads, voltages = np.moveaxis(np.array(halves), 1, 0)
     more, lower = np.diff(loads)[:, 0], -np.diff(voltages)[:, 0]
-    prior = (np.var(more) + 1e-4) / POWER_PRIOR
+    prior = (np.var(more) + 1e-4) / Constants.power_prior
     share = np.clip((more @ lower + prior / 2) / (lower @ lower + prior), 0, 1)
     return {
         "usual_load": float(np.exp(np.median(loads))),

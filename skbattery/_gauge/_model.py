@@ -10,7 +10,6 @@ from .._utils.jit import record_type, to_records
 # The tables are the filter's, which have this term before the hysteresis.
 CHARGING = -2
 HELD = 0.003  # of the charger's voltage; a battery this near it is at constant voltage
-POWER_PRIOR = 0.1  # the variance of a load's power share, before any is seen
 
 
 class Constants:
@@ -28,6 +27,7 @@ class Constants:
     sample_rate: float = 0.002  # of that time, between the samples of the current
     period_mismatch: float = 0.1  # relative; a load so like its own past repeats
     period_std: float = 0.005  # relative, of the mean current over one period
+    power_prior: float = 0.1  # the variance of a load's power share, before any is seen
 
     # The voltage, and the doubts.
     softness: float = 0.002  # of the voltage; a peak this near the cut-off may reach it

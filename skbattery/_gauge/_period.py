@@ -8,7 +8,7 @@ import numpy as np
 from .._circuit import OCV
 from .._utils.jit import inline, shared
 from ._circuit import read_tables
-from ._model import POWER_PRIOR, Model
+from ._model import Model
 from ._state import N_SAMPLES, Memory
 
 _FEWEST_COMPARED = 16  # samples; fewer may match by chance
@@ -75,7 +75,7 @@ def periodic_power_share(model: Model, memory: Memory, load: Memory) -> float:
     lower = (before - memory.values[OCV]) / outlook.level
     # A change that the voltage cannot explain is one of the load itself.
     unexplained = more - min(max(more, 0.0), lower)
-    prior = (c.period_std**2 + unexplained**2) / POWER_PRIOR
+    prior = (c.period_std**2 + unexplained**2) / c.power_prior
     share = (more * lower + prior * c.power_share) / (lower**2 + prior)
     return min(max(share, 0.0), 1.0)
 

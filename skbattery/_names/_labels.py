@@ -43,6 +43,7 @@ class Meaning:
     odd_unit: str = ""  # stands where the unit should, but is none of this quantity
 
 
+@lru_cache(maxsize=4096)  # a pack's stream asks of every cell, at every reading
 def is_ours(name: object) -> bool:
     """Say whether a name has a meaning in a log or a cycle table."""
     return name in NAMES or bool(CHANNEL.fullmatch(str(name)))

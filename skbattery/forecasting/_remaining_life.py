@@ -252,16 +252,12 @@ class RemainingLifeRegressor(CycleModel):
 
     def _in_cycles(self, X: Any, reset: bool = False) -> Any:
         """Drop a time that stands beside the cycle, or lives would be counted in s."""
-        if not has_names(X := as_pandas(X)) or (
-            not reset and getattr(self, "axis_", "cycle") != "cycle"
-        ):
+        counts_cycles = reset or getattr(self, "axis_", "cycle") == "cycle"
+        if not (counts_cycles and has_names(X := as_pandas(X)) and "time" in X):
             return X
-        if "time" not in X or "cycle" not in {
-            *(named := take_cycles(X)),
-            *named.index.names,
-        }:
-            return X
-        return named.drop(columns="time")
+        named = take_cycles(X)
+        has_cycle = "cycle" in {*named.columns, *named.index.names}
+        return named.drop(columns="time") if has_cycle else X
 
     def _fit_life(
         self, log: Log, y: Any, lives: Floats, trusted: np.ndarray, sample_weight: Any
@@ -346,7 +342,7 @@ class RemainingLifeRegressor(CycleModel):
             )
         found = ((left + unit) * np.exp(np.outer([0, -1, 1], reach)) - unit).clip(min=0)
         found[1] *= margin > 0  # it may yet climb, or may not
-        return np.where(find_spent(log, margin), 0.0, found).T
+        return np.where(find_spent(log, margin, c), 0.0, found).T
 
     def _encode(self, left: Floats) -> Floats:
         return np.log(left.clip(min=0) + self.cushion_)

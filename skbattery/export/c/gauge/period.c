@@ -1,7 +1,6 @@
 /* ---- A load's period, as in _gauge/_period.py ---- */
 
 enum { FEWEST_COMPARED = 16, MOST_COMPARED = 64 };
-#define POWER_PRIOR 0.1f
 
 static void sample_current(Gauge *g, float step, float current)
 {
@@ -65,6 +64,6 @@ static float periodic_power_share(const Gauge *g, float seconds, float current, 
     read_tables(&g->then, g->then.soc + 0.5f * drawn, values);
     const float lower = (before - values[OCV]) / level;
     const float unexplained = more - least(most(more, 0), lower);
-    const float prior = (square(c.period_std) + square(unexplained)) / POWER_PRIOR;
+    const float prior = (square(c.period_std) + square(unexplained)) / c.power_prior;
     return clip((more * lower + prior * c.power_share) / (square(lower) + prior), 0, 1);
 }
