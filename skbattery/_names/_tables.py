@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from ._labels import CHANNEL, Meaning, is_ours, meanings, name_channels
+from ._labels import CHANNEL, Meaning, fold, is_ours, meanings, name_channels
 from ._words import UNSURE, VOCABULARY
 
 # For each of our names, the roles that may serve, the best first.
@@ -46,10 +46,19 @@ def recognise_labels(labels: Iterable[str]) -> dict[str, Match]:
 
 def find_dialect(labels: Iterable[str]) -> tuple[str, dict[str, Any]]:
     """Return the name of the logger that writes these labels, and its facts."""
-    bare = {re.sub(r" \(.*\)$", "", label) for label in labels}
+    return _find_dialect(tuple(labels))
+
+
+@lru_cache(maxsize=64)
+def _find_dialect(labels: tuple[str, ...]) -> tuple[str, dict[str, Any]]:
+    bare = {fold(re.sub(r" \(.*\)$", "", label)): label for label in labels}
     for name, dialect in VOCABULARY["dialects"].items():
-        if any(bare.issuperset(marks) for marks in dialect["marks"]):
-            return name, dialect
+        if any(set(map(fold, marks)) <= set(bare) for marks in dialect["marks"]):
+            # Its facts go under the file's own spellings. A stated unit comes first.
+            columns = {n: bare[fold(x)] for n, x in dialect.get("columns", {}).items()}
+            known = {fold(x): unit for x, unit in dialect.get("units", {}).items()}
+            units = {x: known[fold(x)] for x in labels if fold(x) in known}
+            return name, dialect | {"columns": columns, "units": units}
     return "", {}
 
 

@@ -60,8 +60,10 @@ US = np.round(5e7 + 1e6 * TIME).astype(int)
         },
     ],
 )
-def test_a_dialect_needs_no_flags(export, columns):
-    log = read_log(export(pd.DataFrame(columns).to_csv(index=False))).reset_index()
+@pytest.mark.parametrize("spell", [str, str.upper])
+def test_a_dialect_needs_no_flags(export, columns, spell):
+    table = pd.DataFrame(columns).rename(columns=spell)
+    log = read_log(export(table.to_csv(index=False))).reset_index()
     assert_allclose(log["time"] - log["time"][0], TIME, atol=1e-6)
     assert_allclose(log[["voltage", "current"]], np.c_[VOLTS, -DRAWN], atol=1e-6)
     assert "temperature" not in log
