@@ -1,5 +1,11 @@
 """What every estimator inherits: its saved format, and what it is scored against."""
 
-from ._estimator import BatteryEstimator, ReturnsStd, Saveable
+from ._estimator import (
+    STD_CONFIDENCE,
+    STD_SIGMAS,
+    BatteryEstimator,
+    ReturnsStd,
+    Saveable,
+)
 
-__all__ = ["BatteryEstimator", "ReturnsStd", "Saveable"]
+__all__ = ["STD_CONFIDENCE", "STD_SIGMAS", "BatteryEstimator", "ReturnsStd", "Saveable"]

@@ -17,6 +17,8 @@ from .. import __version__
 from .migrations import FORMAT, MIGRATIONS
 
 _FORMAT_KEY, _VERSION_KEY = "_skbattery_format", "_skbattery_version"
+# A spread is that of a normal error with the same 90 % interval.
+STD_CONFIDENCE, STD_SIGMAS = 0.9, NormalDist().inv_cdf(0.95)
 
 
 class Saveable:
@@ -102,8 +104,7 @@ class BatteryEstimator(Saveable, BaseEstimator):
 class ReturnsStd:
     """For an estimator with intervals, whose ``predict`` takes ``return_std``."""
 
-    # The spread is that of a normal error with the same 90 % interval.
-    _STD_CONFIDENCE, _STD_SIGMAS = 0.9, NormalDist().inv_cdf(0.95)
+    _STD_CONFIDENCE, _STD_SIGMAS = STD_CONFIDENCE, STD_SIGMAS
     # A Pipeline then passes the argument on with metadata routing, as it does without.
     __metadata_request__predict: ClassVar = {"return_std": True}
 

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-FORMAT = 3
+FORMAT = 4
 State = dict[str, Any]
 
 _SCALAR_STATES_1 = (
@@ -313,6 +313,12 @@ def _counter_from_2(state: State) -> None:
         state["full_rule_"], state["full_voltage_"] = None, nan
 
 
+def _filter_from_3(state: State) -> None:
+    if "filter_" in state:  # a model of format 2 may have been saved again since
+        engine = "legacy" if "processes" in state["filter_"] else "bank"
+        state["filter_"] = state["filter_"] | {"engine": engine}
+
+
 # For each format, the edits that take it to the next, by the name of a class. An
 # object gets those of each of its classes, the most basic first.
 MIGRATIONS: dict[int, dict[str, Callable[[State], None]]] = {
@@ -337,4 +343,5 @@ MIGRATIONS: dict[int, dict[str, Callable[[State], None]]] = {
         "SOCStream": _stream_from_2,
         "_Baseline": _baseline_from_2,
     },
+    3: {"FilteredSOC": _filter_from_3},
 }

@@ -4,13 +4,21 @@ from ._alignment import align
 from ._charge import (
     ChargeModel,
     check_capacity,
+    check_sample_period,
+    check_thinning,
     find_capacity_fault,
     fit_charge_model,
     measure_fade,
     soc_increments,
 )
-from ._estimator import EquivalentCircuit
-from ._loads import find_slow_runs, loaded_hours, measure_scarcity, working_rates
+from ._estimator import (
+    EquivalentCircuit,
+    as_circuit,
+    check_given_values,
+    fit_to_log,
+    is_ready,
+)
+from ._loads import find_slow_runs, loaded_hours, measure_steadiness, working_rates
 from ._lookup import (
     CHARGE_TRANSFER,
     FIRST_BRANCH,
@@ -29,11 +37,10 @@ from ._lookup import (
     temperature_bounds,
     temperature_of,
 )
+from ._model import Circuit, Evidence, fit_circuit_tables
 from ._ocv import check_curve, learn_ocv, ohmic_resistance, tabulate_ocv
-from ._sampling import check_pace, check_thinning
 from ._shifts import Count
-from ._tables import fit_error_tables, fit_tables
-from ._terms import Evidence, fit_circuit_tables, terminal_voltage
+from ._tables import fit_error_tables, fit_tables, hat_weights
 
 __all__ = [
     "CHARGE_TRANSFER",
@@ -42,14 +49,17 @@ __all__ = [
     "OCV",
     "OHMIC",
     "ChargeModel",
+    "Circuit",
     "Count",
     "EquivalentCircuit",
     "Evidence",
     "Knots",
     "align",
+    "as_circuit",
     "check_capacity",
     "check_curve",
-    "check_pace",
+    "check_given_values",
+    "check_sample_period",
     "check_thinning",
     "find_capacity_fault",
     "find_slow_runs",
@@ -57,9 +67,12 @@ __all__ = [
     "fit_circuit_tables",
     "fit_error_tables",
     "fit_tables",
+    "fit_to_log",
+    "hat_weights",
     "interpolate",
     "invert",
     "invert_rows",
+    "is_ready",
     "learn_ocv",
     "loaded_hours",
     "locate",
@@ -67,13 +80,12 @@ __all__ = [
     "locate_temperature",
     "look_up",
     "measure_fade",
-    "measure_scarcity",
+    "measure_steadiness",
     "ohmic_resistance",
     "soc_bounds",
     "soc_increments",
     "tabulate_ocv",
     "temperature_bounds",
     "temperature_of",
-    "terminal_voltage",
     "working_rates",
 ]

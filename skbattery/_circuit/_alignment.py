@@ -6,7 +6,7 @@ shifts together. So one Gauss-Newton search finds the shifts and a small circuit
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -25,10 +25,10 @@ from ._lookup import (
     soc_bounds,
     temperature_of,
 )
+from ._model import CONSTANTS, Circuit, circuit_terms
 from ._ocv import ohmic_resistance
 from ._shifts import Count, Equations, Shifts
 from ._tables import TableBasis
-from ._terms import CONSTANTS, circuit_terms
 
 _TIME_CONSTANTS = np.array([15.0, 100.0, 700.0])  # s
 _MOST_ROWS = 8000
@@ -51,7 +51,12 @@ class Alignment(NamedTuple):
 
 
 def align(
-    log: Log, count: Count, capacity: float, *, is_close: bool, circuit: Any = None
+    log: Log,
+    count: Count,
+    capacity: float,
+    *,
+    is_close: bool,
+    circuit: Circuit | None = None,
 ) -> Alignment:
     """Find the SOC that best explains the voltage, the count and the known points.
 
@@ -59,16 +64,13 @@ def align(
     fitted ``circuit`` is taken as it is.
     """
     rows, worth = _sample(log, capacity)
-    if circuit is None:
-        terms = _terms_across_holes(log, capacity)
-    else:
-        terms = circuit._terms(log)
+    terms = circuit.terms(log) if circuit else _terms_across_gaps(log, capacity)
     sample = _Sample(
         worth, log["voltage"][rows], temperature_of(log)[rows], terms[rows]
     )
     shifts = Shifts(count, rows)
     if circuit is not None:
-        _follow_circuit(shifts, sample, circuit.tables_, circuit.bounds_)
+        _follow_circuit(shifts, sample, circuit.tables, circuit.bounds)
         return Alignment(shifts.soc(), shifts.std())
     if not is_close:
         _read_voltage(shifts, sample, ohmic_resistance(log))
@@ -98,7 +100,7 @@ class _Sample(NamedTuple):
         return bool(np.average(np.abs(move), weights=self.worth) < 2e-4)
 
 
-def _terms_across_holes(log: Log, capacity: float) -> Floats:
+def _terms_across_gaps(log: Log, capacity: float) -> Floats:
     """Let the lags rest in a gap. Reset there, they would mimic the OCV's slope."""
     terms = circuit_terms(log, _TIME_CONSTANTS, capacity=capacity, **CONSTANTS)
     current, gaps = log["current"] * ~log.openings, np.diff(log.time, prepend=0).clip(0)
@@ -119,7 +121,7 @@ def _read_voltage(shifts: Shifts, sample: _Sample, resistance: float) -> None:
     hats = np.array([np.interp(unloaded, levels, x) for x in np.eye(len(levels))])
     design, slope = sparse.csr_array(hats.T), -np.ones(len(unloaded))
     # A gap across which the voltage moves was no rest.
-    leeway = 0.01 + np.abs(shifts.across_holes(unloaded)) / (np.ptp(levels) + 1e-12)
+    leeway = 0.01 + np.abs(shifts.across_gaps(unloaded)) / (np.ptp(levels) + 1e-12)
     weight, prior = sample.worth / _ROUGH_STD**2, 1e-6 * np.eye(len(levels))
     for step in range(4):
         equations = Equations(design, slope, shifts.sampled(), weight)
@@ -166,7 +168,7 @@ def _follow_circuit(
     signals = sample.voltage, sample.terms[:, OHMIC].copy(), sample.temperature
     read, soc = invert_rows(tables, bounds, *signals), shifts.sampled()
     rough = Equations(none, np.ones(len(soc)), read - soc, sample.worth / _ROUGH_STD**2)
-    leeway = 0.01 + np.abs(shifts.across_holes(read))
+    leeway = 0.01 + np.abs(shifts.across_gaps(read))
     shifts.step(rough, no_prior, leeway, is_robust=False)
     for _ in tracked(range(_MOST_STEPS), "Finding the SOC"):
         soc = shifts.sampled()
@@ -190,8 +192,8 @@ def _slope(
 
 def _leeway(shifts: Shifts, resolution: Floats) -> Floats:
     """Trust a gap to be a rest only as far as the voltage could show otherwise."""
-    at_holes = np.interp(shifts.count.holes, shifts.rows, resolution)
-    return _SLEEP_ERROR * np.minimum(at_holes, 1.0)
+    at_gaps = np.interp(shifts.count.gaps, shifts.rows, resolution)
+    return _SLEEP_ERROR * np.minimum(at_gaps, 1.0)
 
 
 def _sample(log: Log, capacity: float) -> tuple[Ints, Floats]:

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from copy import deepcopy
-from functools import partial
 from numbers import Integral
 from typing import Any, Self
 
@@ -33,31 +32,24 @@ from ..exceptions import DataError
 from ._charge import (
     ChargeModel,
     check_capacity,
+    check_thinning,
     fit_charge_model,
     soc_increments,
 )
-from ._given import gather_elements, tabulate_circuit
 from ._lookup import (
-    FIRST_BRANCH,
     HYSTERESIS,
     OHMIC,
-    choose_bounds,
     invert_rows,
     temperature_of,
 )
-from ._ocv import check_curve
-from ._readout import read_out
-from ._sampling import check_thinning
-from ._soc_unit import find_soc_scale
-from ._terms import (
+from ._model import (
     CONSTANTS,
-    HYSTERESIS_SPANS,
-    Evidence,
-    circuit_terms,
-    fit_circuit_tables,
-    fit_time_constants,
-    terminal_voltage,
+    Circuit,
+    fit_circuit,
 )
+from ._ocv import check_curve
+from ._parameters import gather_elements, read_out, tabulate_circuit
+from ._soc_unit import find_soc_scale
 
 _MODELS = ("ideal", "linear", "thevenin", "capacitance")
 
@@ -183,18 +175,13 @@ class EquivalentCircuit(BatteryEstimator):
             butler_volmer="r_charge_transfer" in table,
             capacity=check_positive(capacity, "capacity"),
         )
-        circuit.tables_, circuit.bounds_ = tables, bounds
-        circuit.capacity_, circuit.efficiency_ = float(capacity), 1.0
-        circuit.self_discharge_ = circuit.overlap_ = 0.0
-        circuit.time_constants_ = np.array(taus, dtype=float)
-        circuit._note_columns(["current", "temperature"][: 1 + (len(tables) > 1)])
-        circuit.constants_, circuit.is_given_ = dict(CONSTANTS), True
+        constants, charge = dict(CONSTANTS), ChargeModel(float(capacity))
         if "hysteresis_span" in table:
-            span = check_positive(
-                float(table["hysteresis_span"].median()), "hysteresis_span"
-            )
-            circuit.constants_["hysteresis_span"] = span
-        circuit.soc_scale_, circuit.fitted_params_ = None, circuit._structure()
+            span = float(table["hysteresis_span"].median())
+            constants["hysteresis_span"] = check_positive(span, "hysteresis_span")
+        values = tables, bounds, np.array(taus, dtype=float), charge, constants
+        circuit._keep(Circuit(*values, circuit._used_terms()), is_given=True)
+        circuit._note_columns(["current", "temperature"][: 1 + (len(tables) > 1)])
         return circuit
 
     def fit(self, X: Any, y: Any = None) -> Self:
@@ -228,48 +215,25 @@ class EquivalentCircuit(BatteryEstimator):
         self.soc_scale_ = scale
         return self
 
-    def _fit(self, log: Log, soc: Floats) -> Self:
+    def _fit(self, log: Log, soc: Floats) -> Circuit:
         """Fit to an ordered log, in which voltage may be missing."""
         used = self._used_terms()
-        self.constants_, self.is_given_ = dict(CONSTANTS), False
-        self.soc_scale_, self.fitted_params_ = None, self._structure()
         if self.capacity is not None:
             check_capacity(log, soc, check_positive(self.capacity, "capacity"))
         charge = fit_charge_model(
             log, soc, capacity=self.capacity, self_discharge=self.model == "capacitance"
         )
+        given = self.time_constants
+        taus = None if given is None else np.array(given, dtype=float, ndmin=1)
+        self._keep(circuit := fit_circuit(log, soc, charge, used, taus), is_given=False)
+        return circuit
+
+    def _keep(self, circuit: Circuit, is_given: bool) -> None:
+        self.tables_, self.bounds_, self.time_constants_, charge = circuit[:4]
         self.capacity_, self.efficiency_, self.self_discharge_, self.overlap_ = charge
-        self.bounds_ = choose_bounds(soc, temperature_of(log))
-        rows = ~np.isnan(log["voltage"])
-        if self.time_constants is None or len(used) == FIRST_BRANCH + 1:
-            self.time_constants_ = fit_time_constants(
-                log,
-                soc,
-                used,
-                self.bounds_,
-                rows,
-                partial(self._terms, log),
-                self.capacity_,
-            )
-        else:
-            self.time_constants_ = np.array(self.time_constants, dtype=float, ndmin=1)
-        evidence = Evidence.of(log, self.capacity_)
-
-        def misfit(span: float) -> float:
-            self.constants_["hysteresis_span"] = span
-            data = log, soc, self._terms(log)
-            tables = fit_circuit_tables(
-                *data, used, self.bounds_, rows, evidence, quick=True
-            )
-            error = terminal_voltage(tables, self.bounds_, *data) - log["voltage"]
-            return float(np.nanmean(np.abs(error)))
-
-        if self.hysteresis:
-            self.constants_["hysteresis_span"] = min(HYSTERESIS_SPANS, key=misfit)
-        self.tables_ = fit_circuit_tables(
-            log, soc, self._terms(log), used, self.bounds_, rows, evidence
-        )
-        return self
+        self.constants_, self.is_given_ = circuit.constants, is_given
+        self.soc_scale_ = None
+        self.fitted_params_ = self._structure()
 
     def predict(self, X: Any) -> Floats:
         """Predict the terminal voltage, for a cell that starts each run rested.
@@ -287,17 +251,14 @@ class EquivalentCircuit(BatteryEstimator):
             In V.
         """
         log = self._validate(X)
-        self._check_given(log)
+        check_given_values(self, log)
         if (soc := log.find("soc")) is not None:
             soc = _finite(soc, "soc")
             soc = soc / find_soc_scale(log, soc, self.capacity_, self.soc_scale_)
         else:
             check_thinning(log, self.capacity_)
             soc = self._count_soc(log)
-        voltage = terminal_voltage(
-            self.tables_, self.bounds_, log, soc, self._terms(log)
-        )
-        voltage = log.restore(voltage)
+        voltage = log.restore(as_circuit(self).voltage(log, soc))
         if (measured := log.find("voltage")) is not None and log.named:
             truth = log.restore(measured)
             refuse_wrong_truth(
@@ -405,32 +366,6 @@ class EquivalentCircuit(BatteryEstimator):
         names = "model", "n_branches", "time_constants", "hysteresis", "butler_volmer"
         return {n: np.asarray(getattr(self, n)).tolist() for n in (*names, "capacity")}
 
-    def _is_ready(self) -> bool:
-        """Say whether it is fitted or given, with no parameter changed since."""
-        if not hasattr(self, "tables_"):
-            return False
-        changed = [
-            n for n, v in self._structure().items() if v != self.fitted_params_[n]
-        ]
-        if changed and self.is_given_:
-            raise ValueError(
-                f"The circuit's elements were given, so {changed[0]}="
-                f"{getattr(self, changed[0])!r} cannot change them. Make another with "
-                "from_parameters, or pass an unfitted EquivalentCircuit."
-            )
-        return not changed
-
-    def _check_given(self, log: Log) -> None:
-        """Warn of given values whose unit cannot suit the battery in a log."""
-        if not self.is_given_ or (voltage := log.find("voltage")) is None:
-            return
-        check_resistance(
-            log, np.median(self.tables_[..., OHMIC:HYSTERESIS].sum(axis=-1))
-        )
-        check_curve(log, voltage, self.tables_)
-        if fault := find_odd_capacity(log, self.capacity_):
-            warn(fault)
-
     def _note_columns(self, columns: list[str]) -> None:
         """Make a circuit that did not go through ``fit`` ready to predict."""
         self.feature_names_in_ = np.array(columns, dtype=object)
@@ -448,10 +383,6 @@ class EquivalentCircuit(BatteryEstimator):
             [True, series, self.butler_volmer, *branches, self.hysteresis], dtype=bool
         )
 
-    def _terms(self, log: Log, time_constants: Floats | None = None) -> Floats:
-        taus = self.time_constants_ if time_constants is None else time_constants
-        return circuit_terms(log, taus, capacity=self.capacity_, **self.constants_)
-
     def _count_soc(self, log: Log) -> Floats:
         if (voltage := log.find("voltage")) is None:
             raise DataError(
@@ -466,12 +397,8 @@ class EquivalentCircuit(BatteryEstimator):
             log["current"][first],
             temperature_of(log)[first],
         )
-        return accumulate(soc_increments(log, self._charge()), log.segments, initial)
-
-    def _charge(self) -> ChargeModel:
-        return ChargeModel(
-            self.capacity_, self.efficiency_, self.self_discharge_, self.overlap_
-        )
+        increments = soc_increments(log, as_circuit(self).charge)
+        return accumulate(increments, log.segments, initial)
 
     def __sklearn_clone__(self) -> Self:
         # Given values are settings, and not something learned.
@@ -482,6 +409,47 @@ class EquivalentCircuit(BatteryEstimator):
         tags = super().__sklearn_tags__()
         tags.target_tags.required = True
         return tags
+
+
+def as_circuit(fitted: EquivalentCircuit) -> Circuit:
+    """Return what an estimator has learned, or was given."""
+    charge = ChargeModel(
+        fitted.capacity_, fitted.efficiency_, fitted.self_discharge_, fitted.overlap_
+    )
+    values = fitted.tables_, fitted.bounds_, fitted.time_constants_, charge
+    used = np.asarray(fitted.tables_.any(axis=(0, 1)))
+    return Circuit(*values, fitted.constants_, used)
+
+
+def fit_to_log(estimator: EquivalentCircuit, log: Log, soc: Floats) -> Circuit:
+    """Do an estimator's ``fit``, on a filter's log that has been checked."""
+    estimator._note_columns(list(log.columns[1:]))
+    return estimator._fit(log, soc)
+
+
+def is_ready(estimator: EquivalentCircuit) -> bool:
+    """Say whether a circuit is fitted or given, with no parameter changed since."""
+    if not hasattr(estimator, "tables_"):
+        return False
+    now, then = estimator._structure(), estimator.fitted_params_
+    changed = [name for name in now if now[name] != then[name]]
+    if changed and estimator.is_given_:
+        raise ValueError(
+            f"The circuit's elements were given, so {changed[0]}="
+            f"{getattr(estimator, changed[0])!r} cannot change them. Make another with "
+            "from_parameters, or pass an unfitted EquivalentCircuit."
+        )
+    return not changed
+
+
+def check_given_values(circuit: EquivalentCircuit, log: Log) -> None:
+    """Warn of given values whose unit cannot suit the battery in a log."""
+    if not circuit.is_given_ or (voltage := log.find("voltage")) is None:
+        return
+    check_resistance(log, np.median(circuit.tables_[..., OHMIC:HYSTERESIS].sum(-1)))
+    check_curve(log, voltage, circuit.tables_)
+    if fault := find_odd_capacity(log, circuit.capacity_):
+        warn(fault)
 
 
 def _finite(values: Floats, name: str) -> Floats:

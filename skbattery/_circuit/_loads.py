@@ -39,7 +39,7 @@ def run_weights(log: Log, capacity: float) -> Floats:
     return np.where(is_slow, working_rates(log, capacity), 1.0)
 
 
-def measure_scarcity(log: Log, capacity: float) -> float:
+def measure_steadiness(log: Log, capacity: float) -> float:
     """Return 1 for pulses and constant currents, and 0 with enough of a varied load.
 
     Only a varied load tells the resistances apart, and is like a battery's real use.

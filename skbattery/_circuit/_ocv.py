@@ -7,8 +7,8 @@ import numpy as np
 
 from .._contract import Floats, Log, warn
 from .._numerics.recursions import lag
-from ._given import as_curve, tabulate
 from ._lookup import OCV, OHMIC, choose_bounds, temperature_of
+from ._parameters import as_curve, tabulate
 from ._tables import fit_tables
 
 

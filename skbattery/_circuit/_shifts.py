@@ -20,7 +20,7 @@ class Count(NamedTuple):
 
     soc: Floats  # right but for the shift
     wander: Floats  # the variance that the shift gains in each step
-    holes: Ints  # rows after a gap that is presumed to have been a rest
+    gaps: Ints  # rows after a gap that is presumed to have been a rest
     known: Floats  # the SOC where it is known, and elsewhere NaN
     known_std: float
     faults: sparse.csr_array  # a column for each other error, at its usual size
@@ -54,9 +54,9 @@ class Shifts:
         """Return it at the rows with readings."""
         return self.soc(self.rows)
 
-    def across_holes(self, values: Floats) -> Floats:
+    def across_gaps(self, values: Floats) -> Floats:
         """Return the change across each gap of something known at those rows."""
-        after = np.searchsorted(self.rows, self.count.holes)
+        after = np.searchsorted(self.rows, self.count.gaps)
         return values[after.clip(max=len(values) - 1)] - values[(after - 1).clip(0)]
 
     def step(
@@ -124,11 +124,11 @@ class Shifts:
     def _links(self, leeway: Floats, is_robust: bool) -> Floats:
         """Return the precision of the shift's move from each knot to the next."""
         variance = np.diff(self.count.wander.cumsum()[self.knots]) + 1e-9
-        holes = np.searchsorted(self.knots, self.count.holes) - 1
-        variance[holes] += leeway**2
+        gaps = np.searchsorted(self.knots, self.count.gaps) - 1
+        variance[gaps] += leeway**2
         if is_robust:
-            sigmas = np.diff(self.shifts)[holes] / np.sqrt(variance[holes])
-            variance[holes] *= (1 + sigmas**2 / 4) ** 2
+            sigmas = np.diff(self.shifts)[gaps] / np.sqrt(variance[gaps])
+            variance[gaps] *= (1 + sigmas**2 / 4) ** 2
         return 1 / variance
 
 
@@ -142,7 +142,7 @@ def _inverse_diagonal(bands: Floats) -> Floats:
 def _place_knots(count: Count) -> Ints:
     """Choose the rows between which the shift is taken to move evenly."""
     level = count.wander.cumsum() // _KNOT_VARIANCE
-    jumps = np.union1d(np.flatnonzero(count.wander > _KNOT_VARIANCE), count.holes)
+    jumps = np.union1d(np.flatnonzero(count.wander > _KNOT_VARIANCE), count.gaps)
     # A fault grows along a run, so its spread needs knots too.
     even = np.linspace(0, len(level) - 1, 200).astype(int)
     rows = even, np.flatnonzero(np.diff(level)) + 1, jumps, jumps - 1

@@ -104,7 +104,7 @@ class TableBasis:
     def __init__(self, terms: Floats, temperature: Floats, bounds: Floats) -> None:
         self.terms, self.bounds = terms / _sizes(terms), bounds
         self.n_rows = _count_temperatures(bounds)
-        self.heat = _hats(temperature, temperature_bounds(bounds), self.n_rows)
+        self.heat = hat_weights(temperature, temperature_bounds(bounds), self.n_rows)
         # Few knots, so that no stretch of a log can have a part of a table to itself.
         self.knots = [
             _FINE_KNOTS // 2 + 1,
@@ -123,7 +123,7 @@ class TableBasis:
         """Return the matrix that takes that vector to the sum of the first terms."""
         where, entries, offset = [], [], 0
         for term, n_knots in enumerate(self.knots[:n_terms]):
-            charge = _hats(soc, soc_bounds(self.bounds), n_knots)
+            charge = hat_weights(soc, soc_bounds(self.bounds), n_knots)
             for (line, share), (knot, part) in product(self.heat, charge):
                 where.append(offset + line * n_knots + knot)
                 entries.append(share * part * self.terms[:, term])
@@ -133,7 +133,7 @@ class TableBasis:
         return sparse.csr_array(data, shape=(len(soc), len(self.roughness)))
 
 
-def _hats(
+def hat_weights(
     values: Floats, span: tuple[float, float], n_knots: int
 ) -> list[tuple[Ints, Floats]]:
     """Return the knots around each value, and their weights."""

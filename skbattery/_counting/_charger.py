@@ -199,7 +199,7 @@ class _Search:
             top = max(stop.voltage for stop in stops)
             stops = [stop for stop in stops if stop.voltage > (1 - HELD) * top]
             passed = median_filter(voltage, 9).max()
-        if passed > top + self._reach(stops, top):
+        if passed > top + self._tolerance(stops, top):
             return []
         own = self.own_voltage([stop.end for stop in stops])
         # A plateau is level by itself. A limit is met again and again, and not passed.
@@ -210,8 +210,8 @@ class _Search:
 
     def near(self, stops: list[_Stop], voltage: float) -> list[_Stop]:
         """Keep the stops that are at one limit, as far as the battery can tell."""
-        reach = self._reach(stops, voltage)
-        return [stop for stop in stops if abs(stop.voltage - voltage) <= reach]
+        tolerance = self._tolerance(stops, voltage)
+        return [stop for stop in stops if abs(stop.voltage - voltage) <= tolerance]
 
     def arrivals(self, voltage: float) -> list[int]:
         """Return the last row of each stay at a voltage."""
@@ -240,7 +240,7 @@ class _Search:
         chosen &= self.voltage[rows] < (1 - HELD) * self.voltage[end]
         return rows[chosen & (self.current[rows] <= 0)]
 
-    def _reach(self, stops: list[_Stop], voltage: float) -> float:
+    def _tolerance(self, stops: list[_Stop], voltage: float) -> float:
         own = self.own_voltage([stop.end for stop in stops])
         return float(np.fmax(HELD * voltage, TOLERANCE * (voltage - own)))
 

@@ -56,12 +56,12 @@ class _Run:
         way: Floats,
     ) -> None:
         hours = np.diff(time) / 3600
-        self.holes, self.rise = openings[1:], np.diff(voltage) / voltage[1:]
+        self.gaps, self.rise = openings[1:], np.diff(voltage) / voltage[1:]
         self.way = np.where(way[1:] != 0, way[1:], way[:-1])
         self.integral = current[1:] * hours
-        self.steady = ~self.holes & (way[1:] == way[:-1])
+        self.steady = ~self.gaps & (way[1:] == way[:-1])
         self.steady &= np.abs(np.diff(current)) <= 0.2 * np.abs(current[1:])
-        self.steady |= ~self.holes & (self.way == 0)
+        self.steady |= ~self.gaps & (self.way == 0)
         # A clock may tick more coarsely than the rows come, and so repeat itself.
         tick = min(np.median(hours), 1 / 3600) if len(hours) else 0.0
         self.most = 1.5 * np.abs(current).max() * (hours + tick)
@@ -82,10 +82,10 @@ class _Run:
         # A counter that is reset goes on from zero, and not from its last value.
         gain = np.select([self.way == way for way in gains], list(gains.values()), 0.0)
         expected = np.divide(self.integral, gain, where=gain != 0, out=0 * gain)
-        expected[self.holes] = 0.0
+        expected[self.gaps] = 0.0
         resets = np.abs(column[1:] - expected) < 0.5 * np.abs(change - expected)
         resets &= np.abs(change - expected) > 2 * ticks.min()
-        if not resets[~self.holes].any():  # it may only have come near zero in a gap
+        if not resets[~self.gaps].any():  # it may only have come near zero in a gap
             resets &= np.abs(column[1:]) < 2 * np.median(ticks)
         change = np.where(resets, column[1:], change)
         if len(set(gains.values())) == 1:
@@ -93,8 +93,8 @@ class _Run:
         else:  # it has no sign, so it is only as good as the direction is known
             moved = np.where(gain != 0, change * gain, np.nan)
         # What a counter held when it was reset inside a gap is lost.
-        is_lost = resets | ((resets & ~self.holes).any() & (column[:-1] == 0))
-        moved[self.holes & is_lost] = np.nan
+        is_lost = resets | ((resets & ~self.gaps).any() & (column[:-1] == 0))
+        moved[self.gaps & is_lost] = np.nan
         moved[np.abs(moved) > self.most + 2 * unit * ticks.min()] = np.nan
         is_coarse = bool(
             ticks.min() > 0.002 * ticks.sum() and np.mean(change == 0) > 0.3
@@ -124,10 +124,10 @@ class _Run:
             whole += ins + outs
 
         moved = np.full(len(self.way), np.nan)
-        for counter in sorted(whole, key=lambda x: np.isnan(x.moved[self.holes]).sum()):
-            usable = np.isnan(moved) & (self.holes | (not counter.is_coarse))
+        for counter in sorted(whole, key=lambda x: np.isnan(x.moved[self.gaps]).sum()):
+            usable = np.isnan(moved) & (self.gaps | (not counter.is_coarse))
             moved[usable] = counter.moved[usable]
         # A counter is blind to what is done off its channel, and the voltage is not.
         is_blind = (np.abs(self.rise) > _STILL_VOLTAGE) & (moved * self.rise <= 0)
-        moved[self.holes & is_blind] = np.nan
+        moved[self.gaps & is_blind] = np.nan
         return np.append(np.nan, moved)

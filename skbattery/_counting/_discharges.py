@@ -6,7 +6,7 @@ import numpy as np
 
 from .._contract import Floats, Ints, Log
 from .._utils.jit import jit
-from ._tidy import despike
+from ._trace import despike
 
 # A move of less than this share of the usual swing does not end a charge or discharge.
 _REVERSAL = 0.05
@@ -22,7 +22,7 @@ def usual_swing(charge: Floats) -> float:
 
 
 def split_discharges(
-    charge: Floats, voltage: Floats, current: Floats, after_hole: np.ndarray
+    charge: Floats, voltage: Floats, current: Floats, after_gap: np.ndarray
 ) -> list[slice]:
     """Return the rows of each discharge of a run, given the running charge.
 
@@ -34,7 +34,7 @@ def split_discharges(
         loaded = top + _loaded(current[top : bottom + 1], charge[top : bottom + 1])
         # Where a charge went unlogged, the voltage comes back high after a gap.
         gaps = np.flatnonzero(
-            np.diff(np.cumsum(after_hole[top : bottom + 1])[loaded - top])
+            np.diff(np.cumsum(after_gap[top : bottom + 1])[loaded - top])
         )
         recovery = voltage[loaded[gaps + 1]] - voltage[loaded[gaps]]
         breaks = gaps[recovery > 0.6 * np.ptp(voltage[loaded])] + 1
@@ -47,11 +47,11 @@ def split_discharges(
 
 def number_discharges(log: Log) -> Ints:
     """Give each row the number of its discharge within its run, or else 0."""
-    numbers, after_hole = np.zeros(len(log), dtype=np.int64), log.openings
+    numbers, after_gap = np.zeros(len(log), dtype=np.int64), log.openings
     voltage, current, _ = despike(log)
     for rows in log.runs():
         charge = np.cumsum(current[rows] * log.steps[rows])
-        found = split_discharges(charge, voltage[rows], current[rows], after_hole[rows])
+        found = split_discharges(charge, voltage[rows], current[rows], after_gap[rows])
         for number, discharge in enumerate(found, start=1):
             numbers[rows][discharge] = number
     return log.restore(numbers)

@@ -44,7 +44,7 @@ class Discharge:
 def find_full_rows(
     trace: Trace, capacity: float | None, full_voltage: float | None
 ) -> tuple[np.ndarray, list[str]]:
-    """Return the rows at which the SOC is 1, and any doubts of them."""
+    """Return the rows at which the SOC is 1, and any warnings about them."""
     if capacity and (fault := find_odd_capacity(trace.log, capacity)):
         warn(fault)
         capacity = None
@@ -215,7 +215,7 @@ def find_discharges(trace: Trace, full: np.ndarray) -> list[Discharge]:
 
 
 def measure_capacity(
-    trace: Trace, complete: list[Discharge], has_full: bool, doubts: list[str]
+    trace: Trace, complete: list[Discharge], warnings: list[str]
 ) -> Floats:
     """Return each row's capacity in Ah."""
     if not complete:
@@ -223,18 +223,16 @@ def measure_capacity(
             "The capacity is not known: no discharge in the log goes from full to the "
             f"cut-off voltage. Pass {option('capacity')} in Ah, or add a recording of "
             "one."
-            if has_full
-            else no_anchor()
         )
     best = max(complete, key=lambda each: each.delivered)
     if best.premature:
-        doubts.append(
+        warnings.append(
             f"The capacity was taken as {best.delivered:.4g} Ah, from a discharge that "
             "met the cut-off under heavy load or in the cold, with charge left. Pass "
             f"{option('capacity')}, or add a recording of a slow, full discharge."
         )
     elif not any(x.is_test and x.delivered > 0.9 * best.delivered for x in complete):
-        doubts.append(
+        warnings.append(
             f"The capacity was guessed as {best.delivered:.4g} Ah, the most that the "
             "battery gave after a full charge. If it was not empty then, the SOC reads "
             f"too low. Pass {option('capacity')}, or add a recording of a steady, full "
@@ -260,14 +258,3 @@ def measure_capacity(
         latest = np.searchsorted(cycles["start"], np.arange(start, stop), "right") - 1
         capacities[start:stop] = cycles["capacity"].to_numpy()[latest.clip(0)]
     return capacities
-
-
-def no_anchor() -> str:
-    """Say why a log cannot be labelled."""
-    return (
-        "SOC cannot be labelled: the log has no point at which the battery is known to "
-        "be full, such as the end of a constant-voltage charge. Add a recording of a "
-        f"full charge, or a soc column; or pass {option('full_voltage')} if the "
-        f"charger's voltage is reached, or {option('capacity')} if the battery is "
-        "emptied."
-    )

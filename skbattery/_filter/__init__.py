@@ -1,33 +1,36 @@
-"""The Kalman filter: its state, its steps, its calibration and its streams.
+"""The Kalman filter: its fit, its steps and its streams.
 
-The manual's page on the filter has the idea and the equations; ``_run`` is the way in.
-The steps allocate nothing, and take one reading at a time. ``export/c`` has each of
-them again in C, under the same name, and a change here must be made there too.
+``_estimator`` has ``fit``, which goes through ``_labelling``, ``_fitting`` and
+``_calibration`` to the object in ``_fitted``. ``_run`` is the way into the steps, whose
+equations are on the manual's page on the filter. They allocate nothing, and take one
+reading at a time. ``export/c`` has each of them again in C, under the same name, and a
+change here must be made there too.
 """
 
 from ._calibration import HeldOutEstimates
-from ._estimator import FilteredSOC
-from ._events import UNBELIEVED, FilterEvent
+from ._estimator import FilteredSOC, validate_signals
+from ._fitted import FilterTracker, FittedFilter
 from ._legacy import HISTORY as LEGACY_HISTORY
 from ._legacy import STATES as LEGACY_STATES
-from ._legacy import is_legacy
-from ._readings import Readings, make_readings
+from ._readings import FULL, REJECTED, SPIKE, FilterEvent, Readings, make_readings
 from ._stream import SOCStream, start_stream
 from ._stream_checks import StreamChecks
-from ._tracker import FilterTracker
 
 __all__ = [
+    "FULL",
     "LEGACY_HISTORY",
     "LEGACY_STATES",
-    "UNBELIEVED",
+    "REJECTED",
+    "SPIKE",
     "FilterEvent",
     "FilterTracker",
     "FilteredSOC",
+    "FittedFilter",
     "HeldOutEstimates",
     "Readings",
     "SOCStream",
     "StreamChecks",
-    "is_legacy",
     "make_readings",
     "start_stream",
+    "validate_signals",
 ]

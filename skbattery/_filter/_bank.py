@@ -1,4 +1,4 @@
-"""Keep several hypotheses until the readings settle them.
+"""Keep several hypotheses, each in a Kalman filter, until the readings settle them.
 
 This is the interacting multiple model filter of Blom and Bar-Shalom (1988),
 doi:10.1109/9.1299. The filters differ only in what is taken to have jumped.
@@ -8,11 +8,9 @@ import numpy as np
 
 from .._circuit import FIRST_BRANCH, soc_bounds
 from .._utils.jit import inline, shared
-from ._algebra import NORMAL, blend, copy, correct, forget
 from ._model import Model
 from ._state import (
     BEND,
-    DOUBT,
     FADE,
     FILLED,
     GROWTH,
@@ -28,19 +26,81 @@ from ._state import (
     OFFSET,
     SOC,
     START_ERROR,
+    STD,
     STEADY,
     TRIAL,
     VOLTAGE_ERROR,
-    Memory,
+    FilterMemory,
 )
+
+NORMAL = 100.0  # degrees of freedom at which Student's t is all but normal
 
 UNIFORM_VARIANCE = 1 / 12  # of an SOC that may be anything
 _SETTLED = 0.99  # a hypothesis with this weight has won
 _MONTH = 30 * 86400.0  # s
 
 
+@shared
+def correct(
+    memory: FilterMemory, slot: int, innovation: float, R: float, freedom: float
+) -> float:
+    """Apply a measurement with the slopes ``memory.H``, and return its log likelihood.
+
+    The noise is Student's t with ``freedom`` degrees, so an outlier counts for little.
+    """
+    x, P, H, PH, S = memory.x, memory.P, memory.H, memory.PH, R
+    for i in range(N_STATES):
+        total = 0.0
+        for j in range(N_STATES):
+            total += P[slot, i, j] * H[j]
+        PH[i] = total
+        S += total * H[i]
+    square = innovation**2 / S
+    precision = min((freedom + 1) / (freedom + square), 1.0) / S
+    for i in range(N_STATES):
+        x[slot, i] += PH[i] * precision * innovation
+        for j in range(N_STATES):
+            P[slot, i, j] -= PH[i] * PH[j] * precision
+    return -((freedom + 1) * np.log1p(square / freedom) + np.log(S)) / 2
+
+
+@shared
+def blend(memory: FilterMemory, slot: int, other: int, weight: float) -> None:
+    """Add another slot with some weight, keeping the mixture's mean and covariance."""
+    if weight <= 0:
+        return
+    x, P, apart = memory.x, memory.P, memory.PH
+    memory.weights[slot] += weight
+    share = weight / memory.weights[slot]
+    rest = 1 - share
+    for i in range(N_STATES):
+        apart[i] = x[other, i] - x[slot, i]
+        x[slot, i] = rest * x[slot, i] + share * x[other, i]
+    for i in range(N_STATES):
+        for j in range(N_STATES):
+            own = P[slot, i, j] + share * (apart[i] * apart[j])
+            P[slot, i, j] = rest * own + share * P[other, i, j]
+
+
 @inline
-def open_bank(model: Model, memory: Memory) -> None:
+def copy(memory: FilterMemory, slot: int, other: int) -> None:
+    """Fill a slot from another, with a weight of 1."""
+    memory.weights[slot] = 0.0
+    blend(memory, slot, other, 1.0)
+
+
+@inline
+def forget(
+    memory: FilterMemory, slot: int, state: int, value: float, std: float
+) -> None:
+    """Give a state a new value, which has no bearing on the others."""
+    for i in range(N_STATES):
+        memory.P[slot, state, i] = memory.P[slot, i, state] = 0.0
+    memory.x[slot, state], memory.P[slot, state, state] = value, std**2
+
+
+@inline
+def open_bank(model: Model, memory: FilterMemory) -> None:
     """Begin a run, with all the weight on the battery as it was fitted."""
     c = model.settings[0]
     for slot in range(N_SLOTS):
@@ -57,7 +117,9 @@ def open_bank(model: Model, memory: Memory) -> None:
 
 
 @inline
-def lose_track(model: Model, memory: Memory, share: float, current: float) -> None:
+def lose_track(
+    model: Model, memory: FilterMemory, share: float, current: float
+) -> None:
     """Move a share of the weight to an unknown SOC, and to a full battery."""
     c, rule, weights = model.settings[0], model.full_rule[0], memory.weights
     is_charging = current > rule.tail_current + rule.largest_offset
@@ -73,16 +135,16 @@ def lose_track(model: Model, memory: Memory, share: float, current: float) -> No
     forget(memory, LOST, SOC, 0.5, np.sqrt(UNIFORM_VARIANCE))
     forget(memory, FILLED, SOC, 1.0, c.known_std)
     # No discharge has led up to a full battery, so its lags are not the usual ones.
-    lags, doubts = 0.0, 1e-30
+    lags, stds = 0.0, 1e-30
     for term in range(FIRST_BRANCH, FIRST_BRANCH + len(model.time_constants)):
         lags += min(memory.terms[NOW, term], 0.0)
-        doubts += memory.terms[DOUBT, term]
-    forget(memory, FILLED, START_ERROR, -lags / doubts, 0.5)
+        stds += memory.terms[STD, term]
+    forget(memory, FILLED, START_ERROR, -lags / stds, 0.5)
     weights[LOST], weights[FILLED] = share * (1 - full_chance), share * full_chance
 
 
 @shared
-def merge(memory: Memory) -> None:
+def merge(memory: FilterMemory) -> None:
     """Scale the weights to a sum of 1, and put the hypotheses' mixture in MERGED."""
     weights, total = memory.weights, 0.0
     for slot in range(N_HYPOTHESES):
@@ -94,13 +156,13 @@ def merge(memory: Memory) -> None:
 
 
 @inline
-def mix(model: Model, memory: Memory, seconds: float, opens: bool) -> None:
+def mix(model: Model, memory: FilterMemory, seconds: float, opens: bool) -> None:
     """Allow for a jump in some seconds; or if this ``opens`` a run, before it began.
 
     Each hypothesis takes in a copy of the merged state, widened by its own jump.
     """
     c, P, turnover = model.settings[0], memory.P, seconds / (seconds + _MONTH)
-    if memory.weights[LOST] > _SETTLED:  # make room for the next doubt
+    if memory.weights[LOST] > _SETTLED:  # free the slot for the next loss
         blend(memory, STEADY, LOST, memory.weights[LOST])
         memory.weights[LOST] = 0.0
     for slot in range(N_HYPOTHESES):
@@ -121,14 +183,14 @@ def mix(model: Model, memory: Memory, seconds: float, opens: bool) -> None:
             chance *= c.circuit_odds
             P[TRIAL, GROWTH, GROWTH] += c.growth_jump**2
             P[TRIAL, BEND, BEND] += c.bend_jump**2
-        else:  # the longer a count has stood, the less it is doubted
+        else:  # the longer a count has stood, the more it is trusted
             chance = c.lost_odds * seconds / (seconds + memory.history[0].age)
             P[TRIAL, SOC, SOC] += UNIFORM_VARIANCE
         blend(memory, slot, TRIAL, chance)
 
 
 @inline
-def weigh_rest(model: Model, memory: Memory, current: float) -> None:
+def weigh_rest(model: Model, memory: FilterMemory, current: float) -> None:
     """Allow that the battery rests at a start, so that its current is all offset.
 
     A reading of zero speaks for a sound sensor. A small one may be a load.
@@ -147,7 +209,7 @@ def weigh_rest(model: Model, memory: Memory, current: float) -> None:
 
 
 @inline
-def constrain(model: Model, memory: Memory, slot: int) -> None:
+def constrain(model: Model, memory: FilterMemory, slot: int) -> None:
     """Keep the states physical. Charge past full is lost, and tells of nothing else."""
     c, x, (empty, full) = model.settings[0], memory.x, soc_bounds(model.bounds)
     x[slot, SOC] = min(max(x[slot, SOC], empty), full)

@@ -1,15 +1,18 @@
-"""Size the filter's intervals on runs that were held out."""
+"""Judge a fit on runs that were held out: size its intervals, and say what it lacks."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
+from .._circuit import temperature_of
 from .._contract import Floats, Ints, Log
 from .._utils.normal import normal_sigmas
-from ._engine import run_filter
-from ._fitting import Fitted
+from ._fitting import FilterFit
+from ._labelling import Labelled
 from ._readings import Readings, make_readings
+from ._run import run_filter
 
 FEW_RUNS = 3
 _CONFIDENCE_LEVELS = np.linspace(0, 1, 1001)
@@ -18,36 +21,36 @@ _RUNS_LIKE_NORMAL = 10
 _MARGIN = 1.3  # a run from elsewhere differs more than one that was held out
 _CAPACITY_ERROR = 0.03
 
-# Takes a fold and readings, and fills in estimates by a regressor that has not seen it.
-HeldOutEstimates = Callable[[int, Readings], None]
+# For a fold, what fills in readings' estimates by a regressor that has not seen it.
+HeldOutEstimates = Callable[[int], Callable[[Readings], None]]
 
 
 def calibrate(
-    fitted: Fitted,
+    fit: FilterFit,
     log: Log,
     soc: Floats,
     folds: Ints,
     learned: HeldOutEstimates | None,
-    scarcity: float,
+    steadiness: float,
 ) -> Floats:
     """Return the quantiles of the error's size, in the filter's standard deviations."""
-    errors = np.concatenate(list(_errors(fitted, log, soc, folds, learned)))
+    errors = np.concatenate(list(_errors(fit, log, soc, folds, learned)))
     measured = np.quantile(errors, _CONFIDENCE_LEVELS)
     normal = normal_sigmas(_CONFIDENCE_LEVELS)
-    if log.n_runs <= FEW_RUNS or scarcity >= 0.5:
+    if log.n_runs <= FEW_RUNS or steadiness >= 0.5:
         # Cross-validation is then too optimistic, and may only widen the interval.
         return _MARGIN * np.maximum(measured, normal)
     # Errors go by run, so a few runs are a small sample however many rows they have.
-    # What they lack is made up by the filter's own word, that of a normal error.
+    # So with few runs, shrink the quantiles towards a normal error's.
     share = log.n_runs / (log.n_runs + _RUNS_LIKE_NORMAL)
     return _MARGIN * (share * measured + (1 - share) * normal)
 
 
 def _errors(
-    fitted: Fitted, log: Log, soc: Floats, folds: Ints, learned: HeldOutEstimates | None
+    fit: FilterFit, log: Log, soc: Floats, folds: Ints, learned: HeldOutEstimates | None
 ) -> Iterator[Floats]:
     """Run each fold as logged, from cold starts, and with its capacity a little off."""
-    for fold, tables in enumerate(fitted.fold_tables):
+    for fold, tables in enumerate(fit.fold_tables):
         runs = np.unique(log.run[folds == fold])
         rows = np.isin(log.run, runs[:: len(log) // (2 * _MOST_ROWS) + 1])
         rows &= np.cumsum(rows) <= (folds == fold).argmax() + _MOST_ROWS
@@ -57,6 +60,53 @@ def _errors(
         for variant in part, cold, replace(part, time=part.time * stretch):
             readings = make_readings(variant)
             if learned is not None:
-                learned(fold, readings)
-            estimates = run_filter(fitted.model | {"tables": tables}, readings)
+                learned(fold)(readings)
+            estimates = run_filter(fit.model | {"tables": tables}, readings)
             yield (np.abs(estimates["soc"] - soc[rows]) / estimates["soc_std"])[scored]
+
+
+def summarize_fit(
+    data: Labelled, held_out: Floats, capacity: float, steadiness: float
+) -> dict[str, Any]:
+    """Return ``summary_``; ``held_out`` is the circuit's voltage at each row."""
+    log, soc, label_std = data
+    columns = {"soc": soc} | {name: log[name] for name in log.columns}
+    return {
+        "capacity": capacity,
+        "voltage_error": float(np.sqrt(np.nanmean((log["voltage"] - held_out) ** 2))),
+        "label_error": label_std,
+        "ranges": {
+            name: (float(np.nanmin(values)), float(np.nanmax(values)))
+            for name, values in columns.items()
+        },
+        "gaps": list(_find_gaps(log, soc, capacity, steadiness)),
+    }
+
+
+def _find_gaps(
+    log: Log, soc: Floats, capacity: float, steadiness: float
+) -> Iterator[str]:
+    """Name what is missing and the test that would show it, the worst first."""
+    if soc.min() > 0.25:
+        yield f"Nothing is known below an SOC of {soc.min():.0%}. Add a deep discharge."
+    if soc.max() < 0.9:
+        yield f"Nothing is known above an SOC of {soc.max():.0%}. Add a full charge."
+    if steadiness > 0.5:
+        yield (
+            "The load seldom changes quickly, so the resistances are uncertain and the "
+            "interval is wide. Add a drive cycle, or any run with frequent load steps."
+        )
+    if "temperature" not in log:
+        yield "Temperature is not logged, so cold will pass for a lower SOC. Log it."
+    elif np.ptp(usual := np.quantile(temperature_of(log), [0.01, 0.99])) < 10:
+        yield (
+            f"All runs are near {usual.mean():.0f} °C. Add one at the lowest "
+            "temperature of use."
+        )
+    if log["current"].clip(min=0) @ log.steps < 0.2 * 3600 * capacity:
+        yield "Hardly any charging is logged. Add a charge at your usual current."
+    if log.n_runs <= FEW_RUNS:
+        yield (
+            f"The interval is calibrated on {log.n_runs} run(s), and cannot know how "
+            "runs or cells differ. Add runs from other days or cells."
+        )

@@ -10,16 +10,19 @@ import numpy as np
 import pandas as pd
 from sklearn.base import RegressorMixin, clone
 from sklearn.frozen import FrozenEstimator
-from sklearn.utils import Tags, check_scalar, gen_batches
+from sklearn.utils import Tags, check_scalar
 
 from .._base import BatteryEstimator, ReturnsStd
 from .._circuit import (
+    Circuit,
     EquivalentCircuit,
+    as_circuit,
     check_capacity,
-    check_pace,
+    check_given_values,
     check_thinning,
-    measure_scarcity,
-    soc_bounds,
+    fit_to_log,
+    is_ready,
+    measure_steadiness,
 )
 from .._contract import (
     Floats,
@@ -32,24 +35,19 @@ from .._contract import (
     warn,
 )
 from .._counting import learn_full_rule
-from .._gauge import CELL, Gauge, GaugeMixin, GaugeModel, default_gauge, fit_gauge
+from .._gauge import GaugeMixin, fit_gauge
 from .._numerics.folds import assign_folds
-from .._utils.normal import normal_sigmas
 from .._utils.params import check_choice, check_fraction, check_positive
 from ..exceptions import DataError
-from ._calibration import HeldOutEstimates, calibrate
-from ._events import UNBELIEVED, FilterEvent, warn_of_dead_sensors
-from ._fitting import fit_filter
-from ._labels import Labelled, mend_labels, solve_labels
-from ._legacy import is_legacy
-from ._readings import Estimates, Readings, make_readings
-from ._scarcity import allow_for_scarcity
+from ._calibration import HeldOutEstimates, calibrate, summarize_fit
+from ._fitted import FilterTracker, FittedFilter, Learned
+from ._fitting import allow_for_untried_loads, fit_filter
+from ._labelling import Labelled, repair_labels, solve_labels
+from ._readings import Estimates
 from ._stream import SOCStream, start_stream
-from ._summary import summarize_fit
-from ._tracker import FilterTracker
+from ._stream_checks import StreamChecks
 
 _N_FOLDS = 3
-_BLOCK_ROWS = 8192  # a regressor's features for this many stay in the cache
 
 
 class FilteredSOC(GaugeMixin, ReturnsStd, RegressorMixin, BatteryEstimator):
@@ -62,6 +60,7 @@ class FilteredSOC(GaugeMixin, ReturnsStd, RegressorMixin, BatteryEstimator):
     full_voltage: float | None = None
     offset_std: float | None = None
     voltage_trust: float = 1.0
+    voltage_limits_: tuple[float, float]
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Learn the circuit, the noise levels and the intervals.
@@ -83,48 +82,60 @@ class FilteredSOC(GaugeMixin, ReturnsStd, RegressorMixin, BatteryEstimator):
         self : object
             The fitted estimator.
         """
-        if self.initial_soc is not None:
-            check_scalar(self.initial_soc, "initial_soc", Real, min_val=0, max_val=1)
-        check_choice(self.track_ageing, "track_ageing", (True, False))
-        for name in "capacity", "full_voltage", "offset_std":
-            if getattr(self, name) is not None:
-                check_positive(getattr(self, name), name)
-        check_positive(self.voltage_trust, "voltage_trust")
-        circuit = self._choose_circuit()
-        data = self._label(self._validate(X, reset=True), y, circuit)
-        log, soc, self.label_std_ = data
+        self._check_parameters()
+        log = validate_signals(self, X, reset=True)
+        self.circuit_ = self._choose_circuit()
+        given = self._check_given_circuit(log)
+
+        log, soc, self.label_std_ = data = self._label(log, y, given)
         folds = assign_folds(log, _N_FOLDS)
         if np.bincount(folds, ~np.isnan(log["voltage"])).min() == 0:
             raise DataError(
                 "voltage is NaN throughout one or more runs. Drop those runs."
             )
 
-        if is_ready := circuit._is_ready():
-            check_capacity(log, soc, circuit.capacity_)
-        else:
-            circuit._fit(log, soc)._note_columns(list(log.columns[1:]))
-        self.circuit_, self.capacity_ = circuit, circuit.capacity_
-        check_thinning(log, self.capacity_)
-        rule = learn_full_rule(log, self.capacity_, self.full_voltage, soc)
-        fitted = fit_filter(
+        circuit = given or fit_to_log(self.circuit_, log, soc)
+        self.capacity_ = capacity = circuit.capacity
+        if given:
+            check_capacity(log, soc, capacity)
+        check_thinning(log, capacity)
+
+        rule = learn_full_rule(log, capacity, self.full_voltage, soc)
+        fit = fit_filter(
             circuit, log, soc, folds, rule,
-            refits=not is_ready, tracks_ageing=self.track_ageing,
+            refits=not given, tracks_ageing=self.track_ageing,
         )  # fmt: skip
-        scarcity = measure_scarcity(log, self.capacity_)
-        self.summary_ = summarize_fit(data, fitted.held_out, self.capacity_, scarcity)
-        if scarcity:
-            allow_for_scarcity(fitted.model, scarcity)
-        settings = fitted.model["settings"]
+        if steadiness := measure_steadiness(log, capacity):
+            allow_for_untried_loads(fit.model, steadiness)
+        self.filter_, settings = fit.model, fit.model["settings"]
         settings["voltage_trust"] = self.voltage_trust
         if self.offset_std is not None:
-            settings["offset_std"] = self.offset_std / self.capacity_
+            settings["offset_std"] = self.offset_std / capacity
+
         learned = self._fit_learned(log, soc, folds)
-        self.error_quantiles_ = calibrate(fitted, log, soc, folds, learned, scarcity)
-        if self.initial_soc is not None:
-            settings["initial_soc"] = self.initial_soc
-        self.filter_ = fitted.model
-        self.gauge_ = fit_gauge(fitted.model, log, soc, circuit.efficiency_)
+        self.error_quantiles_ = calibrate(fit, log, soc, folds, learned, steadiness)
+        self.summary_ = summarize_fit(data, fit.held_out, capacity, steadiness)
+        if self.initial_soc is not None:  # only now, since the folds start anywhere
+            self._start_at(self.initial_soc)
+        self.gauge_ = fit_gauge(fit.model, log, soc, circuit.charge.efficiency)
         return self
+
+    @property
+    def fitted_filter_(self) -> FittedFilter:
+        """All that ``fit`` learned, as one object for the library's own use."""
+        return FittedFilter(
+            model=self.filter_,
+            circuit=as_circuit(self.circuit_),
+            gauge=self.gauge_,
+            error_quantiles=self.error_quantiles_,
+            label_std=self.label_std_,
+            soc_scale=self.soc_scale_,
+            voltage_limits=self.voltage_limits_,
+            signal_ranges=self.signal_ranges_,
+            signals=["current", "temperature"][: min(self.n_features_in_, 3) - 1],
+            start_checks=partial(StreamChecks, self, withstands_codes=True),
+            start_learned=self._start_learned,
+        )
 
     def predict(self, X: Any, return_std: bool = False) -> Any:
         """Estimate the SOC from each row and earlier rows of its run.
@@ -144,9 +155,9 @@ class FilteredSOC(GaugeMixin, ReturnsStd, RegressorMixin, BatteryEstimator):
             If ``return_std``: the standard deviation of a normal error with the
             same 90 % interval as :meth:`predict_interval`.
         """
-        estimates = self._estimate(self._validate(X))
+        _, estimates = self._estimate(X)
         soc = estimates["soc"] * self.soc_scale_
-        return (soc, self._soc_std(estimates)) if return_std else soc
+        return (soc, self.fitted_filter_.soc_std(estimates)) if return_std else soc
 
     def predict_interval(self, X: Any, confidence: float = 0.9) -> Floats:
         """Bound the SOC.
@@ -168,7 +179,8 @@ class FilteredSOC(GaugeMixin, ReturnsStd, RegressorMixin, BatteryEstimator):
             The lower and the upper bound, in the unit of :meth:`predict`.
         """
         check_fraction(confidence, "confidence")
-        return self._bounds(self._estimate(self._validate(X)), confidence)
+        _, estimates = self._estimate(X)
+        return self.fitted_filter_.interval(estimates, confidence)
 
     def predict_states(self, X: Any, confidence: float | None = None) -> pd.DataFrame:
         """Estimate the SOC, the cell's health and the sensor's offset, in one pass.
@@ -195,9 +207,9 @@ class FilteredSOC(GaugeMixin, ReturnsStd, RegressorMixin, BatteryEstimator):
         """
         if confidence is not None:
             check_fraction(confidence, "confidence")
-        log = self._validate(X)
+        log, estimates = self._estimate(X)
         index = None if log.source is None else log.source.index
-        return pd.DataFrame(self._states(self._estimate(log), confidence), index)
+        return pd.DataFrame(self.fitted_filter_.states(estimates, confidence), index)
 
     def smooth(self, X: Any) -> Floats:
         """Estimate the SOC of a recorded log from the whole of each run.
@@ -215,11 +227,8 @@ class FilteredSOC(GaugeMixin, ReturnsStd, RegressorMixin, BatteryEstimator):
         ndarray of shape (n_rows,)
             In the unit of :meth:`predict`.
         """
-        log = self._validate(X)
-        readings, tracker = self._read(log), self._tracker()
-        for rows in gen_batches(len(log), _BLOCK_ROWS):
-            tracker.complete(readings[rows])
-        return log.restore(tracker.engine.smooth(readings)) * self.soc_scale_
+        log = validate_signals(self, X)
+        return log.restore(self.fitted_filter_.smooth(log)) * self.soc_scale_
 
     def stream(self, initial_soc: float | None = None) -> SOCStream:
         """Start a run that is fed one reading at a time.
@@ -237,82 +246,14 @@ class FilteredSOC(GaugeMixin, ReturnsStd, RegressorMixin, BatteryEstimator):
         """
         return start_stream(self, initial_soc)
 
-    def _start_at(self, soc: float) -> None:
-        self.filter_["settings"]["initial_soc"] = soc
-
-    def _gauge(self, saved: dict[str, Any] | None = None, *pack: int) -> Gauge:
-        lowest = self.signal_ranges_.get("voltage", (nan,))[0]
-        settings = self.gauge_ or default_gauge(self.filter_, lowest)
-        return Gauge(GaugeModel.load(settings, self.filter_), saved, *pack)
-
-    def _gauge_cells(self, X: Any) -> tuple[Log, Any]:
-        log = self._validate(X)
-        return log, self._cells(*self._filter(log))
-
-    def _cells(self, readings: Readings, estimates: Estimates) -> Any:
-        """Return what a gauge takes: each reading, and the states after it."""
-        cells = np.zeros(len(readings), CELL)
-        for name in "step", "voltage", "current", "temperature":
-            cells[name] = readings[name]
-        for name in "soc", "capacity", "capacity_std", "resistance", "current_offset":
-            cells[name] = estimates[name]
-        cells["soc_std"] = self._soc_std(estimates) / self.soc_scale_
-        if not is_legacy(self.filter_):
-            events = estimates["events"].astype(int)
-            cells["is_full"] = events & FilterEvent.FULL > 0
-            cells["voltage"][events & UNBELIEVED > 0] = nan
-            cells["current"][events & FilterEvent.SPIKE > 0] = nan
-        return cells[None]
-
-    def _reach(self, estimates: Estimates, confidence: float) -> Floats:
-        """Return the half-width of each interval, as a fraction."""
-        levels = np.linspace(0, 1, len(self.error_quantiles_))
-        own = (
-            np.interp(confidence, levels, self.error_quantiles_) * estimates["soc_std"]
-        )
-        if not self.label_std_:
-            return own
-        # Held-out runs share the error of labels made here, and cannot show it.
-        return np.hypot(own, normal_sigmas(confidence) * self.label_std_)
-
-    def _soc_std(self, estimates: Estimates) -> Floats:
-        reach = self._reach(estimates, self._STD_CONFIDENCE)
-        return reach / self._STD_SIGMAS * self.soc_scale_
-
-    def _bounds(self, estimates: Estimates, confidence: float) -> Floats:
-        soc, reach = estimates["soc"], self._reach(estimates, confidence)
-        bounds = np.column_stack([soc - reach, soc + reach])
-        return bounds.clip(*soc_bounds(self.circuit_.bounds_)) * self.soc_scale_
-
-    def _states(
-        self, estimates: Estimates, confidence: float | None
-    ) -> dict[str, Floats]:
-        states = {"soc": estimates["soc"] * self.soc_scale_}
-        if confidence is not None:
-            states["soc_lower"], states["soc_upper"] = self._bounds(
-                estimates, confidence
-            ).T
-        for name in "capacity", "resistance", "current_offset":
-            states[name] = estimates[name]
-        states["soc_std"] = self._soc_std(estimates)
-        states["capacity_std"] = estimates["capacity_std"]
-        if not is_legacy(self.filter_):
-            states["innovation"] = estimates["innovation"]
-            states["events"] = estimates["events"].astype(int)
-        return states
-
-    def _default(self, name: str) -> Any:
-        if name != "circuit":
-            return None
-        return EquivalentCircuit(n_branches=4, hysteresis=True, butler_volmer=True)
-
-    def _tracker(self, saved: dict[str, Any] | None = None) -> FilterTracker:
-        return FilterTracker(self, saved)
-
-    def _fit_learned(
-        self, log: Log, soc: Floats, folds: Ints
-    ) -> HeldOutEstimates | None:
-        return None
+    def _check_parameters(self) -> None:
+        if self.initial_soc is not None:
+            check_scalar(self.initial_soc, "initial_soc", Real, min_val=0, max_val=1)
+        check_choice(self.track_ageing, "track_ageing", (True, False))
+        for name in "capacity", "full_voltage", "offset_std":
+            if getattr(self, name) is not None:
+                check_positive(getattr(self, name), name)
+        check_positive(self.voltage_trust, "voltage_trust")
 
     def _choose_circuit(self) -> EquivalentCircuit:
         """Return a copy of the circuit, with this estimator's capacity."""
@@ -321,65 +262,85 @@ class FilteredSOC(GaugeMixin, ReturnsStd, RegressorMixin, BatteryEstimator):
         circuit = self._default("circuit") if circuit is None else circuit
         if not isinstance(circuit, EquivalentCircuit):
             raise TypeError(f"circuit must be an EquivalentCircuit; got {circuit!r}.")
-        circuit = deepcopy(circuit) if circuit._is_ready() else clone(circuit)
+        circuit = deepcopy(circuit) if is_ready(circuit) else clone(circuit)
         if self.capacity is None:
             return circuit
-        if circuit._is_ready() and not np.isclose(self.capacity, circuit.capacity_):
+        if not is_ready(circuit):
+            return circuit.set_params(capacity=self.capacity)
+        if not np.isclose(self.capacity, circuit.capacity_):
             raise ValueError(
                 f"capacity is {self.capacity:g} Ah, but the fitted circuit's is "
                 f"{circuit.capacity_:.4g} Ah. Leave it out."
             )
-        return (
-            circuit
-            if circuit._is_ready()
-            else circuit.set_params(capacity=self.capacity)
-        )
+        return circuit
 
-    def _label(self, log: Log, y: Any, circuit: EquivalentCircuit) -> Labelled:
-        is_ready = circuit._is_ready()
-        if is_ready and len(circuit.tables_) > 1 and "temperature" not in log:
+    def _check_given_circuit(self, log: Log) -> Circuit | None:
+        """Return the circuit if it is to be used as it is, and else None."""
+        if not is_ready(self.circuit_):
+            return None
+        if len(self.circuit_.tables_) > 1 and "temperature" not in log:
             raise DataError(
                 "The circuit depends on temperature, but the column 'temperature' "
                 "is missing. Add it, or pass an unfitted circuit."
             )
-        if is_ready:
-            circuit._check_given(log)
+        check_given_values(self.circuit_, log)
+        return as_circuit(self.circuit_)
+
+    def _label(self, log: Log, y: Any, given: Circuit | None) -> Labelled:
+        capacity, self.soc_scale_ = self.circuit_.capacity, 1.0
         if y is None:
-            self.soc_scale_ = 1.0
-            return solve_labels(
-                log, circuit.capacity, circuit if is_ready else None, self.full_voltage
-            )
+            return solve_labels(log, capacity, given, self.full_voltage)
         soc = log.target(y)
         self.soc_scale_ = soc_scale(soc, log)
         soc = soc / self.soc_scale_
-        return (
-            Labelled(log, soc, 0.0)
-            if is_ready
-            else mend_labels(log, soc, circuit.capacity, self.full_voltage)
-        )
+        if given:
+            return Labelled(log, soc, 0.0)
+        return repair_labels(log, soc, capacity, self.full_voltage)
 
-    def _validate(self, X: Any, *, reset: bool = False) -> Log:
-        X = as_pandas(X)
-        if reset:
-            self.voltage_limits_ = (nan, nan)
-        return validate_log(
-            self,
-            X,
-            reset=reset,
-            signals=["voltage", "current"],
-            optional=["temperature"],
-            allow_nan=["voltage"] if has_names(X) else False,
-            mend=partial(self._drop_impossible_voltages, reset=reset),
-        )
+    def _fit_learned(
+        self, log: Log, soc: Floats, folds: Ints
+    ) -> HeldOutEstimates | None:
+        return None
 
-    def _drop_impossible_voltages(self, log: Log, reset: bool) -> Log:
+    def _start_learned(self, saved: dict[str, Any] | None) -> Learned | None:
+        return None
+
+    def _estimate(self, X: Any) -> tuple[Log, Estimates]:
+        log = validate_signals(self, X)
+        return log, log.restore(self.fitted_filter_.run(log)[1])
+
+    def _gauge_cells(self, X: Any) -> tuple[Log, Any]:
+        log, fitted = validate_signals(self, X), self.fitted_filter_
+        return log, fitted.gauge_inputs(*fitted.run(log))
+
+    def _start_at(self, soc: float) -> None:
+        self.filter_["settings"]["initial_soc"] = soc
+
+    def _tracker(self, saved: dict[str, Any] | None) -> FilterTracker:
+        return FilterTracker(self.fitted_filter_, saved)
+
+    def _default(self, name: str) -> Any:
+        if name != "circuit":
+            return None
+        return EquivalentCircuit(n_branches=4, hysteresis=True, butler_volmer=True)
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.regressor_tags.poor_score = True  # on data that is not a battery's
+        return tags
+
+
+def validate_signals(estimator: FilteredSOC, X: Any, *, reset: bool = False) -> Log:
+    """Check a filter's input. An impossible voltage becomes NaN."""
+
+    def drop_impossible_voltages(log: Log) -> Log:
         voltage = log["voltage"]
         if reset and (voltage > 0).any():
             usual = float(np.median(voltage[voltage > 0]))
             # An array's first column is a voltage only if it is mostly about one size.
             if log.named or np.mean(np.abs(voltage / usual - 1) < 0.5) > 0.9:
-                self.voltage_limits_ = (usual / 3, usual * 1.7)
-        low, high = self.voltage_limits_
+                estimator.voltage_limits_ = (usual / 3, usual * 1.7)
+        low, high = estimator.voltage_limits_
         if (unusable := np.isnan(voltage) | (voltage < low) | (voltage > high)).any():
             warn(
                 f"voltage is NaN or impossible in {unusable.sum()} row(s), where only "
@@ -388,27 +349,15 @@ class FilteredSOC(GaugeMixin, ReturnsStd, RegressorMixin, BatteryEstimator):
             return log.assign("voltage", np.where(unusable, np.nan, voltage))
         return log
 
-    def _read(self, log: Log) -> Readings:
-        check_thinning(log, self.capacity_)
-        check_pace(log, self.capacity_, self.circuit_.tables_, self.circuit_.bounds_)
-        return make_readings(log)
-
-    def _estimate(self, log: Log) -> Estimates:
-        return log.restore(self._filter(log)[1])
-
-    def _filter(self, log: Log) -> tuple[Readings, Estimates]:
-        readings, tracker = self._read(log), self._tracker()
-        estimates = np.empty(len(log), tracker.engine.estimate_type)
-        for rows in gen_batches(len(log), _BLOCK_ROWS):
-            tracker.run(readings[rows], estimates[rows])
-        if not is_legacy(self.filter_):
-            warn_of_dead_sensors(log, estimates["events"])
-        return readings, estimates
-
-    def _stream_signals(self) -> list[str]:
-        return ["current", "temperature"][: min(self.n_features_in_, 3) - 1]
-
-    def __sklearn_tags__(self) -> Tags:
-        tags = super().__sklearn_tags__()
-        tags.regressor_tags.poor_score = True  # on data that is not a battery's
-        return tags
+    X = as_pandas(X)
+    if reset:
+        estimator.voltage_limits_ = (nan, nan)
+    return validate_log(
+        estimator,
+        X,
+        reset=reset,
+        signals=["voltage", "current"],
+        optional=["temperature"],
+        allow_nan=["voltage"] if has_names(X) else False,
+        mend=drop_impossible_voltages,
+    )

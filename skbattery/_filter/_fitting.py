@@ -7,15 +7,17 @@ import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
 from .._circuit import (
+    CHARGE_TRANSFER,
     FIRST_BRANCH,
     HYSTERESIS,
     OCV,
     OHMIC,
     ChargeModel,
-    EquivalentCircuit,
+    Circuit,
     Evidence,
     fit_circuit_tables,
     fit_error_tables,
+    hat_weights,
     look_up,
     measure_fade,
     soc_bounds,
@@ -25,8 +27,7 @@ from .._circuit import (
 from .._contract import Floats, Ints, Log
 from .._counting import watch_log
 from .._numerics.recursions import lag
-from ._ageing import NO_AGEING, fit_ageing
-from ._constants import Constants, default_constants
+from ._model import AT_REST, Constants, default_constants
 
 _CHARGING_RATE = 0.02  # C; lead-acid and LFP rise steeply at even this current
 _RESTED_ODDS = 0.2  # of a start after a rest, against one in mid-run
@@ -36,8 +37,16 @@ _FINE_PER_COARSE = 5  # knots; error tables are straight between the coarse ones
 _ACCEPTANCE_KNOTS = 41
 _LARGEST_STEP = 0.05  # in SOC; a label that moves further than the count has jumped
 
+_DRIFT_KNOTS = 21
+_LEAST_SPREAD = 0.0015  # of the fade; any less is the labels' own error
+_MOST_AGEING_ROWS = 100_000
 
-class Fitted(NamedTuple):
+_LOAD_STD = 0.2  # of the drop that the load would cause if it lasted
+_MOST_REST_ERROR = 0.02  # of the voltage
+_LEARNED_FACTOR = 30.0  # a regressor knows nothing of a load unlike its examples
+
+
+class FilterFit(NamedTuple):
     """A filter as plain data, and what its calibration needs."""
 
     model: dict[str, Any]
@@ -46,7 +55,7 @@ class Fitted(NamedTuple):
 
 
 def fit_filter(
-    circuit: EquivalentCircuit,
+    circuit: Circuit,
     log: Log,
     soc: Floats,
     folds: Ints,
@@ -54,19 +63,19 @@ def fit_filter(
     *,
     refits: bool,
     tracks_ageing: bool,
-) -> Fitted:
+) -> FilterFit:
     """Build a filter around a circuit, whose tables stand unless it ``refits``."""
-    capacity, bounds, current = circuit.capacity_, circuit.bounds_, log["current"]
+    capacity, bounds, current = circuit.capacity, circuit.bounds, log["current"]
     knee, temperature = _CHARGING_RATE * capacity, temperature_of(log)
     charging = knee * np.arcsinh(current.clip(min=0) / knee)
-    terms = circuit._terms(log)
+    terms = circuit.terms(log)
     lags = terms[:, FIRST_BRANCH:]
     terms = np.insert(terms, HYSTERESIS, charging, axis=1)
-    tables = np.insert(circuit.tables_, HYSTERESIS, 0.0, axis=2)
-    known_fade = np.expm1(measure_fade(log, soc, circuit._charge()))
+    tables = np.insert(circuit.tables, HYSTERESIS, 0.0, axis=2)
+    known_fade = np.expm1(measure_fade(log, soc, circuit.charge))
     fade = np.nan_to_num(known_fade)
 
-    used = np.insert(circuit._used_terms(), HYSTERESIS, circuit.butler_volmer)
+    used = np.insert(circuit.used, HYSTERESIS, circuit.used[CHARGE_TRANSFER])
     known, evidence = ~np.isnan(log["voltage"]), Evidence.of(log, capacity)
 
     def refit(rows: np.ndarray, quick: bool = False) -> Floats:
@@ -80,7 +89,7 @@ def fit_filter(
     if tracks_ageing:
         position = np.interp(soc, soc_bounds(bounds), [0, 1])
         drop = parts[:, OHMIC:HYSTERESIS].sum(axis=1)
-        ageing = fit_ageing(
+        ageing = _fit_ageing(
             position, drop, known_fade, log["voltage"] - parts.sum(1), folds
         )
 
@@ -108,6 +117,7 @@ def fit_filter(
         "rise": _rise(tables, bounds, soc, temperature),
     }
     model = {
+        "engine": "bank",
         "settings": settings,
         "full_rule": full_rule,
         "tables": tables,
@@ -117,10 +127,10 @@ def fit_filter(
         "acceptance": _fit_acceptance(log, soc, fade, circuit),
         "ageing": ageing._asdict(),
         "bounds": bounds,
-        "time_constants": circuit.time_constants_,
+        "time_constants": circuit.time_constants,
         **_cold_starts(log, lags, capacity),
     }
-    return Fitted(model, fold_tables, held_out)
+    return FilterFit(model, fold_tables, held_out)
 
 
 def _resistance_by_run(log: Log, parts: Floats, fade: Floats, centred: bool) -> Floats:
@@ -138,17 +148,15 @@ def _resistance_by_run(log: Log, parts: Floats, fade: Floats, centred: bool) -> 
     return factor / factor.mean() if centred else factor
 
 
-def _measure_cell(
-    circuit: EquivalentCircuit, log: Log, soc: Floats
-) -> dict[str, float]:
-    charge = circuit._charge()
+def _measure_cell(circuit: Circuit, log: Log, soc: Floats) -> dict[str, float]:
+    charge = circuit.charge
     return {
         "capacity": charge.capacity,
         "level": float(np.nanmedian(np.abs(log["voltage"]))) + 1e-9,
         "self_discharge": charge.self_discharge,
         "overlap": charge.overlap,
-        "exchange_current": circuit.constants_["exchange_c_rate"] * charge.capacity,
-        "hysteresis_span": circuit.constants_["hysteresis_span"],
+        "exchange_current": circuit.constants["exchange_c_rate"] * charge.capacity,
+        "hysteresis_span": circuit.constants["hysteresis_span"],
         "period": log.period,
         "sampling_error": _sampling_error(log, soc, charge),
         "usual_current": float(np.sqrt(np.mean(log["current"] ** 2))) + 1e-12,
@@ -218,45 +226,39 @@ def _measure_starts(log: Log, soc: Floats, capacity: float) -> dict[str, float]:
 
 
 def _measure_limits(
-    log: Log, soc: Floats, load: Floats, circuit: EquivalentCircuit
+    log: Log, soc: Floats, load: Floats, circuit: Circuit
 ) -> dict[str, float]:
     signals = np.nan_to_num(np.column_stack([log[name] for name in log.columns]))
     changes = log.openings | np.append(True, (signals[1:] != signals[:-1]).any(axis=1))
     repeats = np.bincount(np.cumsum(changes), log.steps * ~changes)
-    felt = np.append([1, 0.5], -np.expm1(-log.period / circuit.time_constants_))
-    largest = max(np.abs(log["current"]).max(), 0.3 * circuit.capacity_)
+    felt = np.append([1, 0.5], -np.expm1(-log.period / circuit.time_constants))
+    largest = max(np.abs(log["current"]).max(), 0.3 * circuit.capacity)
     return {
         "lowest_soc": float(soc.min()),
         "highest_soc": float(soc.max()),
         "load_std": 0.0,
-        "highest_load": float(load.max()) + 0.1 * circuit.capacity_,
+        "highest_load": float(load.max()) + 0.1 * circuit.capacity,
         "largest_current": 2 * float(largest),
         "step_resistance": float(
-            np.median(circuit.tables_[..., OHMIC:HYSTERESIS] @ felt)
+            np.median(circuit.tables[..., OHMIC:HYSTERESIS] @ felt)
         ),
         "longest_repeat": max(_SHORTEST_FREEZE, np.pi * float(repeats.max())),
     }
 
 
-def _fit_acceptance(
-    log: Log, soc: Floats, fade: Floats, circuit: EquivalentCircuit
-) -> Floats:
+def _fit_acceptance(log: Log, soc: Floats, fade: Floats, circuit: Circuit) -> Floats:
     """Tabulate the share of a charging current that is stored, against the SOC."""
-    charge = circuit._charge()
+    charge = circuit.charge
     offered = soc_increments(log, charge._replace(efficiency=1.0, self_discharge=0.0))
     stored = np.diff(soc, prepend=0) / (1 + fade)
     stored += charge.self_discharge * log.steps / (3600 * charge.capacity)
     rows = np.flatnonzero((offered > 0) & (np.abs(stored - offered) < _LARGEST_STEP))
-    knots = np.arange(_ACCEPTANCE_KNOTS)
-    place = np.interp(
-        (soc[rows] + soc[rows - 1]) / 2, soc_bounds(circuit.bounds_), knots[[0, -1]]
-    )
-    below = np.minimum(place.astype(int), knots[-2])
+    middle = (soc[rows] + soc[rows - 1]) / 2
+    hats = hat_weights(middle, soc_bounds(circuit.bounds), _ACCEPTANCE_KNOTS)
 
     def by_knot(values: Floats) -> Floats:
-        lower = np.bincount(below, values[rows] * (below + 1 - place), len(knots))
-        upper = np.bincount(below + 1, values[rows] * (place - below), len(knots))
-        return gaussian_filter1d(lower + upper, 1.0)
+        sums = (np.bincount(k, values[rows] * w, _ACCEPTANCE_KNOTS) for k, w in hats)
+        return gaussian_filter1d(sum(sums), 1.0)
 
     prior = 0.5 / _ACCEPTANCE_KNOTS  # half a charge's worth of the circuit's efficiency
     share = (by_knot(stored) + prior * charge.efficiency) / (by_knot(offered) + prior)
@@ -297,3 +299,67 @@ def _cold_starts(log: Log, lags: Floats, capacity: float) -> dict[str, Floats]:
         "start_means": means,
         "start_stds": np.sqrt((weights @ lags**2 - means**2).clip(min=0)),
     }
+
+
+class Ageing(NamedTuple):
+    """The change in voltage with a unit of fade. Only ``PackSOC`` needs it."""
+
+    drift: Floats  # V, at even knots over SOC
+    growth_per_fade: float  # relative, of the resistances
+
+
+NO_AGEING = Ageing(np.zeros(2), 0.0)
+
+
+def _fit_ageing(
+    position: Floats, drop: Floats, fade: Floats, error: Floats, folds: Ints
+) -> Ageing:
+    """Regress the circuit's error on the fade, as far as held-out runs bear it out.
+
+    Runs differ in their capacity for other reasons too, such as their temperature or a
+    miscount, and nothing is to be learned from that.
+    """
+    rows = np.flatnonzero(np.isfinite(fade + error))
+    rows = rows[:: len(rows) // _MOST_AGEING_ROWS + 1]
+    if len(rows) < 10 * _DRIFT_KNOTS or fade[rows].std() < _LEAST_SPREAD:
+        return NO_AGEING
+    position, drop, error, folds = position[rows], drop[rows], error[rows], folds[rows]
+    fade = fade[rows] - fade[rows].mean()
+    knots = np.arange(_DRIFT_KNOTS)
+    hats = (1 - np.abs(position[:, None] * knots[-1] - knots)).clip(min=0)
+    size = np.sqrt(np.mean(drop**2)) or 1.0
+    design = fade[:, None] * np.column_stack([hats, drop / size])
+    slopes = np.diff(np.eye(_DRIFT_KNOTS, _DRIFT_KNOTS + 1), axis=0)
+    penalty = fade.var() * (3e-3 * slopes.T @ slopes + 1e-4 * np.eye(_DRIFT_KNOTS + 1))
+    # No circuit follows the collapse at the end of a discharge.
+    weights = 1 / np.maximum(np.abs(error), 2 * np.median(np.abs(error)) + 1e-12)
+    weights /= weights.mean()
+
+    def solve(chosen: np.ndarray) -> Floats:
+        weighted = design[chosen].T * weights[chosen] / max(chosen.sum(), 1)
+        return np.linalg.solve(
+            weighted @ design[chosen] + penalty, weighted @ error[chosen]
+        )
+
+    held_out = np.empty(len(rows))
+    for fold in np.unique(folds):
+        held_out[folds == fold] = design[folds == fold] @ solve(folds != fold)
+    agreements = np.bincount(folds, weights * error * held_out)[np.unique(folds)]
+    if len(agreements) < 2 or agreements.min() <= 0:
+        return NO_AGEING
+    agreement, own = agreements.sum(), weights @ held_out**2
+    *drift, growth = min(agreement / own, 1.0) * solve(np.ones(len(rows), dtype=bool))
+    return Ageing(np.array(drift), float(growth / size))
+
+
+def allow_for_untried_loads(model: dict[str, Any], steadiness: float) -> None:
+    """Set a model for use, in place, that was fitted to pulses and constant currents.
+
+    Held-out runs of that kind cannot show how far the circuit is off under a real load,
+    so a fixed error is added. ``steadiness`` runs from 0 to 1.
+    """
+    settings, at_rest = model["settings"], model["noise"][..., AT_REST]
+    settings["load_std"] = steadiness * _LOAD_STD
+    settings["learned_scale"] *= _LEARNED_FACTOR**steadiness
+    # A slow test's collapse is so hard to follow that any voltage would pass for empty.
+    np.minimum(at_rest, _MOST_REST_ERROR * settings["level"], out=at_rest)

@@ -3,12 +3,16 @@
 ``predict`` and ``stream`` both call :func:`fill_estimates`, so they cannot disagree.
 """
 
+from typing import Any
+
 import numpy as np
 
 from .._counting import is_full
 from .._utils.jit import inline, jit_in_place
-from ._events import (
+from ._model import Model
+from ._readings import (
     CHARGER,
+    ESTIMATE,
     FIRST_HYPOTHESIS,
     FROZEN,
     FULL,
@@ -16,12 +20,19 @@ from ._events import (
     SPIKE,
     START,
     STUCK,
+    Estimate,
+    Estimates,
+    Reading,
+    Readings,
 )
-from ._gaps import frozen_time, keep_time
-from ._model import Model
-from ._readings import Estimate, Estimates, Reading, Readings
-from ._screening import is_current_spike, is_stuck, is_voltage_spike
-from ._state import FADE, LOST, MERGED, NEW_OFFSET, OFFSET, SOC, Memory
+from ._screening import (
+    frozen_time,
+    is_current_spike,
+    is_stuck,
+    is_voltage_spike,
+    keep_time,
+)
+from ._state import FADE, LOST, MERGED, NEW_OFFSET, OFFSET, SOC, FilterMemory
 from ._update import update
 from ._voltage import overload, resistance, voltage_now
 from ._window import add_voltage, count, follow, is_due, soc_now
@@ -31,7 +42,7 @@ _NOTABLE_OVERLOAD = 0.2  # any less is not reported
 
 @jit_in_place
 def fill_estimates(
-    model: Model, memory: Memory, readings: Readings, estimates: Estimates
+    model: Model, memory: FilterMemory, readings: Readings, estimates: Estimates
 ) -> None:
     """Write an estimate for each reading, and carry ``memory`` on past the last."""
     for row in range(len(readings)):
@@ -40,7 +51,7 @@ def fill_estimates(
 
 
 @inline
-def _run_filter(model: Model, memory: Memory, reading: Reading) -> None:
+def _run_filter(model: Model, memory: FilterMemory, reading: Reading) -> None:
     history, window = memory.history[0], memory.window[0]
     step, voltage, current = reading.step, reading.voltage, reading.current
     history.events = 0.0
@@ -65,14 +76,16 @@ def _run_filter(model: Model, memory: Memory, reading: Reading) -> None:
 
 
 @inline
-def _innovation(model: Model, memory: Memory, voltage: float, celsius: float) -> float:
+def _innovation(
+    model: Model, memory: FilterMemory, voltage: float, celsius: float
+) -> float:
     return voltage - voltage_now(model, memory, soc_now(model, memory), celsius)
 
 
 @inline
 def _take_voltage(
     model: Model,
-    memory: Memory,
+    memory: FilterMemory,
     reading: Reading,
     step: float,
     voltage: float,
@@ -103,7 +116,7 @@ def _take_voltage(
 
 
 @inline
-def describe(model: Model, memory: Memory, estimate: Estimate) -> None:
+def describe(model: Model, memory: FilterMemory, estimate: Estimate) -> None:
     """Write what is known now."""
     c, x, P, history = model.settings[0], memory.x, memory.P, memory.history[0]
     gain, widening = 1 + x[MERGED, FADE], np.sqrt(max(history.misfit, 1.0))
@@ -118,3 +131,12 @@ def describe(model: Model, memory: Memory, estimate: Estimate) -> None:
     for slot in range(NEW_OFFSET, LOST):
         if memory.weights[slot] > 0.5:
             estimate.events += FIRST_HYPOTHESIS * 2 ** (slot - NEW_OFFSET)
+
+
+def run_filter(saved: dict[str, Any], readings: Readings) -> Estimates:
+    """Return an estimate for each reading of some whole runs."""
+    model, estimates = Model.load(saved), np.empty(len(readings), ESTIMATE)
+    fill_estimates(
+        model, FilterMemory.blank(model.tables.shape[2]), readings, estimates
+    )
+    return estimates

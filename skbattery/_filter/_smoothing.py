@@ -9,11 +9,10 @@ import numpy as np
 from .._circuit import soc_bounds
 from .._contract import Floats
 from .._utils.jit import jit_in_place
-from ._events import FilterEvent
 from ._model import Model
-from ._readings import ESTIMATE, Estimates, Readings
+from ._readings import ESTIMATE, START, Estimates, Readings
 from ._run import fill_estimates
-from ._state import FADE, MERGED, OFFSET, SOC, WINDOW, Memory
+from ._state import FADE, MERGED, OFFSET, SOC, WINDOW, FilterMemory
 
 _SIZE = FADE + 1
 _BLOCK_ROWS = 8192
@@ -23,7 +22,7 @@ _TRAIL = np.dtype(
 )
 
 
-def smooth(model: Model, memory: Memory, readings: Readings) -> Floats:
+def smooth(model: Model, memory: FilterMemory, readings: Readings) -> Floats:
     """Return each reading's SOC, given all the readings of its run."""
     estimates, trails, windows = np.empty(len(readings), ESTIMATE), [], []
     for first in range(0, len(readings), _BLOCK_ROWS):
@@ -42,7 +41,7 @@ def smooth(model: Model, memory: Memory, readings: Readings) -> Floats:
     _walk_back(gains, corrections, shifts)
 
     # Inside a window, the shift goes from that at its start to that at its end.
-    is_start = estimates["events"][ends[1:]].astype(int) & FilterEvent.START
+    is_start = estimates["events"][ends[1:]].astype(int) & START
     last = np.where(is_start, shifts[:-1, SOC], (shifts[1:] + corrections)[:, SOC])
     places = np.column_stack([ends, np.append(ends[1:] - 1e-3, len(readings))])
     values = np.column_stack([shifts[:, SOC], np.append(last, 0.0)])
@@ -71,7 +70,7 @@ def _predict(
 @jit_in_place
 def _record(
     model: Model,
-    memory: Memory,
+    memory: FilterMemory,
     readings: Readings,
     estimates: Estimates,
     trail: np.ndarray,

@@ -38,9 +38,9 @@ STEADY, NEW_OFFSET, NEW_CAPACITY, NEW_CIRCUIT, LOST, FILLED = range(N_HYPOTHESES
 # Two more slots hold their weighted mean, which is the answer, and a scratch copy.
 MERGED, TRIAL, N_SLOTS = range(N_HYPOTHESES, N_HYPOTHESES + 3)
 
-# The rows of Memory.terms: each term of the circuit, and how far it is in doubt since
-# a start; and then the sums of both over the window.
-NOW, DOUBT, NOW_SUM, DOUBT_SUM = range(4)
+# The rows of FilterMemory.terms: each term of the circuit; its standard deviation, from
+# what flowed before a start; and then the sums of both over the window.
+NOW, STD, NOW_SUM, STD_SUM = range(4)
 
 
 class History:
@@ -89,7 +89,7 @@ HISTORY, WINDOW = record_type(History), record_type(Window)
 _RECORDS = {"history": HISTORY, "window": WINDOW, "watch": FULL_WATCH}
 
 
-class Memory(NamedTuple):
+class FilterMemory(NamedTuple):
     """One run. Each record is in an array of one, so that compiled code can edit it."""
 
     x: Floats  # the states, for each slot
@@ -111,7 +111,7 @@ class Memory(NamedTuple):
             x=np.zeros((N_SLOTS, N_STATES)),
             P=np.zeros((N_SLOTS, N_STATES, N_STATES)),
             weights=np.zeros(N_SLOTS),
-            terms=np.zeros((DOUBT_SUM + 1, n_terms)),
+            terms=np.zeros((STD_SUM + 1, n_terms)),
             history=np.zeros(1, HISTORY),
             window=np.zeros(1, WINDOW),
             watch=np.zeros(1, FULL_WATCH),

@@ -1,6 +1,7 @@
 """Estimate SOC one reading at a time."""
 
 from copy import deepcopy
+from difflib import get_close_matches
 from math import isfinite, isinf, isnan, nan
 from numbers import Real
 from typing import Any, Protocol
@@ -16,9 +17,13 @@ from .._names import is_ours, recognise_labels
 from .._utils.params import check_fraction
 from ..exceptions import DataError
 
+_ALIKE = 0.7  # as difflib has it; two slips in a word of seven letters
+
 
 class Tracker(Protocol):
     """One run of an estimator, which its ``_tracker(saved)`` starts or resumes."""
+
+    signals: list[str]  # that a reading must have
 
     def update(
         self, step: float, voltage: float, current: float, temperature: float
@@ -54,15 +59,17 @@ class SOCStream(Saveable):
         self._estimator = deepcopy(estimator)
         self._tracker: Tracker = self._estimator._tracker(state)
         self._start_gauge(None)
-        self._required = estimator._stream_signals()
+        self._required = self._tracker.signals
         self._time = nan
         self._time_set_back = nan  # of a skipped reading, if it was the last one
         self._temperature = nan  # the last that was read
         self._has_warned_of_temperature = False
         self._origin: int | None = None
+        self._unused: set[str] = set()  # keywords that have been looked at; not saved
 
     def __getstate__(self) -> dict[str, Any]:
         state = super().__getstate__()
+        del state["_unused"]
         state["_state"] = state.pop("_tracker").save()
         state["_gauge"] = self._gauge and self._gauge.catch_up().save()
         return state
@@ -71,6 +78,7 @@ class SOCStream(Saveable):
         super().__setstate__(state)
         self._tracker = self._estimator._tracker(vars(self).pop("_state"))
         self._start_gauge(self._gauge)
+        self._unused = set()
 
     def update(
         self,
@@ -96,7 +104,8 @@ class SOCStream(Saveable):
             In °C. If it is missing, the last one stands in, with one warning.
         **cells : float
             For a ``PackSOC``: ``voltage_1``, ... and any ``temperature_1``, ... Those
-            that were not read may be left out.
+            that were not read may be left out. Other keywords are ignored, with a
+            warning if one looks like a signal's name misspelt.
 
         Returns
         -------
@@ -105,9 +114,12 @@ class SOCStream(Saveable):
         """
         seconds = time if type(time) is float else self._seconds(time)
         if cells and not all(map(is_ours, cells)):
-            cells = _under_our_names(cells)
+            cells, unused = _under_our_names(cells)
             voltage = cells.pop("voltage", voltage)
             temperature = cells.pop("temperature", temperature)
+            if not unused <= self._unused:
+                passed = cells | {"voltage": voltage, "temperature": temperature}
+                self._warn_of_misspelt(unused - self._unused, passed)
         readings = {
             "voltage": nan if voltage is None else float(voltage),
             "current": nan if current is None else float(current),
@@ -214,7 +226,7 @@ class SOCStream(Saveable):
     def _start_gauge(self, saved: Any) -> None:
         self._gauge: LiveGauge | None = None
         if isinstance(self._estimator, GaugeMixin):
-            self._gauge = LiveGauge(self._estimator, self._tracker, saved)
+            self._gauge = LiveGauge(self._tracker, saved)
 
     def _live_gauge(self) -> LiveGauge:
         if self._gauge is None:
@@ -223,6 +235,20 @@ class SOCStream(Saveable):
         if not self._gauge.has_reading():
             raise DataError("The gauge has had no reading yet. Call update first.")
         return self._gauge
+
+    def _warn_of_misspelt(self, unused: set[str], passed: dict[str, Any]) -> None:
+        """Point out keywords that resemble a signal which the reading lacks."""
+        self._unused |= unused
+        estimator = self._estimator
+        cells = getattr(estimator, "cells_", []) + getattr(
+            estimator, "thermometers_", []
+        )
+        lacking = [
+            x for x in ("voltage", "temperature", *cells) if passed.get(x) is None
+        ]
+        for keyword in sorted(unused):
+            for name in get_close_matches(keyword.lower(), lacking, 1, _ALIKE):
+                warn(f"{keyword}= is not a signal, and is ignored. Is it {name}=?")
 
     def _step_to(self, seconds: float) -> float | None:
         """Return the time since the last reading; None if this one is skipped."""
@@ -278,14 +304,16 @@ class SOCStream(Saveable):
         return (nanoseconds - self._origin) / 1e9
 
 
-def _under_our_names(readings: dict[str, Any]) -> dict[str, Any]:
-    """Rename and convert the voltages and temperatures that ``read_log`` knows."""
+def _under_our_names(readings: dict[str, Any]) -> tuple[dict[str, Any], set[str]]:
+    """Convert the voltages and temperatures that ``read_log`` knows; name the rest."""
     ours = {name: value for name, value in readings.items() if is_ours(name)}
+    unknown = set(readings) - set(ours)
     for name, (label, factor, offset, _) in recognise_labels(readings).items():
+        unknown.discard(label)
         if name.startswith(("voltage", "temperature")) and not is_ours(label):
             value = readings[label]
             ours.setdefault(name, None if value is None else value * factor + offset)
-    return ours
+    return ours, unknown
 
 
 def start_stream(estimator: Any, initial_soc: float | None) -> SOCStream:

@@ -3,12 +3,21 @@
 import numpy as np
 
 from .._utils.jit import inline, shared
-from ._algebra import NORMAL, correct, forget
-from ._bank import constrain, lose_track, merge, mix, weigh_rest
+from ._bank import (
+    NORMAL,
+    constrain,
+    correct,
+    forget,
+    lose_track,
+    merge,
+    mix,
+    weigh_rest,
+)
 from ._model import Model
-from ._prediction import predict
 from ._readings import Reading
 from ._state import (
+    BEND,
+    DROP_ERROR,
     FADE,
     GROWTH,
     LEARNED_ERROR,
@@ -18,16 +27,17 @@ from ._state import (
     N_STATES,
     OFFSET,
     SOC,
-    Memory,
+    VOLTAGE_ERROR,
+    FilterMemory,
 )
-from ._voltage import measure_voltage, note_misfit, overload, search
+from ._voltage import measure_voltage, note_misfit, overload, resistance, search
 from ._window import clear_window
 
 _NEGLIGIBLE = 1e-12  # a hypothesis with less weight is dropped
 
 
 @shared
-def update(model: Model, memory: Memory, reading: Reading, is_full: bool) -> None:
+def update(model: Model, memory: FilterMemory, reading: Reading, is_full: bool) -> None:
     """Take the window into the bank. ``reading`` is its last."""
     history, window, weights = memory.history[0], memory.window[0], memory.weights
     for slot in range(N_HYPOTHESES):
@@ -69,7 +79,7 @@ def update(model: Model, memory: Memory, reading: Reading, is_full: bool) -> Non
 
 @inline
 def _measure(
-    model: Model, memory: Memory, slot: int, reading: Reading, is_first: bool
+    model: Model, memory: FilterMemory, slot: int, reading: Reading, is_first: bool
 ) -> float:
     """Correct a hypothesis by the voltage and a regressor, and return its evidence."""
     c, history, window = model.settings[0], memory.history[0], memory.window[0]
@@ -91,7 +101,7 @@ def _measure(
 
 @inline
 def _measure_learned(
-    model: Model, memory: Memory, slot: int, reading: Reading, share: float
+    model: Model, memory: FilterMemory, slot: int, reading: Reading, share: float
 ) -> float:
     c, x, H = model.settings[0], memory.x, memory.H
     # A regressor knows only the ages and the loads of its examples.
@@ -108,7 +118,7 @@ def _measure_learned(
 
 
 @inline
-def _measure_full(model: Model, memory: Memory, slot: int) -> float:
+def _measure_full(model: Model, memory: FilterMemory, slot: int) -> float:
     """Hold a hypothesis at full. Its miss on arriving tells of the other states."""
     c, x, evidence = model.settings[0], memory.x, 0.0
     if not memory.history[0].is_full:
@@ -126,3 +136,39 @@ def _full_std(model: Model, soc: float) -> float:
     """The more of a charge is still to come, the less its end is known."""
     c = model.settings[0]
     return c.known_std + abs(c.full_soc - soc) / 2
+
+
+@inline
+def predict(model: Model, memory: FilterMemory, slot: int) -> None:
+    """Apply x = f(x) and P = F P F' + Q."""
+    c, x, P, window = model.settings[0], memory.x, memory.P, memory.window[0]
+    gain, seconds, passed = 1 + x[slot, FADE], window.seconds, window.throughput
+    charge = window.charge - (x[slot, OFFSET] - x[MERGED, OFFSET]) * window.exposure
+    x[slot, SOC] += gain * charge
+    per_offset = -gain * window.exposure
+    for i in range(N_STATES):
+        P[slot, SOC, i] += per_offset * P[slot, OFFSET, i] + charge * P[slot, FADE, i]
+    for i in range(N_STATES):
+        P[slot, i, SOC] += per_offset * P[slot, i, OFFSET] + charge * P[slot, i, FADE]
+
+    P[slot, SOC, SOC] += c.count_wear**2 * passed + window.variance
+    P[slot, FADE, FADE] += c.fade_wear**2 * passed
+    P[slot, GROWTH, GROWTH] += c.growth_wear**2 * passed
+    aged = max(resistance(model, memory, MERGED) - 1, 0.0)
+    P[slot, BEND, BEND] += (c.bend_wear * aged * c.rise / c.level) ** 2 * passed
+    _decay(memory, slot, VOLTAGE_ERROR, passed / c.error_span + seconds / c.error_time)
+    _decay(memory, slot, DROP_ERROR, passed / c.drop_span + seconds / c.error_time)
+    # A regressor's error lasts no longer than the history behind it.
+    lasts = min(c.learned_time, memory.history[0].age)
+    _decay(memory, slot, LEARNED_ERROR, seconds / lasts)
+
+
+@inline
+def _decay(memory: FilterMemory, slot: int, state: int, rate: float) -> None:
+    """Let an error of unit variance forget its value, by ``rate`` time constants."""
+    kept = 1 / (1 + rate)
+    memory.x[slot, state] *= kept
+    for i in range(N_STATES):
+        memory.P[slot, state, i] *= kept
+        memory.P[slot, i, state] *= kept
+    memory.P[slot, state, state] += 1 - kept**2

@@ -14,11 +14,10 @@ from .._circuit import (
     temperature_bounds,
 )
 from .._utils.jit import inline, shared
-from ._algebra import NORMAL, blend, copy, correct, forget
+from ._bank import NORMAL, blend, copy, correct, forget
 from ._model import AT_REST, CHARGING, PER_CHARGING, PER_CURRENT, PER_LOAD, Model
 from ._state import (
     BEND,
-    DOUBT_SUM,
     DROP_ERROR,
     FADE,
     GROWTH,
@@ -31,9 +30,10 @@ from ._state import (
     OFFSET,
     SOC,
     START_ERROR,
+    STD_SUM,
     TRIAL,
     VOLTAGE_ERROR,
-    Memory,
+    FilterMemory,
 )
 
 _SEARCH_POINTS = 201
@@ -43,7 +43,7 @@ _OUTLIER = 3.0  # standard deviations
 
 
 @inline
-def resistance(model: Model, memory: Memory, slot: int) -> float:
+def resistance(model: Model, memory: FilterMemory, slot: int) -> float:
     """Return the resistance, relative to the fitted one."""
     x = memory.x
     return 1 + x[slot, GROWTH] + model.settings[0].growth_per_fade * x[slot, FADE]
@@ -65,7 +65,7 @@ def _bend(model: Model, soc: float) -> float:
 
 @inline
 def _circuit(
-    model: Model, memory: Memory, slot: int, row: int, heat: Knots, soc: float
+    model: Model, memory: FilterMemory, slot: int, row: int, heat: Knots, soc: float
 ) -> float:
     """Return the circuit's voltage for a row of terms, which may be sums."""
     tables, terms = model.tables, memory.terms
@@ -79,14 +79,16 @@ def _circuit(
 
 
 @inline
-def voltage_now(model: Model, memory: Memory, soc: float, temperature: float) -> float:
+def voltage_now(
+    model: Model, memory: FilterMemory, soc: float, temperature: float
+) -> float:
     """Return the voltage that the merged state expects of the last reading."""
     heat = locate_temperature(model.tables, model.bounds, temperature)
     return _circuit(model, memory, MERGED, NOW, heat, soc)
 
 
 @shared
-def _mean_voltage(model: Model, memory: Memory, slot: int, soc: float) -> float:
+def _mean_voltage(model: Model, memory: FilterMemory, slot: int, soc: float) -> float:
     window = memory.window[0]
     celsius = window.temperature / window.weight
     heat = locate_temperature(model.tables, model.bounds, celsius)
@@ -94,7 +96,9 @@ def _mean_voltage(model: Model, memory: Memory, slot: int, soc: float) -> float:
 
 
 @inline
-def _secant(model: Model, memory: Memory, slot: int, low: float, high: float) -> float:
+def _secant(
+    model: Model, memory: FilterMemory, slot: int, low: float, high: float
+) -> float:
     """Return the voltage's slope between two SOCs.
 
     On a flat curve, a tangent would let one small bump make the filter sure of itself.
@@ -107,7 +111,7 @@ def _secant(model: Model, memory: Memory, slot: int, low: float, high: float) ->
 
 
 @inline
-def _typical_error(model: Model, memory: Memory, soc: float) -> float:
+def _typical_error(model: Model, memory: FilterMemory, soc: float) -> float:
     """Return the standard deviation of the circuit's error, under a known load."""
     c, noise, window = model.settings[0], model.noise, memory.window[0]
     heat = locate_temperature(noise, model.bounds, window.temperature / window.weight)
@@ -126,7 +130,7 @@ def _typical_error(model: Model, memory: Memory, soc: float) -> float:
 
 @shared
 def _compare(
-    model: Model, memory: Memory, slot: int, soc: float, reach: float
+    model: Model, memory: FilterMemory, slot: int, soc: float, half_width: float
 ) -> tuple[float, float]:
     """Return the window's innovation at an SOC, and its variance R; and fill in H."""
     c, x, H, window = model.settings[0], memory.x, memory.H, memory.window[0]
@@ -137,7 +141,7 @@ def _compare(
     drop = ohms = unsettled = 0.0
     for term in range(OHMIC, tables.shape[2]):
         value = interpolate(tables, heat, charge, term)
-        unsettled += value * terms[DOUBT_SUM, term] / weight
+        unsettled += value * terms[STD_SUM, term] / weight
         if term < tables.shape[2] + HYSTERESIS:
             drop += value * terms[NOW_SUM, term] / weight
         if term < tables.shape[2] + CHARGING:
@@ -145,7 +149,7 @@ def _compare(
     untried = c.load_std + c.overload_std * overload(model, load, celsius)
     typical = _typical_error(model, memory, soc) + untried * ohms * load
 
-    H[SOC] = _secant(model, memory, slot, soc - reach, soc + reach)
+    H[SOC] = _secant(model, memory, slot, soc - half_width, soc + half_width)
     H[OFFSET] = -resistance(model, memory, slot) * ohms * c.capacity
     H[FADE], H[GROWTH], H[BEND] = c.growth_per_fade * drop, drop, _bend(model, soc)
     H[VOLTAGE_ERROR] = c.lasting_share * typical
@@ -159,7 +163,7 @@ def _compare(
 
 
 @inline
-def _mean_soc(model: Model, memory: Memory, slot: int, counted: float) -> float:
+def _mean_soc(model: Model, memory: FilterMemory, slot: int, counted: float) -> float:
     """Return the window's mean SOC, of a slot that has taken in some of its charge."""
     window, (empty, full) = memory.window[0], soc_bounds(model.bounds)
     charge = window.past_charge / window.weight - counted
@@ -169,24 +173,24 @@ def _mean_soc(model: Model, memory: Memory, slot: int, counted: float) -> float:
 
 @inline
 def measure_voltage(
-    model: Model, memory: Memory, slot: int, share: float, freedom: float
+    model: Model, memory: FilterMemory, slot: int, share: float, freedom: float
 ) -> float:
     """Correct a hypothesis by the window's mean voltage; return the log likelihood.
 
     The window is worth ``share`` of one independent reading.
     """
     soc, H = _mean_soc(model, memory, slot, memory.window[0].charge), memory.H
-    reach = max(np.sqrt(memory.P[slot, SOC, SOC]), _LEAST_SECANT)
-    innovation, R = _compare(model, memory, slot, soc, reach)
+    half_width = max(np.sqrt(memory.P[slot, SOC, SOC]), _LEAST_SECANT)
+    innovation, R = _compare(model, memory, slot, soc, half_width)
     # An outlier may be the knee of the curve, met sooner than was thought.
-    if innovation**2 > _OUTLIER**2 * (R + (H[SOC] * reach) ** 2):
-        far = soc + np.sign(innovation) * model.settings[0].far_sigmas * reach
+    if innovation**2 > _OUTLIER**2 * (R + (H[SOC] * half_width) ** 2):
+        far = soc + np.sign(innovation) * model.settings[0].far_sigmas * half_width
         H[SOC] = max(H[SOC], _secant(model, memory, slot, min(soc, far), max(soc, far)))
     return correct(memory, slot, innovation, R / share, freedom)
 
 
 @inline
-def note_misfit(model: Model, memory: Memory) -> None:
+def note_misfit(model: Model, memory: FilterMemory) -> None:
     """Average the square of the fitted circuit's error, in units of the expected."""
     c, history, window = model.settings[0], memory.history[0], memory.window[0]
     soc = _mean_soc(model, memory, MERGED, 0.0)
@@ -199,7 +203,7 @@ def note_misfit(model: Model, memory: Memory) -> None:
 
 
 @inline
-def search(model: Model, memory: Memory) -> float:
+def search(model: Model, memory: FilterMemory) -> float:
     """Do as :func:`measure_voltage` for an SOC that may be anything, on a grid."""
     empty, full = soc_bounds(model.bounds)
     spacing, best = (full - empty) / (_SEARCH_POINTS - 1), -np.inf

@@ -19,15 +19,15 @@ from .._circuit import (
 from .._utils.jit import inline
 from ._model import CHARGING, Model
 from ._state import (
-    DOUBT,
-    DOUBT_SUM,
     FADE,
     MERGED,
     NOW,
     NOW_SUM,
     OFFSET,
     SOC,
-    Memory,
+    STD,
+    STD_SUM,
+    FilterMemory,
 )
 
 _TICKS = 2.0**30  # in a window
@@ -37,7 +37,7 @@ _YOUNG_WINDOW = 0.3679  # of the time since a start
 
 
 @inline
-def soc_now(model: Model, memory: Memory) -> float:
+def soc_now(model: Model, memory: FilterMemory) -> float:
     """Return the merged SOC, with what the open window has counted."""
     x, (empty, full) = memory.x, soc_bounds(model.bounds)
     soc = x[MERGED, SOC] + (1 + x[MERGED, FADE]) * memory.window[0].charge
@@ -45,13 +45,13 @@ def soc_now(model: Model, memory: Memory) -> float:
 
 
 @inline
-def flowing(model: Model, memory: Memory, current: float) -> float:
+def flowing(model: Model, memory: FilterMemory, current: float) -> float:
     """Return a current less the sensor's offset."""
     return current - memory.x[MERGED, OFFSET] * model.settings[0].capacity
 
 
 @inline
-def count(model: Model, memory: Memory, step: float, current: float) -> None:
+def count(model: Model, memory: FilterMemory, step: float, current: float) -> None:
     """Add a step's charge to the window."""
     c, history, window = model.settings[0], memory.history[0], memory.window[0]
     jump, hours = current - history.valid_current, step / 3600
@@ -72,7 +72,7 @@ def count(model: Model, memory: Memory, step: float, current: float) -> None:
 
 
 @inline
-def is_due(model: Model, memory: Memory, step: float, current: float) -> bool:
+def is_due(model: Model, memory: FilterMemory, step: float, current: float) -> bool:
     """Say whether enough time or charge has passed to end the window.
 
     It counts whole ticks in single precision, so that the exported C ends every
@@ -90,7 +90,7 @@ def is_due(model: Model, memory: Memory, step: float, current: float) -> bool:
 
 
 @inline
-def follow(model: Model, memory: Memory, step: float, current: float) -> None:
+def follow(model: Model, memory: FilterMemory, step: float, current: float) -> None:
     """Move the circuit's terms on by a step."""
     c, history, terms = model.settings[0], memory.history[0], memory.terms
     amperes = flowing(model, memory, current)
@@ -112,14 +112,16 @@ def _bent(current: float, knee: float) -> float:
 
 
 @inline
-def _relax(memory: Memory, term: int, target: float, rate: float) -> None:
+def _relax(memory: FilterMemory, term: int, target: float, rate: float) -> None:
     kept = np.exp(-rate)
     memory.terms[NOW, term] = target + kept * (memory.terms[NOW, term] - target)
-    memory.terms[DOUBT, term] *= kept
+    memory.terms[STD, term] *= kept
 
 
 @inline
-def guess_lags(model: Model, memory: Memory, unseen: float, current: float) -> None:
+def guess_lags(
+    model: Model, memory: FilterMemory, unseen: float, current: float
+) -> None:
     """After some unseen seconds, move the lags to what usually goes with a current."""
     c, terms, amperes = model.settings[0], memory.terms, flowing(model, memory, current)
     known, nearest = model.start_currents, 0
@@ -131,14 +133,14 @@ def guess_lags(model: Model, memory: Memory, unseen: float, current: float) -> N
         term = FIRST_BRANCH + k if k < n_branches else HYSTERESIS
         lasts = model.time_constants[k] if k < n_branches else c.gap_time
         _relax(memory, term, model.start_means[nearest, k], unseen / lasts)
-        doubt = model.start_stds[nearest, k] * np.sqrt(-np.expm1(-2 * unseen / lasts))
-        terms[DOUBT, term] = np.sqrt(terms[DOUBT, term] ** 2 + doubt**2)
+        std = model.start_stds[nearest, k] * np.sqrt(-np.expm1(-2 * unseen / lasts))
+        terms[STD, term] = np.sqrt(terms[STD, term] ** 2 + std**2)
     memory.history[0].load = abs(amperes)
 
 
 @inline
 def add_voltage(
-    memory: Memory, weight: float, voltage: float, celsius: float, is_held: bool
+    memory: FilterMemory, weight: float, voltage: float, celsius: float, is_held: bool
 ) -> None:
     """Add a reading's voltage to the window, with the terms that should explain it."""
     window, terms = memory.window[0], memory.terms
@@ -151,21 +153,21 @@ def add_voltage(
     window.past_charge += weight * window.charge
     for term in range(terms.shape[1]):
         terms[NOW_SUM, term] += weight * terms[NOW, term]
-        terms[DOUBT_SUM, term] += weight * terms[DOUBT, term]
+        terms[STD_SUM, term] += weight * terms[STD, term]
 
 
 @inline
-def drop_voltages(memory: Memory) -> None:
+def drop_voltages(memory: FilterMemory) -> None:
     """Undo every :func:`add_voltage`."""
     window = memory.window[0]
     window.weight = window.voltage = window.temperature = 0.0
     window.load = window.current_size = window.past_charge = window.held = 0.0
     for term in range(memory.terms.shape[1]):
-        memory.terms[NOW_SUM, term] = memory.terms[DOUBT_SUM, term] = 0.0
+        memory.terms[NOW_SUM, term] = memory.terms[STD_SUM, term] = 0.0
 
 
 @inline
-def clear_window(memory: Memory) -> None:
+def clear_window(memory: FilterMemory) -> None:
     """Begin the next window."""
     window = memory.window[0]
     window.seconds = window.charge = window.exposure = window.throughput = 0.0

@@ -6,18 +6,27 @@ import numpy as np
 
 from .._utils.jit import inline, jit_in_place
 from ._circuit import read_tables, steady_ohms
-from ._forecast import foresee
+from ._forecast import predict_end
 from ._load import remember
-from ._model import HELD, Model, Question
+from ._model import (
+    EARLY,
+    HELD,
+    LATE,
+    LIKELY,
+    Answer,
+    Cell,
+    GaugeMemory,
+    Model,
+    Question,
+)
 from ._outlook import is_drawn
-from ._state import EARLY, LATE, LIKELY, Answer, Cell, Memory
 
 
 @jit_in_place
 def fill_answers(
     model: Model,
-    memory: Memory,
-    given: Memory,
+    memory: GaugeMemory,
+    given: GaugeMemory,
     questions: Any,
     cells: Any,
     answers: Any,
@@ -34,7 +43,7 @@ def fill_answers(
         is_afresh = np.isnan(memory.forecast[0].display)
         if is_due or is_afresh:
             is_recent = not question.is_given and is_drawn(memory)
-            foresee(model, memory, memory if is_recent else given, question)
+            predict_end(model, memory, memory if is_recent else given, question)
         if is_new or is_afresh:
             _show(model, memory, question, cell)
         _answer(model, memory, question, cell, answers[row])
@@ -49,7 +58,7 @@ def _is_cut_off(model: Model, question: Question, cell: Cell) -> bool:
 
 
 @inline
-def _show(model: Model, memory: Memory, question: Question, cell: Cell) -> None:
+def _show(model: Model, memory: GaugeMemory, question: Question, cell: Cell) -> None:
     """Move the SOC that is shown, so that it runs out when the battery does."""
     c, history, forecast = model.settings[0], memory.history[0], memory.forecast[0]
     is_empty = _is_cut_off(model, question, cell)
@@ -86,7 +95,7 @@ def _show(model: Model, memory: Memory, question: Question, cell: Cell) -> None:
 
 @inline
 def _answer(
-    model: Model, memory: Memory, question: Question, cell: Cell, answer: Answer
+    model: Model, memory: GaugeMemory, question: Question, cell: Cell, answer: Answer
 ) -> None:
     c, history, forecast = model.settings[0], memory.history[0], memory.forecast[0]
     ends = memory.ends
@@ -108,26 +117,26 @@ def _answer(
 
     is_drawing = history.idle <= c.longest_pause and not history.is_charging
     is_timed = is_drawing or question.is_given
-    pace = 3600 * cell.capacity / forecast.current if is_timed else np.nan
-    seconds, slower = left * pace, question.sigmas * forecast.current_std
+    seconds_per_soc = 3600 * cell.capacity / forecast.current if is_timed else np.nan
+    seconds, slower = left * seconds_per_soc, question.sigmas * forecast.current_std
     passed = 0.0 if question.is_given else history.since
     if is_timed and left > 0 and forecast.seconds > passed:
         seconds = forecast.seconds - passed
-    sooner = np.hypot(less * pace, seconds * slower / (1 + slower))
-    later = np.hypot(more * pace, seconds * slower * (1 + slower))
+    sooner = np.hypot(less * seconds_per_soc, seconds * slower / (1 + slower))
+    later = np.hypot(more * seconds_per_soc, seconds * slower * (1 + slower))
     answer.time_to_empty, answer.time_to_empty_upper = seconds, seconds + later
     answer.time_to_empty_lower = seconds - min(sooner, seconds)
 
-    seconds = reach = np.nan
+    seconds = half_width = np.nan
     if history.is_charging:
         seconds, std = _time_to_full(model, memory, cell)
-        reach = question.sigmas * np.hypot(c.full_std * seconds, std)
-    answer.time_to_full, answer.time_to_full_upper = seconds, seconds + reach
-    answer.time_to_full_lower = seconds - min(reach, seconds)
+        half_width = question.sigmas * np.hypot(c.full_std * seconds, std)
+    answer.time_to_full, answer.time_to_full_upper = seconds, seconds + half_width
+    answer.time_to_full_lower = seconds - min(half_width, seconds)
 
 
 @inline
-def _time_to_full(model: Model, memory: Memory, cell: Cell) -> tuple[float, float]:
+def _time_to_full(model: Model, memory: GaugeMemory, cell: Cell) -> tuple[float, float]:
     """Return the seconds to the end of a charge, and their standard deviation."""
     c, current = model.settings[0], cell.current - cell.current_offset
     is_held = cell.voltage >= (1 - HELD) * c.full_voltage

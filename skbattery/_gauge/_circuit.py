@@ -15,8 +15,7 @@ from .._circuit import (
 )
 from .._contract import Floats
 from .._utils.jit import inline, shared
-from ._model import CHARGING, Model
-from ._state import Cell
+from ._model import CHARGING, Cell, Model
 
 # Of the voltage at 1 C. Under steady loads, hysteresis may pass for all the resistance.
 LEAST_DROP = 0.02

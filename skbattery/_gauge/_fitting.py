@@ -38,20 +38,20 @@ def default_gauge(saved: dict[str, Any], lowest: float) -> dict[str, Any]:
     level = float(abs(middle[OCV])) + 1e-9
     ohms = _ohms(saved, float(np.mean(_TOP)), celsius, level)
     slope = max(full[OCV] - high[OCV], 0.01 * abs(middle[OCV])) / np.ptp(_TOP) + 1e-9
-    charger = saved.get("full_rule", {}).get("voltage", np.nan)
+    charger = saved["full_rule"]["voltage"]
     settings = default_constants() | {
         "cutoff": float(np.fmin(lowest, empty[OCV])),
         "capacity": capacity,
         "level": level,
         "exchange_current": known["exchange_current"],
-        "charging_current": known.get("charging_current", capacity),
+        "charging_current": known["charging_current"],
         "hysteresis_span": known["hysteresis_span"],
         "usual_load": capacity / 2,
         "sample_time": 7200 * Constants.sample_rate,
         "power_share": 0.5,
         "load_std": 0.1,
         "full_voltage": float(full[OCV] if np.isnan(charger) else charger),
-        "full_soc": known.get("full_soc", 1.0),
+        "full_soc": known["full_soc"],
         "end_current": _END_RATE * capacity,
         "tail_time": float(ohms * 3600 * capacity / slope),
         "tail_charge": float(ohms * 3600 * capacity / slope),
@@ -129,8 +129,7 @@ def _ohms(saved: dict[str, Any], soc: float, celsius: float, level: float) -> fl
     """Do as ``steady_ohms``."""
     known, at = saved["settings"], (np.array([soc]), np.array([celsius]))
     values = look_up(saved["tables"], saved["bounds"], *at)[0]
-    last = CHARGING if "charging_current" in known else -1
-    return float(values[OHMIC:last].sum() + LEAST_DROP * level / known["capacity"])
+    return float(values[OHMIC:CHARGING].sum() + LEAST_DROP * level / known["capacity"])
 
 
 def _measure_loads(log: Log, soc: Floats, discharges: list[slice]) -> dict[str, float]:

@@ -17,9 +17,8 @@ from .._circuit import (
 )
 from .._utils.jit import inline, shared
 from ._circuit import along, bent, drop_of, read_tables
-from ._model import Model, Question
+from ._model import EARLY, LATE, LIKELY, OPEN, GaugeMemory, Model, Question
 from ._outlook import block_slot, describe_load, scale_peaks
-from ._state import EARLY, LATE, LIKELY, OPEN, Memory
 
 _STRIDE = 0.005  # in SOC
 _LEAST_QUIET = 1e-4  # of a load, that is taken to stay above the cut-off
@@ -27,7 +26,9 @@ _BURST_TIME = 30.0  # s; a quicker branch feels a load's bursts, and a slower it
 
 
 @shared
-def foresee(model: Model, memory: Memory, load: Memory, question: Question) -> None:
+def predict_end(
+    model: Model, memory: GaugeMemory, load: GaugeMemory, question: Question
+) -> None:
     """Find the end of a discharge under ``load``, which may be ``memory`` itself."""
     c, cell, forecast = model.settings[0], memory.then[0], memory.forecast[0]
     outlook, hazards, taus = memory.outlook[0], memory.hazards, model.time_constants
@@ -67,7 +68,7 @@ def foresee(model: Model, memory: Memory, load: Memory, question: Question) -> N
 
 
 @inline
-def _floor(model: Model, memory: Memory, case: int, cutoff: float) -> float:
+def _floor(model: Model, memory: GaugeMemory, case: int, cutoff: float) -> float:
     """Return the SOC at which the voltage collapses, whatever the circuit says."""
     c, celsius = model.settings[0], memory.then[0].temperature
     empty = max(soc_bounds(model.bounds)[0], 0.0)
@@ -75,15 +76,15 @@ def _floor(model: Model, memory: Memory, case: int, cutoff: float) -> float:
     # What diffusion strands is in proportion to the current.
     lighter = min(memory.outlook[0].current / c.usual_load, 1.0)
     stranded = max(stranded, 0.0) * lighter
-    doubt = np.hypot(c.floor_std * stranded, c.least_floor_std)
+    std = np.hypot(c.floor_std * stranded, c.least_floor_std)
     # Training may have stopped short. The further under its cut-off, the less it tells.
     if cutoff < c.cutoff:
         stranded *= (max(c.level - c.cutoff, 0.0) / max(c.level - cutoff, 1e-6)) ** 2
-    return empty + max(stranded + (LIKELY - case) * doubt, 0.0)
+    return empty + max(stranded + (LIKELY - case) * std, 0.0)
 
 
 @inline
-def _mean_voltage(model: Model, memory: Memory) -> float:
+def _mean_voltage(model: Model, memory: GaugeMemory) -> float:
     """Return the settled voltage at which the load draws its charge."""
     values, taus, outlook = memory.values, model.time_constants, memory.outlook[0]
     mean, burst = outlook.current, outlook.burst
@@ -97,7 +98,12 @@ def _mean_voltage(model: Model, memory: Memory) -> float:
 
 @inline
 def _add_hazard(
-    model: Model, memory: Memory, load: Memory, case: int, soc: float, margin: float
+    model: Model,
+    memory: GaugeMemory,
+    load: GaugeMemory,
+    case: int,
+    soc: float,
+    margin: float,
 ) -> None:
     """Add how often the cut-off is met in this stride; at a half, it is the end."""
     c, outlook, forecast = model.settings[0], memory.outlook[0], memory.forecast[0]

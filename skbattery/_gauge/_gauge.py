@@ -17,12 +17,13 @@ from ..exceptions import DataError
 from ._answers import fill_answers
 from ._given import Load, in_blocks, read_load
 from ._limits import PULSE, fill_limits
-from ._model import QUESTION, Model
+from ._model import ANSWER, CELL, LIMITS, QUESTION, GaugeMemory, Model
 from ._profile import time_to_draw
-from ._state import ANSWER, CELL, LIMITS, Memory
 
 _N_ESTIMATES = 5  # the answer's first fields; the others are their bounds
 _HIGHEST_CELL = 1.25  # of its usual voltage; any more is that of several
+
+_MOST_WAITING = 1024
 
 
 class Gauge:
@@ -41,7 +42,7 @@ class Gauge:
         self.model, self.n_series, self.n_parallel = model, n_series, n_parallel
         self.cutoff = saved["cutoff"] if saved else float(model.settings[0].cutoff)
         self.last = to_records(saved["last"] if saved else [], CELL)
-        self.memories = list(map(Memory.load, saved["memories"] if saved else []))
+        self.memories = list(map(GaugeMemory.load, saved["memories"] if saved else []))
 
     def answers(
         self, cells: Any, cutoff: float | None, load: Any, confidence: float | None
@@ -116,7 +117,7 @@ class Gauge:
         }
 
     @cached_property
-    def _usual(self) -> Memory:
+    def _usual(self) -> GaugeMemory:
         """The load that stands in until the battery has had one."""
         current = -self.model.settings[0].usual_load
         return in_blocks(self.model, Load(np.array([60.0]), np.array([current]), False))
@@ -143,14 +144,16 @@ class Gauge:
         if cells is None:
             return
         if not self.memories:
-            self.memories = [Memory.blank(self.model.tables.shape[2]) for _ in cells]
+            self.memories = [
+                GaugeMemory.blank(self.model.tables.shape[2]) for _ in cells
+            ]
             cells["step"][:, 0] = nan  # an old stream was saved with no gauge
 
     def _run(
         self,
         fill: Any,
         dtype: np.dtype,
-        memories: list[Memory],
+        memories: list[GaugeMemory],
         cells: Any,
         *asked: Any,
     ) -> dict[str, Floats]:
@@ -183,6 +186,50 @@ class Gauge:
         )
 
 
-def _forget_forecasts(memories: list[Memory]) -> None:
+def _forget_forecasts(memories: list[GaugeMemory]) -> None:
     for memory in memories:
         memory.forecast["display"] = nan
+
+
+class LiveGauge:
+    """A stream's gauge. Readings wait until it is asked, so an update costs little."""
+
+    def __init__(self, tracker: Any, saved: Any) -> None:
+        self.fitted, self.records = tracker.fitted, tracker.records
+        self.gauge: Gauge = self.fitted.start_gauge(saved)
+        self.waiting: list[list[bytes]] = []
+
+    def add(self) -> None:
+        """Note the reading that the tracker has just taken."""
+        if len(self.waiting) == _MOST_WAITING:
+            self.catch_up()
+        self.waiting.append([record.tobytes() for record in self.records])
+
+    def answers(self, *asked: Any) -> dict[str, float]:
+        """Return the row that ``predict_gauge`` would give now."""
+        columns = self.gauge.answers(self._cells(), *asked)
+        self.waiting.clear()
+        return {name: float(column[-1]) for name, column in columns.items()}
+
+    def limits(self, *asked: Any) -> dict[str, float]:
+        """Return the row that ``predict_limits`` would give now."""
+        columns = self.catch_up().limits(None, *asked)
+        return {name: float(column[-1]) for name, column in columns.items()}
+
+    def catch_up(self) -> Gauge:
+        """Pass the waiting readings on."""
+        if self.waiting:
+            self.gauge.take(self._cells())
+            self.waiting.clear()
+        return self.gauge
+
+    def has_reading(self) -> bool:
+        """Say whether there is anything to answer for."""
+        return bool(self.waiting or self.gauge.memories)
+
+    def _cells(self) -> Any:
+        if not self.waiting:
+            return None
+        kinds = zip(zip(*self.waiting, strict=True), self.records, strict=True)
+        arrays = (np.frombuffer(b"".join(rows), like.dtype) for rows, like in kinds)
+        return self.fitted.gauge_inputs(*arrays)

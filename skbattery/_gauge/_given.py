@@ -13,9 +13,8 @@ from .._utils.options import option
 from ..exceptions import DataError
 from ._circuit import drop_of, follow, read_tables
 from ._load import add_reading, close_block
-from ._model import Model
+from ._model import CELL, N_BLOCKS, OPEN, GaugeMemory, Model
 from ._profile import deepest_draw, read_profile
-from ._state import CELL, N_BLOCKS, OPEN, Memory
 
 _PREFIXES = {"": 1.0, "m": 1e-3, "k": 1e3, "K": 1e3}
 _SIZE = re.compile(r"\s*([-+]?\d*\.?\d+(?:e[-+]?\d+)?)\s*([mkK]?)([AaCcWw]?)\s*")
@@ -61,18 +60,18 @@ def read_load(load: Any, model: Model, n_series: int, n_parallel: int) -> Load:
     return Load(steps, currents, is_power)
 
 
-def in_blocks(model: Model, load: Load) -> Memory:
+def in_blocks(model: Model, load: Load) -> GaugeMemory:
     """Return the memory of a battery that has long had this load."""
-    memory, cell = Memory.blank(model.tables.shape[2]), np.zeros(1, CELL)
+    memory, cell = GaugeMemory.blank(model.tables.shape[2]), np.zeros(1, CELL)
     cell["soc"], cell["resistance"] = 0.5, 1.0
     cell["temperature"] = np.mean(temperature_bounds(model.bounds))
-    steps, currents = _within_reach(load, 3600 * model.settings[0].capacity)
+    steps, currents = _until_empty(load, 3600 * model.settings[0].capacity)
     memory.terms[:] = steps @ currents / steps.sum()
     _fill_blocks(model, memory, cell, plain(steps), plain(currents))
     return memory
 
 
-def _within_reach(load: Load, coulombs: float) -> tuple[Floats, Floats]:
+def _until_empty(load: Load, coulombs: float) -> tuple[Floats, Floats]:
     """Return as much of a load as a battery could give, in rows that fit in a block."""
     if len(load.steps) == 1:  # it is steady
         return load.steps, load.currents
@@ -100,7 +99,7 @@ def _read_size(load: Any) -> tuple[float, str]:
 
 @jit_in_place
 def _fill_blocks(
-    model: Model, memory: Memory, cells: Any, steps: Floats, currents: Floats
+    model: Model, memory: GaugeMemory, cells: Any, steps: Floats, currents: Floats
 ) -> None:
     total = moved = 0.0
     for row in range(len(steps)):  # once through, to settle the lags

@@ -6,8 +6,7 @@ from .._circuit import OCV, soc_bounds
 from .._utils.jit import jit_in_place, record_type, shared
 from ._circuit import copy_terms, drop_of, follow, read_tables
 from ._load import remember
-from ._model import Model
-from ._state import Cell, Memory
+from ._model import Cell, GaugeMemory, Model
 
 _HALVINGS = 14
 
@@ -26,7 +25,12 @@ PULSE = record_type(Pulse)
 
 @jit_in_place
 def fill_limits(
-    model: Model, memory: Memory, pulses: Any, cells: Any, limits: Any, is_new: bool
+    model: Model,
+    memory: GaugeMemory,
+    pulses: Any,
+    cells: Any,
+    limits: Any,
+    is_new: bool,
 ) -> None:
     """Write the limits after each reading; unless new, it has been taken already."""
     for row in range(len(cells)):
@@ -43,7 +47,7 @@ def fill_limits(
 
 @shared
 def _limit(
-    model: Model, memory: Memory, pulse: Pulse, cell: Cell, way: float
+    model: Model, memory: GaugeMemory, pulse: Pulse, cell: Cell, way: float
 ) -> tuple[float, float]:
     """Return the most current one way, and the power at the pulse's end."""
     c, empty = model.settings[0], max(soc_bounds(model.bounds)[0], 0.0)
@@ -69,7 +73,7 @@ def _limit(
 
 @shared
 def _voltage_after(
-    model: Model, memory: Memory, pulse: Pulse, cell: Cell, current: float
+    model: Model, memory: GaugeMemory, pulse: Pulse, cell: Cell, current: float
 ) -> float:
     terms = memory.unsettled
     copy_terms(terms, memory.terms)

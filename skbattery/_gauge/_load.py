@@ -6,9 +6,8 @@ from .._circuit import OCV
 from .._contract import advance_clock
 from .._utils.jit import inline, shared
 from ._circuit import copy_terms, drop_of, follow, read_tables
-from ._model import Model
+from ._model import N_BLOCKS, OPEN, PENDING, Cell, GaugeMemory, Model
 from ._period import sample_current
-from ._state import N_BLOCKS, OPEN, PENDING, Cell, Memory
 
 _TICKS = 2.0**30  # in a block
 # Of the time since a start. Forecasts come often at first, as the filter's windows do.
@@ -16,7 +15,7 @@ _YOUNG_BLOCK = 0.3679
 
 
 @shared
-def remember(model: Model, memory: Memory, cell: Cell) -> bool:
+def remember(model: Model, memory: GaugeMemory, cell: Cell) -> bool:
     """Take a reading, and say whether a new forecast is due."""
     c, history, step = model.settings[0], memory.history[0], cell.step
     is_start = np.isnan(step)
@@ -67,7 +66,7 @@ def remember(model: Model, memory: Memory, cell: Cell) -> bool:
 
 
 @inline
-def _note_way(model: Model, memory: Memory, step: float, current: float) -> bool:
+def _note_way(model: Model, memory: GaugeMemory, step: float, current: float) -> bool:
     """Tell a charge from braking, and say whether a charge or a discharge begins."""
     c, history = model.settings[0], memory.history[0]
     was_charging, was_idle = history.is_charging, history.idle > c.longest_pause
@@ -84,7 +83,7 @@ def _note_way(model: Model, memory: Memory, step: float, current: float) -> bool
 
 
 @inline
-def _is_whole(model: Model, memory: Memory, step: float, current: float) -> bool:
+def _is_whole(model: Model, memory: GaugeMemory, step: float, current: float) -> bool:
     """Count ticks in single precision, so that C ends a block on the same reading."""
     c, history, hour = model.settings[0], memory.history[0], np.float32(3600)
     coulombs = hour * np.float32(c.capacity) * np.float32(c.block_charge)
@@ -100,7 +99,7 @@ def _is_whole(model: Model, memory: Memory, step: float, current: float) -> bool
 
 @shared
 def add_reading(
-    memory: Memory, step: float, current: float, drop: float, voltage: float
+    memory: GaugeMemory, step: float, current: float, drop: float, voltage: float
 ) -> None:
     """Add a step to the open block, and keep the terms if it is the peak so far."""
     block = memory.blocks[OPEN]
@@ -117,7 +116,7 @@ def add_reading(
 
 
 @shared
-def close_block(memory: Memory, age: float) -> None:
+def close_block(memory: GaugeMemory, age: float) -> None:
     """Put the open block in the ring, in place of the oldest."""
     history = memory.history[0]
     place = int(history.newest + 1) % N_BLOCKS if history.n_blocks else 0
@@ -129,7 +128,7 @@ def close_block(memory: Memory, age: float) -> None:
 
 
 @inline
-def _forget_load(memory: Memory) -> None:
+def _forget_load(memory: GaugeMemory) -> None:
     history = memory.history[0]
     history.n_blocks = history.ticks = 0.0
     history.n_samples = history.sample = history.filled = 0.0
@@ -137,6 +136,6 @@ def _forget_load(memory: Memory) -> None:
 
 
 @inline
-def _empty_open_block(memory: Memory) -> None:
+def _empty_open_block(memory: GaugeMemory) -> None:
     block = memory.blocks[OPEN]
     block.seconds = block.charge = block.square = block.energy = 0.0

@@ -5,16 +5,20 @@ from typing import Any
 import pandas as pd
 
 from .._contract import Floats, Log
-from ._gauge import Gauge
 
 
 class GaugeMixin:
     """An estimator whose states drive a gauge."""
 
     @property
+    def fitted_filter_(self) -> Any:
+        """All that ``fit`` learned, as one object for the library's own use."""
+        raise NotImplementedError
+
+    @property
     def cutoff_(self) -> float:
         """The default cut-off in V: the lowest voltage of the training runs."""
-        return self._gauge().cutoff
+        return self.fitted_filter_.start_gauge().cutoff
 
     def predict_gauge(
         self,
@@ -54,7 +58,10 @@ class GaugeMixin:
             only with the current, and is 0 at the cut-off and 1 at full.
         """
         log, cells = self._gauge_cells(X)
-        return _as_table(log, self._gauge().answers(cells, cutoff, load, confidence))
+        return _as_table(
+            log,
+            self.fitted_filter_.start_gauge().answers(cells, cutoff, load, confidence),
+        )
 
     def predict_limits(
         self,
@@ -90,11 +97,7 @@ class GaugeMixin:
         """
         log, cells = self._gauge_cells(X)
         asked = seconds, min_voltage, max_voltage, max_current
-        return _as_table(log, self._gauge().limits(cells, *asked))
-
-    def _gauge(self, saved: dict[str, Any] | None = None) -> Gauge:
-        """Start a run of the gauge, or resume one."""
-        raise NotImplementedError
+        return _as_table(log, self.fitted_filter_.start_gauge().limits(cells, *asked))
 
     def _gauge_cells(self, X: Any) -> tuple[Log, Any]:
         """Return a log, and what the gauge takes of it."""

@@ -4,21 +4,20 @@ import numpy as np
 
 from .._circuit import FIRST_BRANCH, HYSTERESIS, OCV, OHMIC
 from .._utils.jit import inline
-from ._model import Model, Question
+from ._model import N_BLOCKS, OPEN, PENDING, GaugeMemory, Model, Question
 from ._period import find_period, periodic_power_share
-from ._state import N_BLOCKS, OPEN, PENDING, Memory
 
 _FEWEST_BLOCKS = 2  # of a new load; fewer are a burst
 
 
 @inline
-def block_slot(load: Memory, k: int) -> int:
+def block_slot(load: GaugeMemory, k: int) -> int:
     """Return the slot of the k-th newest block, of ``n_blocks + 1``."""
     return (int(load.history[0].newest) - k + 1) % N_BLOCKS if k else PENDING
 
 
 @inline
-def is_drawn(load: Memory) -> bool:
+def is_drawn(load: GaugeMemory) -> bool:
     """Say whether a load takes any charge."""
     charge = 0.0
     for k in range(int(load.history[0].n_blocks) + 1):
@@ -27,7 +26,7 @@ def is_drawn(load: Memory) -> bool:
 
 
 @inline
-def _blocks_since_change(model: Model, load: Memory) -> int:
+def _blocks_since_change(model: Model, load: GaugeMemory) -> int:
     """Count the whole blocks since the load moved to a new level, or else all."""
     c, n_blocks = model.settings[0], int(load.history[0].n_blocks)
     mean = squares = newer = 0.0
@@ -47,7 +46,7 @@ def _blocks_since_change(model: Model, load: Memory) -> int:
 
 @inline
 def describe_load(
-    model: Model, memory: Memory, load: Memory, question: Question
+    model: Model, memory: GaugeMemory, load: GaugeMemory, question: Question
 ) -> None:
     """Fill in the outlook, from one period of the load or else from its last change."""
     c, outlook = model.settings[0], memory.outlook[0]
@@ -100,7 +99,9 @@ def describe_load(
 
 
 @inline
-def scale_peaks(model: Model, memory: Memory, load: Memory, cutoff: float) -> None:
+def scale_peaks(
+    model: Model, memory: GaugeMemory, load: GaugeMemory, cutoff: float
+) -> None:
     """Write each peak's terms as they will be at the cut-off, and the worst of each."""
     coming, taus, outlook = memory.coming, model.time_constants, memory.outlook[0]
     for term in range(coming.shape[1]):

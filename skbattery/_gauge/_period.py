@@ -8,15 +8,16 @@ import numpy as np
 from .._circuit import OCV
 from .._utils.jit import inline, shared
 from ._circuit import read_tables
-from ._model import Model
-from ._state import N_SAMPLES, Memory
+from ._model import N_SAMPLES, GaugeMemory, Model
 
 _FEWEST_COMPARED = 16  # samples; fewer may match by chance
 _MOST_COMPARED = 64
 
 
 @inline
-def sample_current(model: Model, memory: Memory, step: float, current: float) -> None:
+def sample_current(
+    model: Model, memory: GaugeMemory, step: float, current: float
+) -> None:
     """Take a step of the load. The samples are even in time, and the newest first."""
     history, samples = memory.history[0], memory.samples
     left = min(step / model.settings[0].sample_time, N_SAMPLES)
@@ -35,7 +36,9 @@ def sample_current(model: Model, memory: Memory, step: float, current: float) ->
 
 
 @shared
-def find_period(model: Model, memory: Memory, longest: float) -> tuple[float, float]:
+def find_period(
+    model: Model, memory: GaugeMemory, longest: float
+) -> tuple[float, float]:
     """Return the period in s, and the mean current drawn in it; or 0 and 0."""
     c, samples, n = model.settings[0], memory.samples, int(memory.history[0].n_samples)
     best, period = c.period_mismatch, 0.0
@@ -58,7 +61,7 @@ def find_period(model: Model, memory: Memory, longest: float) -> tuple[float, fl
 
 
 @inline
-def periodic_power_share(model: Model, memory: Memory, load: Memory) -> float:
+def periodic_power_share(model: Model, memory: GaugeMemory, load: GaugeMemory) -> float:
     """Return how far the current has risen as the voltage fell: 1 at a set power.
 
     The newest period is compared with the oldest, and training counts until they
@@ -81,7 +84,7 @@ def periodic_power_share(model: Model, memory: Memory, load: Memory) -> float:
 
 
 @shared
-def _mean_current(memory: Memory, start: float, length: float) -> float:
+def _mean_current(memory: GaugeMemory, start: float, length: float) -> float:
     """Return the mean of some samples, of which the first and last count in part."""
     mean = 0.0
     for k in range(int(start), min(int(np.ceil(start + length)), N_SAMPLES)):

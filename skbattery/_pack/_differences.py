@@ -28,9 +28,10 @@ from ._model import (
     N_STATES,
     OHMIC_GROWTH,
     RESISTANCE,
+    Cells,
     PackModel,
+    Workspace,
 )
-from ._state import Cells, Workspace
 
 
 @inline

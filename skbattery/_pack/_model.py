@@ -1,4 +1,4 @@
-"""What a fitted pack knows of its cells, and the values that a new fit starts from."""
+"""What a fitted pack knows of its cells, and what their filters carry along."""
 
 from math import inf
 from typing import Any, NamedTuple, Self
@@ -6,7 +6,8 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from .._contract import Floats
-from .._utils.jit import record_type, to_records
+from .._filter import FittedFilter
+from .._utils.jit import inline, record_type, to_records
 
 # Each is a cell's difference from the mean cell.
 STATES = (
@@ -51,7 +52,7 @@ class Settings:
     per_difference: float  # share of the voltage that a difference in SOC accounts for
     per_drop: float  # share of the drop across the resistances
     per_extrapolation: float  # V for each unit of SOC beyond those of training
-    secant: float  # the least reach of the slope against SOC
+    secant: float  # the least half-width of the slope against SOC
     least_slope: float  # V
     outlier: float  # sigmas
     moved_sigmas: float  # a streak of innovations past this is a change of the balance
@@ -83,20 +84,16 @@ class PackModel(NamedTuple):
     time_constants: Floats
 
     @classmethod
-    def load(cls, saved: dict[str, Any], cell: Any) -> Self:
-        """Take what :func:`build_model` gave, and the mean cell's model."""
-        circuit, drift = cell.circuit_, _ageing(cell)["drift"].reshape(1, -1, 1)
-        arrays = circuit.tables_, drift, circuit.bounds_, circuit.time_constants_
+    def load(cls, saved: dict[str, Any], cell: FittedFilter) -> Self:
+        """Take what :func:`build_model` gave, and the mean cell's filter."""
+        circuit, drift = cell.circuit, cell.bank_model["ageing"]["drift"]
+        drift = drift.reshape(1, -1, 1)
+        arrays = circuit.tables, drift, circuit.bounds, circuit.time_constants
         return cls(
             to_records([saved["settings"]], SETTINGS),
             to_records([saved["processes"][name] for name in STATES], PROCESS),
             *(np.array(each, dtype=float, order="C") for each in arrays),
         )
-
-
-def _ageing(cell: Any) -> dict[str, Any]:
-    saved = cell.filter_  # formats 1 and 2 hold it among the filter's own values
-    return saved.get("ageing") or saved["settings"] | {"drift": saved["drift"]}
 
 
 def starting_states(names: list[str], traits: dict[str, Any]) -> Floats:
@@ -119,16 +116,16 @@ def screening_limits(level: float, current: Floats) -> dict[str, float]:
     }
 
 
-def build_model(cell: Any) -> dict[str, Any]:
+def build_model(cell: FittedFilter) -> dict[str, Any]:
     """Return plain data for the filters around a fitted model of the mean cell."""
-    circuit, known = cell.circuit_, cell.filter_["settings"]
-    level = float(np.abs(np.median(circuit.tables_[..., 0]))) + 1e-9
+    circuit, known = cell.circuit, cell.model["settings"]
+    level = float(np.abs(np.median(circuit.tables[..., 0]))) + 1e-9
     settings = {
         "exchange_current": known["exchange_current"],
-        "hysteresis_charge": known["hysteresis_span"] * cell.capacity_,
-        "growth_per_fade": _ageing(cell)["growth_per_fade"],
-        "lowest_soc": max(known["lowest_soc"], circuit.bounds_[0]),
-        "highest_soc": min(known["highest_soc"], circuit.bounds_[1]),
+        "hysteresis_charge": known["hysteresis_span"] * circuit.capacity,
+        "growth_per_fade": cell.bank_model["ageing"]["growth_per_fade"],
+        "lowest_soc": max(known["lowest_soc"], circuit.bounds[0]),
+        "highest_soc": min(known["highest_soc"], circuit.bounds[1]),
         "empty": 0.0,
         "full": 1.0,
         "window": 40.0,
@@ -169,3 +166,111 @@ def build_model(cell: Any) -> dict[str, Any]:
             for name, values in processes.items()
         },
     }
+
+
+class MeanCell:
+    """One row's reading of the mean cell, its states, and what follows for the pack."""
+
+    step: float  # s; NaN at a run's start
+    voltage: float  # V
+    current: float  # A
+    temperature: float  # °C
+    soc: float
+    current_offset: float  # A
+    resistance: float  # relative
+    pack_soc: float
+    pack_gain: float  # its slope against the mean cell's SOC
+    pack_std: float  # of what the weakest cell's difference adds to its error
+
+
+class Sums:
+    """A cell's readings in this window, each times its weight in s."""
+
+    seconds: float
+    apart: float  # V, from the mean cell
+    drop: float  # V, across the mean cell's resistances
+    ohmic_drop: float
+    fall: float  # V/s, of the mean cell
+    # These last for the run.
+    n_readings: float
+    is_measured: float
+    streak: float  # outliers in a row, with their sign
+    exists: float  # 0 for a column that has never held a reading
+
+
+class Window:
+    """The mean cell in this window, likewise, and the run's clock."""
+
+    seconds: float
+    soc: float
+    temperature: float
+    n_rows: float
+    squared_falls: float  # V², from row to row
+    elapsed: float  # s since the last measurement, gaps and all
+    measured_soc: float  # at that time
+    age: float  # s since the start or a gap
+    usual_step: float
+    last_voltage: float
+    recent_fall: float  # V, the largest from row to row
+
+
+MEAN_CELL, SUMS, WINDOW = map(record_type, (MeanCell, Sums, Window))
+
+
+class Cells(NamedTuple):
+    """All that one run has taught the cells' filters."""
+
+    x: Floats  # a row for each cell
+    P: Floats
+    terms: Floats  # the circuit's, now
+    term_sums: Floats
+    sums: Any  # a Sums for each cell
+    window: Any  # an array of one Window
+
+    @classmethod
+    def blank(cls, model: PackModel, start: Floats) -> Self:
+        """Start a run, from what ``starting_states`` gave."""
+        n_cells, n_terms = len(start), model.tables.shape[2]
+        sums, P = np.zeros(n_cells, SUMS), np.diag(model.processes["spread"] ** 2)
+        sums["exists"] = ~np.isnan(start[:, 0])
+        x, P = np.nan_to_num(start), np.tile(P, (n_cells, 1, 1))
+        return cls(
+            x, P, np.zeros(n_terms), np.zeros(n_terms), sums, np.zeros(1, WINDOW)
+        )
+
+
+class Workspace(NamedTuple):
+    curve: Floats  # the mean cell's voltage in this window, at each knot of SOC
+    decay: Floats
+    row: Floats  # one cell's H, or the process noise
+    # For each cell.
+    PH: Floats
+    slope: Floats  # V, against the SOC
+    innovation: Floats
+    variance: Floats
+
+
+@inline
+def forget(model: PackModel, cells: Cells, k: int) -> None:
+    _empty(cells.sums[k])
+    cells.sums[k].n_readings = cells.sums[k].is_measured = 0.0
+    for i in range(N_STATES):
+        for j in range(N_STATES):
+            cells.P[k, i, j] = 0.0
+        cells.x[k, i], cells.P[k, i, i] = 0.0, model.processes[i].spread ** 2
+
+
+@inline
+def _empty(sums: Any) -> None:
+    sums.seconds = sums.apart = sums.drop = sums.ohmic_drop = sums.fall = 0.0
+
+
+@inline
+def empty_window(cells: Cells) -> None:
+    window = cells.window[0]
+    window.seconds = window.soc = window.temperature = 0.0
+    window.n_rows = window.squared_falls = 0.0
+    for term in range(len(cells.term_sums)):
+        cells.term_sums[term] = 0.0
+    for k in range(len(cells.sums)):
+        _empty(cells.sums[k])

@@ -9,8 +9,8 @@ from scipy.stats import median_abs_deviation
 from .._circuit import HYSTERESIS, OHMIC, look_up
 from .._contract import Floats
 from ._columns import find_cells
+from ._fitted import Followed
 from ._model import BALANCE, FADE, LEAK, OHMIC_GROWTH, RESISTANCE, STATES, PackModel
-from ._tracker import Followed
 
 _TRAITS = [FADE, LEAK, RESISTANCE, OHMIC_GROWTH]  # what a cell keeps from run to run
 
@@ -128,7 +128,7 @@ def _resistance_conditions(model: PackModel, run: Followed) -> tuple[float, Floa
 
 
 def _flags(c: Any, table: pd.DataFrame) -> list[str]:
-    """Flag what is large, beyond the pack's own scatter, and beyond doubt."""
+    """Flag what is large, beyond the pack's own scatter, and beyond its own error."""
     size = table["capacity"].median()
     faults = {
         "low capacity": (

@@ -11,6 +11,7 @@ from sklearn.pipeline import make_pipeline
 
 from .. import datasets, ensemble, neural, physics, plot, preprocessing, svm
 from .._contract import SOC_LIMITS, as_log, hold_last, hold_temperatures
+from .._filter import FilteredSOC
 from ..exceptions import DataError
 from ._messages import warn
 from ._pack import count_cells, is_pack, pack_training_data, predict_pack
@@ -117,7 +118,8 @@ class SOCTask(Task):
                 model.set_params(estimator__capacity=self.capacity)
             return X, y
         has_labels = "soc" in table and table["soc"].notna().any()
-        if has_labels or not hasattr(model, "smooth"):
+        # A filter labels the log as label_soc does, and lets the voltage correct that.
+        if has_labels or not isinstance(model, FilteredSOC):
             return super().training_data(table, models)
         warn(_NO_LABELS)
         model.set_params(capacity=self.capacity)

@@ -9,12 +9,12 @@ from scipy.special import expit
 from sklearn.base import clone
 
 from .._contract import Floats, Ints, Log, own_data
-from .._filter import FilteredSOC, FilterTracker, HeldOutEstimates, Readings
+from .._filter import FilteredSOC, HeldOutEstimates, Readings
 from .._utils.params import check_random_state, seed_estimator
 from ..neural import DNNRegressor
 from ._examples import make_examples
 from ._features import Means
-from ._learned import LearnedMeasurement
+from ._learned import LearnedMeasurement, Regress
 
 # A network trains for this many epochs, kept within these numbers of batches.
 _EPOCHS, _FEWEST_UPDATES, _MOST_UPDATES = 20, 500, 7_000
@@ -133,8 +133,9 @@ class HybridSOC(FilteredSOC):
             batch_size=512,
         )
 
-    def _tracker(self, saved: dict[str, Any] | None = None) -> FilterTracker:
-        return _HybridTracker(self, saved)
+    def _start_learned(self, saved: dict[str, Any] | None) -> "_LearnedRun":
+        learned = LearnedMeasurement(**self.learned_)
+        return _LearnedRun(learned, self._regress, self.circuit_.bounds_, saved)
 
     def _fit_learned(self, log: Log, soc: Floats, folds: Ints) -> HeldOutEstimates:
         rng, bounds = check_random_state(self.random_state), self.circuit_.bounds_
@@ -157,11 +158,7 @@ class HybridSOC(FilteredSOC):
         )
         self.learned_ = learned._asdict()
 
-        def fill(fold: int, readings: Readings) -> None:
-            means = Means.blank(len(learned.time_constants))
-            learned.fill(readings, means, held_out[fold], bounds)
-
-        return fill
+        return lambda fold: _LearnedRun(learned, held_out[fold], bounds).fill
 
     def _fit_regressor(
         self,
@@ -196,24 +193,26 @@ class HybridSOC(FilteredSOC):
         return (inputs @ weight + bias)[:, 0]
 
 
-class _HybridTracker(FilterTracker):
-    """A run of the filter, with the regressor's estimate added to each reading."""
+class _LearnedRun:
+    """One run of a regressor, with the means of the readings so far."""
 
-    def __init__(self, hybrid: HybridSOC, saved: dict[str, Any] | None) -> None:
-        super().__init__(hybrid, saved)
-        self.learned = LearnedMeasurement(**hybrid.learned_)
-        self.regress = hybrid._regress
-        if saved is None:
-            self.means = Means.blank(len(self.learned.time_constants))
-        else:
-            self.means = Means.load(saved["features"])
+    def __init__(
+        self,
+        learned: LearnedMeasurement,
+        regress: Regress,
+        bounds: Floats,
+        saved: dict[str, Any] | None = None,
+    ) -> None:
+        self.learned, self.regress = learned, regress
+        self.bounds = np.array(bounds)  # joblib may have mapped it read-only
+        n_means = len(learned.time_constants)
+        self.means = Means.load(saved) if saved else Means.blank(n_means)
 
-    def complete(self, readings: Readings) -> None:
-        bounds = self.engine.model.bounds
-        self.learned.fill(readings, self.means, self.regress, bounds)
+    def fill(self, readings: Readings) -> None:
+        self.learned.fill(readings, self.means, self.regress, self.bounds)
 
     def save(self) -> dict[str, Any]:
-        return super().save() | {"features": self.means.save()}
+        return self.means.save()
 
 
 def _set_budget(network: DNNRegressor, n_examples: int, is_fold: bool) -> None:

@@ -30,20 +30,19 @@ from .._contract import (
     usual_temperature,
     warn,
 )
-from .._filter import FilteredSOC, SOCStream, start_stream
-from .._gauge import Gauge, GaugeMixin, lowest_voltage
+from .._filter import FilteredSOC, SOCStream, start_stream, validate_signals
+from .._gauge import GaugeMixin, lowest_voltage
 from .._names import CHANNEL, is_ours, recognise
 from .._pack import (
+    FittedPack,
     Followed,
     PackColumns,
     PackModel,
     PackTracker,
     average_cells,
     build_model,
-    extreme_cells,
     find_cells,
     find_limits,
-    follow_runs,
     guess_cells,
     learn_traits,
     match_cells,
@@ -51,10 +50,8 @@ from .._pack import (
     name_columns,
     screening_limits,
     soc_names,
-    starting_states,
     summarize_cells,
 )
-from .._utils.normal import normal_sigmas
 from .._utils.params import check_fraction
 from ..exceptions import DataError
 from ..physics import KalmanSOC
@@ -67,7 +64,7 @@ class PackSOC(GaugeMixin, ReturnsStd, RegressorMixin, BatteryEstimator):
     for each of ``voltage_1``, ``voltage_2``, ... follows that cell's difference in
     charge, capacity and resistance. This is Plett's bar-delta scheme.
     Readings of a cell may be missing, stale or late, and need not sum to the pack's
-    ``voltage``. It is no safety device, and does not foresee a thermal failure.
+    ``voltage``. It is no safety device, and does not predict a thermal failure.
 
     Parameters
     ----------
@@ -158,7 +155,10 @@ class PackSOC(GaugeMixin, ReturnsStd, RegressorMixin, BatteryEstimator):
         means, table = self._average(X, columns)
 
         self.estimator_ = cell if is_frozen else cell.fit(table, y)
-        self.filters_, self.soc_scale_ = build_model(cell), cell.soc_scale_
+        self.filters_, self.soc_scale_ = (
+            build_model(cell.fitted_filter_),
+            cell.soc_scale_,
+        )
         if is_frozen and y is not None:
             self.soc_scale_ = soc_scale(columns.log.target(y), columns.log)
         if not columns.names:
@@ -166,11 +166,26 @@ class PackSOC(GaugeMixin, ReturnsStd, RegressorMixin, BatteryEstimator):
                 cell.predict(table)  # for its checks
             return self
         with nullcontext() if is_frozen else own_data():  # or it was checked in fit
-            run = self._follow(columns, means, table, self.traits_)
-        self.traits_ = learn_traits(self._model(), run) | self.traits_
+            run = self._follow(columns, means, table)
+        self.traits_ = learn_traits(self.fitted_filter_.model, run) | self.traits_
         if not is_frozen:
             self._place_limits(columns, means, table, has_labels=y is not None)
         return self
+
+    @property
+    def fitted_filter_(self) -> FittedPack:
+        """All that ``fit`` learned, as one object for the library's own use."""
+        cell = self.estimator_.fitted_filter_
+        return FittedPack(
+            cell=cell,
+            model=PackModel.load(self.filters_, cell),
+            limits=self.limits_,
+            names=self.cells_,
+            traits=self.traits_,
+            has_thermometers=bool(self.thermometers_),
+            n_parallel=self.n_parallel,
+            soc_scale=self.soc_scale_,
+        )
 
     def predict(self, X: Any, return_std: bool = False) -> Any:
         """Estimate the pack's SOC from each row and earlier rows of its run.
@@ -195,7 +210,7 @@ class PackSOC(GaugeMixin, ReturnsStd, RegressorMixin, BatteryEstimator):
         """
         run = self._run(X)
         restore, means = run.columns.log.restore, run.means
-        soc = restore(self._within_tables(means["pack_soc"])) * self.soc_scale_
+        soc = restore(self.fitted_filter_.scale(means["pack_soc"]))
         if not return_std:
             return soc
         common = run.states["soc_std"] / self.estimator_.soc_scale_ * means["pack_gain"]
@@ -217,7 +232,8 @@ class PackSOC(GaugeMixin, ReturnsStd, RegressorMixin, BatteryEstimator):
             The lower and the upper bound, in the unit of :meth:`predict`.
         """
         run = self._run(X, confidence=check_fraction(confidence, "confidence"))
-        return run.columns.log.restore(self._bounds(run.means, run.states, confidence))
+        bounds = self.fitted_filter_.interval(run.means, run.states, confidence)
+        return run.columns.log.restore(bounds)
 
     def predict_cells(self, X: Any) -> pd.DataFrame:
         """Estimate each cell's SOC from each row and earlier rows of its run.
@@ -258,7 +274,7 @@ class PackSOC(GaugeMixin, ReturnsStd, RegressorMixin, BatteryEstimator):
             share of the smallest cell's that is ``lost_to_imbalance``.
         """
         run = self._run(X, keeps_cells=True, afresh=True)
-        return summarize_cells(self._model(), run, self.n_parallel)
+        return summarize_cells(self.fitted_filter_.model, run, self.n_parallel)
 
     def stream(self, initial_soc: float | None = None) -> SOCStream:
         """Start a run that is fed one reading at a time.
@@ -289,35 +305,29 @@ class PackSOC(GaugeMixin, ReturnsStd, RegressorMixin, BatteryEstimator):
         The mean cell's filter runs once for them all.
         """
         run = self._run(X, keeps_cells=True, confidence=confidence)
-        soc = self._within_tables(run.means["pack_soc"]) * self.soc_scale_
-        values = np.column_stack([soc, self._bounds(run.means, run.states, confidence)])
+        fitted, means, states = self.fitted_filter_, run.means, run.states
+        bounds = fitted.interval(means, states, confidence)
+        values = np.column_stack([fitted.scale(means["pack_soc"]), bounds])
         cells, names = self._cell_socs(run), ["soc", "soc_lower", "soc_upper"]
         own = pd.DataFrame(run.columns.log.restore(values), cells.index, names)
         with own_data():
-            afresh = self._follow_cells(
-                run.columns, run.means, run.states, self._spares(), True, False
+            afresh = fitted.follow(
+                run.columns, means, states, afresh=True, keeps_cells=True
             )
-        summary = summarize_cells(self._model(), afresh, self.n_parallel)
+        summary = summarize_cells(fitted.model, afresh, self.n_parallel)
         return pd.concat([own, cells], axis=1), summary
 
-    def _spares(self) -> dict[str, Any]:
-        """Return the traits for a summary, which forgets what fit saw of the cells."""
-        return {name: None for name, known in self.traits_.items() if known is None}
-
     def _start_at(self, soc: float) -> None:
-        self.estimator_._start_at(soc)
+        self.estimator_.filter_["settings"]["initial_soc"] = soc
 
-    def _gauge(self, saved: dict[str, Any] | None = None) -> Gauge:
-        n_series = sum(self.traits_.get(name, {}) is not None for name in self.cells_)
-        return self.estimator_._gauge(saved, max(n_series, 1), self.n_parallel)
+    def _tracker(self, saved: dict[str, Any] | None) -> PackTracker:
+        return PackTracker(self.fitted_filter_, saved)
 
     def _gauge_cells(self, X: Any) -> tuple[Log, Any]:
         run = self._run(X, keeps_extremes=True)
         readings, estimates = run.records
-        return run.columns.log, self._cells(readings, estimates, run.extremes)
-
-    def _cells(self, readings: Any, estimates: Any, extremes: Any) -> Any:
-        return extreme_cells(self.estimator_._cells(readings, estimates), extremes)
+        cells = self.fitted_filter_.gauge_inputs(readings, estimates, run.extremes)
+        return run.columns.log, cells
 
     def _default(self, name: str) -> Any:
         return KalmanSOC() if name == "estimator" else None
@@ -342,8 +352,8 @@ class PackSOC(GaugeMixin, ReturnsStd, RegressorMixin, BatteryEstimator):
     ) -> None:
         """The mean cell took the pack's labels, which end with its first cell."""
         with own_data():
-            run = self._follow(columns, means, table, self.traits_)
-        empty, full = find_limits(self._model(), run)
+            run = self._follow(columns, means, table)
+        empty, full = find_limits(self.fitted_filter_.model, run)
         self.filters_["settings"]["empty"] = empty if has_labels else full - 1
         self.filters_["settings"]["full"] = full
         read = np.where(columns.voltages > 0, columns.voltages, np.inf).min(axis=0)
@@ -380,7 +390,7 @@ class PackSOC(GaugeMixin, ReturnsStd, RegressorMixin, BatteryEstimator):
                 X, values, [*SIGNALS, *self.cells_] if self.cells_ else []
             )
         self.cells_ = find_cells(X.columns)
-        is_wanted = frozen is None or "temperature" in frozen._stream_signals()
+        is_wanted = frozen is None or "temperature" in frozen.fitted_filter_.signals
         if is_wanted and not ("temperature" in X and X["temperature"].notna().any()):
             sensors = find_cells(X.columns, "temperature")
             self.thermometers_ = [name for name in sensors if X[name].notna().any()]
@@ -388,15 +398,8 @@ class PackSOC(GaugeMixin, ReturnsStd, RegressorMixin, BatteryEstimator):
         validate_data(self, pd.DataFrame(columns=used), skip_check_array=True)
         return X
 
-    def _run(
-        self,
-        X: Any,
-        *,
-        keeps_cells: bool = False,
-        keeps_extremes: bool = False,
-        afresh: bool = False,
-        confidence: float | None = None,
-    ) -> Followed:
+    def _run(self, X: Any, confidence: float | None = None, **how: bool) -> Followed:
+        """Check a log, and take it through ``FittedPack.follow``."""
         check_is_fitted(self)
         X = self._take_names(X)
         if not has_names(X):
@@ -405,7 +408,8 @@ class PackSOC(GaugeMixin, ReturnsStd, RegressorMixin, BatteryEstimator):
             )
             names = fitted_names(self) or [*SIGNALS, *self.cells_]
             X = name_columns(X, values, list(names) if self.cells_ else [])
-        if (self.cells_ or keeps_cells) and not find_cells(getattr(X, "columns", ())):
+        needs_cells = self.cells_ or how.get("keeps_cells")
+        if needs_cells and not find_cells(getattr(X, "columns", ())):
             raise DataError(
                 "X has no cell voltages. Pass a table with the columns 'voltage_1', "
                 "'voltage_2', ... as well as 'current'."
@@ -416,11 +420,7 @@ class PackSOC(GaugeMixin, ReturnsStd, RegressorMixin, BatteryEstimator):
             raise DataError(
                 "X has cell voltages, but fit had none. Fit on a log with them."
             )
-        traits = self._spares() if afresh else self.traits_
-        means, table = self._average(X, columns)
-        return self._follow(
-            columns, means, table, traits, keeps_cells, keeps_extremes, confidence
-        )
+        return self._follow(columns, *self._average(X, columns), confidence, **how)
 
     def _average(self, X: Any, columns: PackColumns) -> tuple[Any, Any]:
         """Return the mean cell's readings, and those as a log for its model."""
@@ -438,58 +438,17 @@ class PackSOC(GaugeMixin, ReturnsStd, RegressorMixin, BatteryEstimator):
         columns: PackColumns,
         means: Any,
         table: Any,
-        traits: dict[str, Any],
-        keeps_cells: bool = False,
-        keeps_extremes: bool = False,
         confidence: float | None = None,
+        **how: bool,
     ) -> Followed:
-        cell, log = self.estimator_, columns.log
-        records = cell._filter(cell._validate(table))
-        states = cell._states(records[1], confidence)
-        if columns.names and "temperature" in cell._stream_signals():
+        fitted, log = self.fitted_filter_, columns.log
+        records = fitted.cell.run(validate_signals(self.estimator_, table))
+        if columns.names and "temperature" in fitted.cell.signals:
             read = log.sort(table["temperature"].astype(float))
-            usual = usual_temperature(cell.signal_ranges_)
+            usual = usual_temperature(fitted.cell.signal_ranges)
             means["temperature"] = hold_temperature(log, read, usual)
-        run = self._follow_cells(
-            columns, means, states, traits, keeps_cells, keeps_extremes
-        )
-        return run._replace(records=records)
-
-    def _follow_cells(
-        self,
-        columns: PackColumns,
-        means: Any,
-        states: dict[str, Floats],
-        traits: dict[str, Any],
-        *keeps: bool,
-    ) -> Followed:
-        fractions = states | {"soc": states["soc"] / self.estimator_.soc_scale_}
-        start = starting_states(columns.names, traits)
-        run = follow_runs(
-            self._model(), self.limits_, columns, means, fractions, start, *keeps
-        )
-        return run._replace(states=states)
-
-    def _model(self) -> PackModel:
-        return PackModel.load(self.filters_, self.estimator_)
-
-    def _within_tables(self, soc: Any) -> Floats:
-        return np.clip(soc, *soc_bounds(self.estimator_.circuit_.bounds_))
-
-    def _bounds(self, means: Any, states: dict[str, Any], confidence: float) -> Floats:
-        soc = states["soc"]
-        common = np.maximum(states["soc_upper"] - soc, soc - states["soc_lower"])
-        common = common / self.estimator_.soc_scale_ * means["pack_gain"]
-        own = normal_sigmas(confidence) * means["pack_std"]
-        soc, reach = self._within_tables(means["pack_soc"]), np.hypot(common, own)
-        bounds = np.column_stack([soc - reach, soc + reach])
-        return self._within_tables(bounds) * self.soc_scale_
-
-    def _tracker(self, saved: dict[str, Any] | None = None) -> PackTracker:
-        return PackTracker(self, saved)
-
-    def _stream_signals(self) -> list[str]:
-        return ["current"] if self.thermometers_ else self.estimator_._stream_signals()
+        states = fitted.cell.states(records[1], confidence)
+        return fitted.follow(columns, means, states, **how)._replace(records=records)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

@@ -7,9 +7,10 @@ import numpy as np
 from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
+from .._base import STD_CONFIDENCE, STD_SIGMAS
 from .._contract import SIGNALS, Floats
 from .._counting import FULL_WATCH
-from .._filter import is_legacy
+from .._filter import FittedFilter
 from .._utils.normal import normal_sigmas
 from ._legacy import plan_legacy_filter
 from ._plan import Plan
@@ -19,10 +20,7 @@ _WHAT_WORKS = (
     "Pipeline of RollingFeatures and then DNNRegressor or PSOSVR, fitted on voltage, "
     "current and temperature. Of a search, pass its best_estimator_."
 )
-_FILTER_FILES = (
-    *("lookup", "full", "state", "algebra", "bank", "window", "screening", "gaps"),
-    *("voltage", "prediction", "update", "run"),
-)
+_FILTER_STEPS = "state", "bank", "window", "screening", "voltage", "update", "run"
 _FILTER_TABLES = "tables", "noise", "acceptance", "drift"
 _ACTIVATIONS = ("identity", "selu", "sigmoid", "relu", "tanh", "silu")
 _N_LEVELS = 201  # of confidence, so that every half percent is exact
@@ -57,7 +55,7 @@ def _plan_bank(saved: dict[str, Any], reads: list[str]) -> Plan:
     n_terms = saved["tables"].shape[2]
     plan = Plan(
         "KalmanSOC",
-        [*_FILTER_FILES, "kalman"],
+        ["lookup", "full", *_FILTER_STEPS, "kalman"],
         ["full", "filter", "kalman"],
         reads,
         n_floats=779 + 8 * n_terms,
@@ -72,30 +70,31 @@ def _plan_bank(saved: dict[str, Any], reads: list[str]) -> Plan:
 
 
 def _plan_filter(model: Any, **more_tables: Floats) -> Plan:
-    saved, (low, high) = model.filter_, model.voltage_limits_
-    planner = plan_legacy_filter if is_legacy(saved) else _plan_bank
-    plan = planner(saved, ["voltage", *model._stream_signals()])
-    constants, plan.soc_scale = plan.constants, model.soc_scale_
+    fitted: FittedFilter = model.fitted_filter_
+    saved, (low, high) = fitted.model, fitted.voltage_limits
+    planner = {"bank": _plan_bank, "legacy": plan_legacy_filter}[fitted.engine]
+    plan = planner(saved, ["voltage", *fitted.signals])
+    constants, plan.soc_scale = plan.constants, fitted.soc_scale
     constants.record("c", saved["settings"])
     constants.record(
         "estimator",
         {
             "lowest_voltage": low,
             "highest_voltage": high,
-            "std_confidence": model._STD_CONFIDENCE,
-            "std_sigmas": model._STD_SIGMAS,
+            "std_confidence": STD_CONFIDENCE,
+            "std_sigmas": STD_SIGMAS,
         },
     )
     tables = {name: saved[name] for name in _FILTER_TABLES if name in saved}
     constants.tables(saved["bounds"], **tables, **more_tables)
     for name in "time_constants", "start_currents", "start_means":
         constants.array(name, saved[name])
-    fine, levels = model.error_quantiles_, np.linspace(0, 1, _N_LEVELS)
+    fine, levels = fitted.error_quantiles, np.linspace(0, 1, _N_LEVELS)
     constants.array(
         "error_quantiles", np.interp(levels * (len(fine) - 1), range(len(fine)), fine)
     )
-    levels = levels[: None if model.label_std_ else 1]
-    constants.array("label_quantiles", model.label_std_ * normal_sigmas(levels))
+    levels = levels[: None if fitted.label_std else 1]
+    constants.array("label_quantiles", fitted.label_std * normal_sigmas(levels))
     return plan
 
 

@@ -9,7 +9,7 @@ import pandas as pd
 from .._contract import SIGNALS, Floats, fitted_names, own_data
 from ._plan import Plan
 
-_N_ROWS, _HOLE_ROW = 120, 80
+_N_ROWS, _GAP_ROW = 120, 80
 
 
 def record(model: Any, plan: Plan) -> Floats:
@@ -18,7 +18,7 @@ def record(model: Any, plan: Plan) -> Floats:
     usual = {"voltage": (3.0, 4.2), "current": (-1.0, 0.0), "temperature": (25.0, 25.0)}
     ranges, rng = usual | first.signal_ranges_, np.random.default_rng(0)
     steps = np.full(_N_ROWS, ranges.get("time", (1.0,))[0] or 1.0)
-    steps[_HOLE_ROW] = 30 * steps[0] + 600
+    steps[_GAP_ROW] = 30 * steps[0] + 600
     load = np.repeat(rng.uniform(0.3, 0.8, _N_ROWS // 8), 8)
     level = np.linspace(0.6, 0.5, _N_ROWS)
     shares = {"voltage": level + 0.2 * load, "current": load, "temperature": level}

@@ -11,7 +11,7 @@ from sklearn.utils import check_scalar
 from .._circuit import (
     ChargeModel,
     check_capacity,
-    check_pace,
+    check_sample_period,
     check_thinning,
     find_capacity_fault,
     fit_charge_model,
@@ -38,7 +38,7 @@ from .._utils.options import option
 from .._utils.params import check_choice, check_positive
 from ._baseline import _Baseline
 
-_HOLE_ADVICE = (
+_GAP_ADVICE = (
     "The charge that flowed in it is unknown, so the count carries on from where it "
     "was. Split the run there, or leave initial_soc out to start afresh from voltage."
 )
@@ -212,16 +212,16 @@ class CoulombCounter(_Baseline):
         model = ChargeModel(self.capacity_, self.efficiency_, overlap=self.overlap_)
         increments = soc_increments(log, model)
         if self.initial_soc is None:
-            check_pace(log, self.capacity_, self.tables_, self.bounds_)
+            check_sample_period(log, self.capacity_, self.tables_, self.bounds_)
             readings = log["voltage"], log["current"], temperature_of(log)
             first = (reading[log.segments[:-1]] for reading in readings)
             initial = invert_rows(self.tables_, self.bounds_, *first)
             return self._add_up(log, increments, log.segments, initial)
-        if len(holes := np.setdiff1d(log.segments, log.starts)):
+        if len(gaps := np.setdiff1d(log.segments, log.starts)):
             message = (
-                f"The log has {len(holes)} gap(s), the first before "
-                f"{log.time[holes[0]]:g} s in run {log.labels[log.run[holes[0]]]!r}. "
-                f"{_HOLE_ADVICE}"
+                f"The log has {len(gaps)} gap(s), the first before "
+                f"{log.time[gaps[0]]:g} s in run {log.labels[log.run[gaps[0]]]!r}. "
+                f"{_GAP_ADVICE}"
             )
             warn(message)
         initial = np.full(log.n_runs, float(self.initial_soc))
@@ -269,6 +269,7 @@ class _Count:
     watch: dict[str, float] | None = None  # as it was saved
 
     def __post_init__(self) -> None:
+        self.signals = self.counter._stream_signals()
         self._checks = StreamChecks(self.counter)
         if (rule := self.counter.full_rule_) is not None:
             self._rule, self._watch = (
@@ -282,10 +283,10 @@ class _Count:
         self, step: float, voltage: float, current: float, temperature: float
     ) -> float:
         self._checks.add(step, voltage, current, temperature)
-        counter, first, hole = self.counter, np.isnan(step), False
+        counter, first, is_gap = self.counter, np.isnan(step), False
         if not first:
-            hole, self.usual_step = advance_clock(step, self.usual_step)
-        if not (first or hole):
+            is_gap, self.usual_step = advance_clock(step, self.usual_step)
+        if not (first or is_gap):
             mean = current - counter.overlap_ * (current - self.last_current)
             stored = mean * counter.efficiency_ if mean > 0 else mean
             self.soc += stored * step / (3600 * counter.capacity_)
@@ -297,11 +298,11 @@ class _Count:
         elif first:
             self.soc = counter.initial_soc
         else:
-            message = f"The stream has a gap of {step:g} s. {_HOLE_ADVICE}"
+            message = f"The stream has a gap of {step:g} s. {_GAP_ADVICE}"
             warn(message)
         if counter.full_rule_ is not None:
             rule, watch = self._rule[0], self._watch[0]
-            full = is_full(rule, watch, nan if hole else step, voltage, current)
+            full = is_full(rule, watch, nan if is_gap else step, voltage, current)
             self.soc = 1.0 if full else min(max(self.soc, 0.0), 1.0)
         self.last_current = current
         return self.soc

@@ -16,17 +16,7 @@ from .._contract import (
     take_names,
     warn,
 )
-from .._counting import (
-    Discharge,
-    Trace,
-    close_count,
-    count_from_full,
-    find_discharges,
-    find_full_rows,
-    make_trace,
-    measure_capacity,
-    no_anchor,
-)
+from .._counting import CountedSOC, Trace, count_soc, make_trace
 from .._utils.options import option
 from ..exceptions import DataError
 
@@ -81,7 +71,7 @@ def label_soc(
     Warns
     -----
     DataWarning
-        If rows are left NaN, or a full point or the capacity is in doubt.
+        If rows are left NaN, or a full point or the capacity is uncertain.
 
     Examples
     --------
@@ -122,58 +112,50 @@ def label_soc(
     kept = log[rows.restore(read)]
     trace = make_trace(rows if read.all() else as_log(kept, rows.columns))
 
-    full, doubts = find_full_rows(trace, capacity, full_voltage)
-    discharges = find_discharges(trace, full)
-    complete = [each for each in discharges if full[each.start]]
-    if capacity is not None:
-        capacities = np.full(len(full), float(capacity))
-    else:
-        capacities = measure_capacity(trace, complete, bool(full.any()), doubts)
-    counted = _count(trace, full, discharges, capacities, doubts)
+    count = count_soc(trace, capacity, full_voltage)
+    capacities, warnings = (
+        count.capacities,
+        count.full_warnings + count.capacity_warnings,
+    )
+    counted = _count_back_from_empty(trace, count, warnings)
     soc = _fill_unread(counted, read, rows, trace)
 
-    if np.isnan(soc).all():
-        raise DataError(no_anchor())
     if (unknown := np.isnan(soc)).any():
         runs = rows.labels[np.unique(rows.run[unknown])].tolist()
-        doubts.append(
+        warnings.append(
             f"{unknown.sum()} of {len(soc)} rows have no SOC label (NaN), in "
             f"{len(runs)} run(s) such as {runs[0]!r}: no full or empty point can be "
             "reached from them without crossing a gap in the log."
         )
     if np.mean((soc < -0.05) | (soc > 1.05)) > 0.002:
-        doubts.append(
+        warnings.append(
             f"The count of charge gives SOC from {np.nanmin(soc):.2f} to "
             f"{np.nanmax(soc):.2f} with a capacity of {capacities.max():.4g} Ah; it "
             f"was clipped to 0..1. Check {option('capacity')}, and the current's unit "
             "and offset."
         )
+    complete = [each for each in count.discharges if count.full[each.start]]
     gentle = (each for each in complete if each.is_test and not each.premature)
     if (highest := max((counted[each.end] for each in gentle), default=0)) > 0.2:
-        doubts.append(
+        warnings.append(
             f"A discharge from full to the cut-off ends at an SOC of {highest:.2f}, "
             f"with a capacity of {capacities.max():.4g} Ah. Unless it was cold or "
             f"fast, check {option('capacity')}, and label cells of different size or "
             "age apart."
         )
-    for doubt in doubts:
-        warn(doubt)
+    for message in warnings:
+        warn(message)
     labels = pd.Series(rows.restore(soc.clip(0, 1)), log.index, name="soc")
     labels.attrs["capacity"] = float(capacities.max())
     return labels
 
 
-def _count(
-    trace: Trace,
-    full: np.ndarray,
-    discharges: list[Discharge],
-    capacities: Floats,
-    doubts: list[str],
+def _count_back_from_empty(
+    trace: Trace, count: CountedSOC, warnings: list[str]
 ) -> Floats:
-    """Count from each stretch's full points, or else from where it is empty."""
-    closure = close_count(trace, full, float(np.median(capacities)))
-    soc = count_from_full(trace, full, closure, capacities)
-    empty = {each.start: each.end for each in discharges if not each.premature}
+    """Label the stretches that have no full point, but end at the cut-off."""
+    soc, capacities = count.soc.copy(), count.capacities
+    empty = {each.start: each.end for each in count.discharges if not each.premature}
     from_empty = 0
     for start, stop in pairwise(trace.bounds):
         if np.isnan(soc[start]) and start in empty:
@@ -181,7 +163,7 @@ def _count(
             soc[start:stop] = above / capacities[start]
             from_empty += stop - start
     if from_empty:
-        doubts.append(
+        warnings.append(
             f"{from_empty} rows have no full point, so SOC was counted back from 0 at "
             "the cut-off. That is too low if cold or load brought the cut-off early."
         )

@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 from sklearn.base import clone
 from sklearn.dummy import DummyRegressor
 
-from skbattery._filter import make_readings
+from skbattery._filter import make_readings, validate_signals
 from skbattery.datasets import make_drive_cycles
 from skbattery.ensemble import HybridSOC
 from skbattery.ensemble._features import Means
@@ -81,7 +81,7 @@ def test_inputs_in_range_but_never_seen_together_are_distrusted(hybrid):
     learned = LearnedMeasurement(**hybrid.learned_)
 
     def spread(learned, X):
-        readings, means = make_readings(hybrid._validate(X)), Means.blank(6)
+        readings, means = make_readings(validate_signals(hybrid, X)), Means.blank(6)
         learned.fill(readings, means, hybrid._regress, hybrid.circuit_.bounds_)
         return readings["learned_std"]
 

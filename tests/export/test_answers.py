@@ -8,6 +8,7 @@ from sklearn.pipeline import make_pipeline
 
 from benchmarks._common import SIGNALS
 from benchmarks._firmware import ANSWERS, disagreement, lives, stressed, to_rows
+from skbattery._filter import FilterTracker, make_readings, validate_signals
 from skbattery.datasets import make_drive_cycles
 from skbattery.neural import DNNRegressor
 from skbattery.physics import CoulombCounter, KalmanSOC
@@ -143,13 +144,16 @@ def test_ten_million_steps_of_cycles_and_rests(model_of, host_of):
     rows[0, 1] = 1.0
     answers = host_of("kalman").replay(rows, 500, 1000)
 
-    tracker, readings = model._tracker(), model._read(model._validate(in_single(cycle)))
+    tracker = FilterTracker(model.fitted_filter_)
+    readings = make_readings(validate_signals(model, in_single(cycle)))
     expected = []
     for _ in range(500):
         estimates = np.empty(len(readings), tracker.estimate.dtype)
         tracker.run(readings, estimates)
         readings["step"][0] = 1.0
-        expected.append(pd.DataFrame(model._states(estimates[::1000], 0.9))[ANSWERS])
+        expected.append(
+            pd.DataFrame(model.fitted_filter_.states(estimates[::1000], 0.9))[ANSWERS]
+        )
     assert_allclose(answers, pd.concat(expected), rtol=3e-3, atol=5e-4)
 
 

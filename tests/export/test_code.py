@@ -136,13 +136,10 @@ def test_it_runs_on_a_cortex_m4f_in_the_room_foretold(kind, model_of, tmp_path):
 @pytest.mark.parametrize(
     "module",
     [
-        "algebra",
         "bank",
         "window",
         "screening",
-        "gaps",
         "voltage",
-        "prediction",
         "update",
         "run",
     ],

@@ -8,10 +8,10 @@ from sklearn.base import clone
 from sklearn.frozen import FrozenEstimator
 
 from benchmarks._filterpy import FilterpySOC
-from skbattery._filter._algebra import blend
-from skbattery._filter._engine import Engine
+from skbattery._filter._bank import blend
+from skbattery._filter._fitted import BankEngine
 from skbattery._filter._readings import ESTIMATE, READING
-from skbattery._filter._state import MERGED, Memory
+from skbattery._filter._state import MERGED, FilterMemory
 from skbattery.datasets import make_drive_cycles
 from skbattery.exceptions import DataError, DataWarning
 from skbattery.physics import EquivalentCircuit, KalmanSOC
@@ -55,7 +55,11 @@ def test_one_hypothesis_on_a_linear_cell_is_filterpys_filter():
 
 
 def test_hypotheses_blend_to_their_mixtures_mean_and_covariance():
-    rng, memory, weights = np.random.default_rng(0), Memory.blank(5), [0.2, 0.5, 0.3]
+    rng, memory, weights = (
+        np.random.default_rng(0),
+        FilterMemory.blank(5),
+        [0.2, 0.5, 0.3],
+    )
     roots = rng.normal(size=memory.P.shape)
     memory.x[:] = rng.normal(size=memory.x.shape)
     memory.P[:] = roots @ roots.swapaxes(1, 2)
@@ -139,7 +143,10 @@ def test_the_covariance_stays_positive_definite_over_ten_million_steps(kalman, r
     rows = np.vstack([down[0] * [np.nan, 1, 1, 1], *[down, up] * 20, rest])
     rows = np.c_[rows, np.full((len(rows), 3), np.nan)]
     first, readings = np.split(np.ascontiguousarray(rows).view(READING).ravel(), [1])
-    engine, estimates = Engine(kalman.filter_, None), np.empty(len(readings), ESTIMATE)
+    engine, estimates = (
+        BankEngine(kalman.filter_, None),
+        np.empty(len(readings), ESTIMATE),
+    )
     engine.fill(*engine.arguments, first, estimates)
     for _ in range(10_000_000 // len(readings) + 1):
         engine.fill(*engine.arguments, readings, estimates)

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from skbattery._contract import as_log
-from skbattery._filter._labels import mend_labels, solve_labels
+from skbattery._filter._labelling import repair_labels, solve_labels
 from skbattery.exceptions import DataError, DataWarning
 from skbattery.preprocessing import label_soc
 from tests.solar_banks import BANKS, BRIGHT, CAPACITY, DULL, solar_log
@@ -79,7 +79,7 @@ def bms(fault, X, y):
 def test_a_bms_s_labels_are_repaired(fault):
     X, y = solar_log("LFP", DULL * 2 + (0.4,))
     with pytest.warns(DataWarning, match="counted afresh from the full charges"):
-        _, soc, std = mend_labels(ordered(X), bms(fault, X, y), None)
+        _, soc, std = repair_labels(ordered(X), bms(fault, X, y), None)
     assert rmse(soc, y) < min(0.02, 2 * std)
 
 
@@ -87,7 +87,7 @@ def test_a_drift_with_no_full_charge_is_warned_of():
     X, y = solar_log("LFP", DULL)
     late = (X["time"] > 2 * 86400).to_numpy()
     with pytest.warns(DataWarning, match="No full charge can be reached"):
-        mend_labels(ordered(X[late]), bms("loses", X, y)[late], None)
+        repair_labels(ordered(X[late]), bms("loses", X, y)[late], None)
 
 
 @pytest.mark.parametrize("name", BANKS)
@@ -95,17 +95,17 @@ def test_a_drift_with_no_full_charge_is_warned_of():
 def test_true_labels_are_left_alone(name, offset):
     X, y = solar_log(name, offset=offset)
     y = y.round(2).to_numpy()
-    assert np.array_equal(mend_labels(ordered(X), y, None).soc, y)
+    assert np.array_equal(repair_labels(ordered(X), y, None).soc, y)
 
 
 def test_a_slow_bank_is_no_slow_test():
     (X, y), (fast, other) = solar_log("LFP", DULL), solar_log("LFP", (0.9, 0.9))
     X, y = pd.concat([X.assign(run=0), fast.assign(run=1)]), np.append(y, other)
-    assert np.array_equal(mend_labels(ordered(X), y, None).soc, y)
+    assert np.array_equal(repair_labels(ordered(X), y, None).soc, y)
 
 
 def test_a_real_bms_that_stalls_is_repaired(data_folder):
     table = pd.read_parquet(data_folder / "lfp_home.parquet").query("split == 'train'")
     with pytest.warns(DataWarning, match="drift, jump or stall"):
-        soc = mend_labels(ordered(table), table["soc"].to_numpy(), None).soc
+        soc = repair_labels(ordered(table), table["soc"].to_numpy(), None).soc
     assert rmse(soc, table["soc_counted"]) < 0.01

@@ -4,7 +4,7 @@ It only keeps those models' answers: nothing is fitted for it, and the present f
 uses none of it. Its twin in C is in ``export/c/legacy``.
 """
 
-from ._engine import LegacyEngine, is_legacy
+from ._engine import LegacyEngine
 from ._state import HISTORY, STATES
 
-__all__ = ["HISTORY", "STATES", "LegacyEngine", "is_legacy"]
+__all__ = ["HISTORY", "STATES", "LegacyEngine"]

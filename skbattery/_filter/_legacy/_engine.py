@@ -1,18 +1,17 @@
-"""The old filter, behind the methods of the present ``Engine``."""
+"""The old filter, behind the methods of the present ``BankEngine``."""
 
+from math import nan
 from typing import Any
 
+import numpy as np
+
+from ..._circuit import HYSTERESIS
 from ..._contract import Floats
 from .._readings import Estimates, Readings
 from ._model import Model
 from ._run import describe, fill_estimates
 from ._smoothing import smooth
 from ._state import ESTIMATE, Memory, Workspace
-
-
-def is_legacy(saved_model: dict[str, Any]) -> bool:
-    """Say whether a ``filter_`` was fitted for the old filter."""
-    return "processes" in saved_model
 
 
 class LegacyEngine:
@@ -28,6 +27,20 @@ class LegacyEngine:
             Memory.blank(size) if memory is None else Memory.load(memory, size)
         )
         self.arguments = self.model, self.memory, Workspace.blank(len(self.memory.x))
+
+    @staticmethod
+    def as_bank(model: dict[str, Any]) -> dict[str, Any]:
+        """Add what a gauge and a pack read of the bank's model, and this one lacks."""
+        c = model["settings"]
+        return model | {
+            "settings": c | {"charging_current": c["capacity"], "full_soc": 1.0},
+            "tables": np.insert(model["tables"], HYSTERESIS, 0.0, axis=2),
+            "full_rule": {"voltage": nan},
+            "ageing": {
+                "drift": model["drift"],
+                "growth_per_fade": c["growth_per_fade"],
+            },
+        }
 
     def describe(self, estimates: Estimates) -> None:
         """Write what is known now into an array of one estimate."""

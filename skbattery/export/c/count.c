@@ -5,8 +5,8 @@ static int count_reading(Memory *memory, const Reading *reading)
 {
     const float current = reading->current;
     const int first = isnan(reading->step);
-    const int hole = !first && advance_clock(reading->step, &memory->usual_step);
-    if (!(first || hole)) {
+    const int is_gap = !first && advance_clock(reading->step, &memory->usual_step);
+    if (!(first || is_gap)) {
         const float mean = current - c.overlap * (current - memory->last_current);
         const float stored = mean > 0 ? mean * c.efficiency : mean;
         add(&memory->soc, stored * reading->step / (3600 * c.capacity));
@@ -16,5 +16,5 @@ static int count_reading(Memory *memory, const Reading *reading)
         set(&memory->soc, c.initial_soc);
     }
     memory->last_current = current;
-    return first || hole;
+    return first || is_gap;
 }

@@ -61,7 +61,7 @@ OUT_OF_LINE float run_filter(Filter *f, const Reading *reading)
     return isfinite(total) ? soc_now(f) : NAN;
 }
 
-/* As in _filter/_tracker.py. */
+/* As in _filter/_fitted.py. */
 static void drop_impossible_voltage(Reading *reading)
 {
     if (reading->voltage < estimator.lowest_voltage || reading->voltage > estimator.highest_voltage)

@@ -67,7 +67,7 @@ static float typical_error(const Filter *f, float soc)
 }
 
 /* Return the innovation, and write H and R. */
-OUT_OF_LINE float compare(const Filter *f, int slot, float soc, float reach, float *H, float *R)
+OUT_OF_LINE float compare(const Filter *f, int slot, float soc, float half_width, float *H, float *R)
 {
     const float *x = f->x[slot];
     const float celsius = mean(f, f->window.temperature), load = mean(f, f->window.load);
@@ -75,14 +75,14 @@ OUT_OF_LINE float compare(const Filter *f, int slot, float soc, float reach, flo
     float drop = 0, ohms = 0, unsettled = 0;
     for (int k = OHMIC; k < N_TERMS; k++) {
         const float value = interpolate(tables, heat, charge, k);
-        unsettled += value * mean(f, f->terms[DOUBT_SUM][k]);
+        unsettled += value * mean(f, f->terms[STD_SUM][k]);
         drop += k < HYSTERESIS ? value * mean(f, f->terms[NOW_SUM][k]) : 0;
         ohms += k < CHARGING ? value : 0;
     }
     const float untried = c.load_std + c.overload_std * overload(load, celsius);
     const float typical = typical_error(f, soc) + untried * ohms * load;
 
-    H[SOC] = secant(f, slot, soc - reach, soc + reach);
+    H[SOC] = secant(f, slot, soc - half_width, soc + half_width);
     H[OFFSET] = -resistance(f, slot) * ohms * c.capacity;
     H[FADE] = c.growth_per_fade * drop;
     H[GROWTH] = drop;
@@ -109,10 +109,10 @@ static float measure_voltage(Filter *f, int slot, float share, float freedom)
 {
     float H[N_STATES], R;
     const float soc = mean_soc(f, slot, f->window.charge.high);
-    const float reach = most(std_of(f, slot, SOC), LEAST_SECANT);
-    const float innovation = compare(f, slot, soc, reach, H, &R);
-    if (square(innovation) > square(OUTLIER) * (R + square(H[SOC] * reach))) {
-        const float beyond = soc + sign(innovation) * c.far_sigmas * reach;
+    const float half_width = most(std_of(f, slot, SOC), LEAST_SECANT);
+    const float innovation = compare(f, slot, soc, half_width, H, &R);
+    if (square(innovation) > square(OUTLIER) * (R + square(H[SOC] * half_width))) {
+        const float beyond = soc + sign(innovation) * c.far_sigmas * half_width;
         H[SOC] = most(H[SOC], secant(f, slot, least(soc, beyond), most(soc, beyond)));
     }
     return correct(f, slot, H, innovation, R / share, freedom);

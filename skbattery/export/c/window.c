@@ -55,7 +55,7 @@ OUT_OF_LINE void relax(Filter *f, int k, float target, float rate)
 {
     const float loss = loss_in(rate);
     add(&f->terms[NOW][k], loss * (target - term(f, NOW, k)));
-    add(&f->terms[DOUBT][k], -loss * term(f, DOUBT, k));
+    add(&f->terms[STD][k], -loss * term(f, STD, k));
 }
 
 static void follow(Filter *f, float step, float current)
@@ -86,7 +86,7 @@ static void guess_lags(Filter *f, float unseen, float current)
         const float lasts = k < N_BRANCHES ? time_constants[k] : c.gap_time;
         relax(f, lag, start_means[at], unseen / lasts);
         const float added = square(start_stds[at]) * loss_in(2 * unseen / lasts);
-        set(&f->terms[DOUBT][lag], sqrtf(square(term(f, DOUBT, lag)) + added));
+        set(&f->terms[STD][lag], sqrtf(square(term(f, STD, lag)) + added));
     }
     set(&f->history.square_load, square(amperes));
 }
@@ -103,7 +103,7 @@ static void add_voltage(Filter *f, float weight, float voltage, float celsius, i
     add(&window->past_charge, weight * window->charge.high);
     for (int k = 0; k < N_TERMS; k++) {
         add(&f->terms[NOW_SUM][k], weight * term(f, NOW, k));
-        add(&f->terms[DOUBT_SUM][k], weight * term(f, DOUBT, k));
+        add(&f->terms[STD_SUM][k], weight * term(f, STD, k));
     }
 }
 
@@ -114,7 +114,7 @@ OUT_OF_LINE void drop_voltages(Filter *f)
     window->weight = window->voltage = window->temperature = window->load = zero;
     window->current_size = window->past_charge = window->held = zero;
     for (int k = 0; k < N_TERMS; k++)
-        f->terms[NOW_SUM][k] = f->terms[DOUBT_SUM][k] = zero;
+        f->terms[NOW_SUM][k] = f->terms[STD_SUM][k] = zero;
 }
 
 static void clear_window(Filter *f)

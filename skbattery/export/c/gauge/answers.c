@@ -87,16 +87,16 @@ static void write_answer(const Gauge *g, const Forecast *forecast, int is_given,
     found->energy_left = bounded(left, less, more, cell->capacity * forecast->voltage);
 
     const int is_timed = is_given || (g->idle.high <= c.longest_pause && !g->is_charging);
-    const float pace = is_timed ? 3600 * cell->capacity / forecast->current : NAN;
+    const float seconds_per_soc = is_timed ? 3600 * cell->capacity / forecast->current : NAN;
     const float slower = sigmas * forecast->current_std, passed = is_given ? 0 : g->since.high;
     const int is_in_phase = is_timed && left > 0 && forecast->seconds > passed;
-    const float seconds = is_in_phase ? forecast->seconds - passed : left * pace;
-    const float sooner = hypotenuse(less * pace, seconds * slower / (1 + slower));
-    const float later = hypotenuse(more * pace, seconds * slower * (1 + slower));
+    const float seconds = is_in_phase ? forecast->seconds - passed : left * seconds_per_soc;
+    const float sooner = hypotenuse(less * seconds_per_soc, seconds * slower / (1 + slower));
+    const float later = hypotenuse(more * seconds_per_soc, seconds * slower * (1 + slower));
     found->time_to_empty = bounded(seconds, sooner, later, 1);
 
     float std = 0;
     const float to_full = g->is_charging ? time_to_full(cell, &std) : NAN;
-    const float reach = sigmas * hypotenuse(c.full_std * to_full, std);
-    found->time_to_full = bounded(to_full, reach, reach, 1);
+    const float half_width = sigmas * hypotenuse(c.full_std * to_full, std);
+    found->time_to_full = bounded(to_full, half_width, half_width, 1);
 }

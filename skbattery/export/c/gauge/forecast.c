@@ -11,10 +11,10 @@ static float floor_of(const Gauge *g, const Outlook *o, int which)
     const float empty = most(bounds.empty, 0);
     const float lowest = floors[at.below] + at.weight * (floors[at.above] - floors[at.below]);
     float stranded = most(lowest - empty, 0) * least(o->current / c.usual_load, 1);
-    const float doubt = hypotenuse(c.floor_std * stranded, c.least_floor_std);
+    const float std = hypotenuse(c.floor_std * stranded, c.least_floor_std);
     if (g->cutoff < c.cutoff)
         stranded *= square(most(c.level - c.cutoff, 0) / most(c.level - g->cutoff, 1e-6f));
-    return empty + most(stranded + (float)(LIKELY - which) * doubt, 0);
+    return empty + most(stranded + (float)(LIKELY - which) * std, 0);
 }
 
 static float mean_voltage(const Outlook *o, const float *values)
@@ -63,7 +63,7 @@ static void add_hazard(const Gauge *g, const Outlook *o, const float *values, in
 }
 
 /* A `power_share` of NAN says that no load was given. */
-static void foresee(const Gauge *g, const Block *steady, float power_share, Forecast *forecast)
+static void predict_end(const Gauge *g, const Block *steady, float power_share, Forecast *forecast)
 {
     const Cell *cell = &g->then;
     const float stride = STRIDE * 3600 * cell->capacity, *ends = forecast->ends;

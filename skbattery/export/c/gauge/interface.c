@@ -31,7 +31,7 @@ void NAME_gauge_update(NAME_gauge *gauge, const NAME_state *state, float dt, flo
     if (NAME_refused(state) || isnan(known.soc) || !(gauge->cutoff > 0))
         return;
     const int is_believed = !(voltage < inputs.lowest_voltage || voltage > inputs.highest_voltage
-                              || (EVENTS(known) & UNBELIEVED));
+                              || (EVENTS(known) & REJECTED));
     const Cell cell = {
         gauge->has_started != 0 ? gauge->skipped : NAN,
         is_believed ? voltage : NAN,
@@ -51,7 +51,7 @@ void NAME_gauge_update(NAME_gauge *gauge, const NAME_state *state, float dt, flo
     if (remember(gauge, &cell)) {
         Block usual;
         make_steady(&usual, -c.usual_load);
-        foresee(gauge, is_drawn(gauge) ? 0 : &usual, NAN, &gauge->forecast);
+        predict_end(gauge, is_drawn(gauge) ? 0 : &usual, NAN, &gauge->forecast);
     }
     show(gauge);
 }
@@ -72,7 +72,7 @@ void NAME_gauge_under(const NAME_gauge *gauge, float load, int is_power, float s
         Block steady;
         Forecast forecast;
         make_steady(&steady, -current);
-        foresee(gauge, &steady, (float)(is_power != 0), &forecast);
+        predict_end(gauge, &steady, (float)(is_power != 0), &forecast);
         write_answer(gauge, &forecast, 1, sigmas, answer);
     }
 }

@@ -1,10 +1,9 @@
-"""The equivalent circuit as a sum of tables times terms.
+"""The equivalent circuit as a sum of tables times terms, and its fit.
 
 The terms are, in order: 1 (OCV), the current (R0), its Butler-Volmer form, the current
 through each branch's resistor, and the hysteresis state.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -12,8 +11,17 @@ from scipy import optimize
 
 from .._contract import Floats, Log
 from .._numerics.recursions import lag
-from ._loads import longest_load, measure_scarcity, quickest_period, run_weights
-from ._lookup import FIRST_BRANCH, HYSTERESIS, OCV, OHMIC, look_up, temperature_of
+from ._charge import ChargeModel
+from ._loads import longest_load, measure_steadiness, quickest_period, run_weights
+from ._lookup import (
+    FIRST_BRANCH,
+    HYSTERESIS,
+    OCV,
+    OHMIC,
+    choose_bounds,
+    look_up,
+    temperature_of,
+)
 from ._tables import fit_tables
 
 _LONGEST_TIME_CONSTANT = 1500.0  # s; a slower branch cannot be told from the OCV
@@ -25,7 +33,62 @@ CONSTANTS = {
     # Hysteresis gets 63 % of the way to its other side over this share of the capacity.
     "hysteresis_span": 0.05,
 }
-HYSTERESIS_SPANS = (0.05, 0.01, 0.002)  # a fit takes the best; lead-acid turns at once
+_HYSTERESIS_SPANS = (0.05, 0.01, 0.002)  # a fit takes the best; lead-acid turns at once
+
+
+class Circuit(NamedTuple):
+    """What an ``EquivalentCircuit`` has learned or was given, as plain data."""
+
+    tables: Floats
+    bounds: Floats
+    time_constants: Floats  # s
+    charge: ChargeModel
+    constants: dict[str, float]  # as in CONSTANTS
+    used: np.ndarray  # whether it has each term
+
+    @property
+    def capacity(self) -> float:
+        """In Ah."""
+        return self.charge.capacity
+
+    def terms(self, log: Log) -> Floats:
+        """Return every term for every row."""
+        taus, capacity = self.time_constants, self.capacity
+        return circuit_terms(log, taus, capacity=capacity, **self.constants)
+
+    def voltage(self, log: Log, soc: Floats) -> Floats:
+        """Return the terminal voltage at each row."""
+        return _sum_terms(self.tables, self.bounds, log, soc, self.terms(log))
+
+
+def fit_circuit(
+    log: Log,
+    soc: Floats,
+    charge: ChargeModel,
+    used: np.ndarray,
+    time_constants: Floats | None,
+) -> Circuit:
+    """Fit the time constants unless they are given, the hysteresis, and the tables."""
+    bounds, none = choose_bounds(soc, temperature_of(log)), np.empty(0)
+    circuit = Circuit(none, bounds, none, charge, dict(CONSTANTS), used)
+    rows, evidence = ~np.isnan(log["voltage"]), Evidence.of(log, charge.capacity)
+    if len(used) > FIRST_BRANCH + 1:
+        if time_constants is None:
+            time_constants = _fit_time_constants(circuit, log, soc, rows, evidence)
+        circuit = circuit._replace(time_constants=time_constants)
+
+    def solve(trial: Circuit, quick: bool = False) -> Circuit:
+        data = log, soc, trial.terms(log), used, bounds, rows, evidence
+        return trial._replace(tables=fit_circuit_tables(*data, quick=quick))
+
+    def misfit(trial: Circuit) -> float:
+        error = solve(trial, quick=True).voltage(log, soc) - log["voltage"]
+        return float(np.nanmean(np.abs(error)))
+
+    if used[HYSTERESIS]:
+        trials = (CONSTANTS | {"hysteresis_span": span} for span in _HYSTERESIS_SPANS)
+        circuit = min((circuit._replace(constants=x) for x in trials), key=misfit)
+    return solve(circuit)
 
 
 def circuit_terms(
@@ -50,10 +113,9 @@ def circuit_terms(
     ).T
 
 
-def terminal_voltage(
+def _sum_terms(
     tables: Floats, bounds: Floats, log: Log, soc: Floats, terms: Floats
 ) -> Floats:
-    """Sum the tables times their terms."""
     return np.einsum(
         "ij,ij->i", look_up(tables, bounds, soc, temperature_of(log)), terms
     )
@@ -67,7 +129,7 @@ class Evidence(NamedTuple):
 
     @classmethod
     def of(cls, log: Log, capacity: float) -> Self:
-        prior = _PRIOR * measure_scarcity(log, capacity)
+        prior = _PRIOR * measure_steadiness(log, capacity)
         return cls(run_weights(log, capacity)[log.run], prior)
 
 
@@ -102,41 +164,35 @@ def fit_circuit_tables(
     return tables
 
 
-def fit_time_constants(
-    log: Log,
-    soc: Floats,
-    used: np.ndarray,
-    bounds: Floats,
-    rows: np.ndarray,
-    make_terms: Callable[[Floats], Floats],
-    capacity: float,
+def _fit_time_constants(
+    circuit: Circuit, log: Log, soc: Floats, rows: np.ndarray, evidence: Evidence
 ) -> Floats:
     """Search the time constants, refitting the tables on a sample for each trial."""
+    used, bounds, capacity = circuit.used, circuit.bounds, circuit.capacity
     n_branches = len(used) - FIRST_BRANCH - 1
-    if n_branches == 0:
-        return np.empty(0)
     sample = np.zeros_like(rows)
     sample[np.flatnonzero(rows)[:: rows.sum() // 6000 + 1]] = True
     sampled = log.subset(sample)
     noise = 0.01 * np.std(sampled["voltage"]) + 1e-12
-
-    evidence = Evidence.of(log, capacity)
     evidence = evidence._replace(weights=evidence.weights[sample])
     noise = noise / np.sqrt(evidence.weights / evidence.weights.max())
 
     def misfit(logarithms: Floats) -> Floats:
-        terms = make_terms(np.exp(logarithms))[sample]
+        terms = circuit._replace(time_constants=np.exp(logarithms)).terms(log)[sample]
         data = sampled, soc[sample], terms
         every = np.ones(len(sampled), dtype=bool)
         tables = fit_circuit_tables(*data, used, bounds, every, evidence, quick=True)
-        return (terminal_voltage(tables, bounds, *data) - sampled["voltage"]) / noise
+        return (_sum_terms(tables, bounds, *data) - sampled["voltage"]) / noise
 
     # Each branch keeps to a band of its own, so that no two merge.
     period = quickest_period(log, capacity)
     slowest = max(longest_load(log, capacity, _LONGEST_TIME_CONSTANT), 20 * period)
     centres = np.linspace(np.log(period), np.log(slowest), 2 * n_branches + 1)
-    start, reach = centres[1::2], 1.9 * (centres[1] - centres[0])
-    limits = (start - reach).clip(min=centres[0]), (start + reach).clip(max=centres[-1])
+    start, half_width = centres[1::2], 1.9 * (centres[1] - centres[0])
+    limits = (
+        (start - half_width).clip(min=centres[0]),
+        (start + half_width).clip(max=centres[-1]),
+    )
     found = optimize.least_squares(
         misfit, start, bounds=limits, loss="soft_l1", diff_step=1e-3, ftol=1e-3,
         xtol=1e-3, max_nfev=10,

@@ -8,8 +8,8 @@ from scipy import sparse
 
 from .._circuit import (
     ChargeModel,
+    Circuit,
     Count,
-    EquivalentCircuit,
     align,
     find_slow_runs,
     fit_charge_model,
@@ -18,17 +18,7 @@ from .._circuit import (
     working_rates,
 )
 from .._contract import Floats, Ints, Log, own_data, warn
-from .._counting import (
-    Closure,
-    Trace,
-    audit_labels,
-    close_count,
-    count_from_full,
-    find_discharges,
-    find_full_rows,
-    make_trace,
-    measure_capacity,
-)
+from .._counting import CountedSOC, Trace, audit_labels, count_soc, make_trace
 from .._numerics.recursions import accumulate
 from .._utils.options import option
 from ..exceptions import DataError
@@ -39,17 +29,17 @@ _STEADY = 1.3  # a test passes half its charge at currents within this ratio
 _WEAR = 0.005  # the count's error per √(full capacity passed)
 _SAMPLING_ERROR = 0.1  # variance share of a jump in current that is miscounted
 _LONGEST_UNSEEN_LOAD = 600.0  # s of a gap; the voltage must tell of any more
-_HOLE_LOSS = 0.01  # of the SOC, in the mean gap
+_GAP_LOSS = 0.01  # of the SOC, in the mean gap
 _KNOWN_STD = 0.003  # of the SOC at a full charge
 # Errors that all the labels share, which no fit to them can show.
 _FULL_STD = 0.005  # of where 1 is, if a charger shows it
 _GUESSED_STD = 0.04  # if only the highest voltage or the cut-off does
-_SCALE_STD = 0.2  # of a capacity that was taken from a doubtful discharge
-# A label in more doubt is not used. On a plateau the doubt itself is underrated.
+_SCALE_STD = (
+    0.2  # of a capacity that was taken from a discharge that may have ended early
+)
+# A label that is less certain is not used. On a plateau its error is underrated.
 _MOST_STD, _MOST_STD_IF_FLAT = 0.07, 0.04
 _FLAT_SLOPE = 0.1  # of the voltage, per unit of SOC; NMC has twice that, and LFP half
-# scikit-learn's own words, which its checks look for.
-_NEEDS_Y = "fit requires y to be passed, but the target y is None, and "
 
 
 class Labelled(NamedTuple):
@@ -60,74 +50,68 @@ class Labelled(NamedTuple):
     std: float  # of the labels, as far as they were made here
 
 
-class _Landmarks(NamedTuple):
-    """What pins the SOC of a log."""
-
-    known: Floats  # the SOC where it is known, and elsewhere NaN
-    capacities: Floats  # Ah, at each row
-    doubts: list[str]
-    std: float = 0.0  # of the known points, all together
-    scale_std: float = 0.0  # of the capacity, relative
-
-
 def solve_labels(
     log: Log,
     capacity: float | None,
-    circuit: EquivalentCircuit | None,
+    circuit: Circuit | None,
     full_voltage: float | None = None,
 ) -> Labelled:
     """Label the rows whose SOC the log can settle, and leave the others out.
 
-    Full charges pin the SOC, unless a fitted ``circuit`` does.
+    The count is that of ``label_soc``, and the voltage corrects it. Full charges pin
+    the SOC, unless a fitted ``circuit`` does.
     """
     if "voltage" not in log or not (log.named or capacity):
-        raise DataError(_NEEDS_Y + "X has no named columns. Pass y, or set capacity.")
+        raise DataError(  # in scikit-learn's own words, which its checks look for
+            "fit requires y to be passed, but the target y is None, and X has no named "
+            "columns. Pass y, or set capacity."
+        )
     if not (np.any(log["voltage"] > 0) and np.any(log["current"] * log.steps)):
         raise DataError(
             "No charge passes, so the SOC cannot be found. Add a charge or discharge, "
             "or SOC labels."
         )
-    trace, none = make_trace(log), np.full(len(log), np.nan)
+    trace = make_trace(log)
     if circuit is None:
-        marks = _find_landmarks(trace, capacity, full_voltage)
+        counted = count_soc(trace, capacity, full_voltage)
+        is_guessed = counted.full_warnings or not counted.full.any()
+        anchor_std = _GUESSED_STD if is_guessed else _FULL_STD
     else:
-        marks = _Landmarks(none, np.full(len(log), capacity or circuit.capacity_), [])
-    known, capacities, doubts = marks[:3]
-    size = float(np.median(capacities))
-    closure = close_count(trace, known == 1, size)
-    count = _count(trace, known, closure, capacities)
+        counted = CountedSOC.unanchored(trace, capacity or circuit.capacity)
+        anchor_std = 0.0
+    warnings = counted.full_warnings + counted.capacity_warnings
+    count = _uncertain_count(trace, counted, _known_points(counted, warnings))
+    size = float(np.median(counted.capacities))
     soc, std = align(log, count, size, circuit=circuit, is_close=False)
-    if np.any(known == 1):
+    if counted.full.any():
         soc -= _overshoot(soc)
 
     # A stretch is kept or left out whole, so that no new gap is made.
     lengths = np.diff(log.segments)
-    doubt = np.add.reduceat(std, log.segments[:-1]) / lengths
+    mean_std = np.add.reduceat(std, log.segments[:-1]) / lengths
     most = _MOST_STD_IF_FLAT if _is_flat(trace, soc) else _MOST_STD
-    kept = np.repeat(doubt < most, lengths)
-    _check_settled(soc, kept, size, doubts)
-    if (hidden := _hidden_share(trace, count.holes)) > 0.05:
-        doubts.append(
+    kept = np.repeat(mean_std < most, lengths)
+    _check_settled(soc, kept, size, warnings)
+    if (hidden := _hidden_share(trace, count.gaps)) > 0.05:
+        warnings.append(
             "Many gaps fall in mid-load, and the charge that they hide is unknown. So "
             f"the SOC's scale may be off by {2 * hidden:.0%}. Add a log with a whole "
             "charge or discharge and no gap, or SOC labels."
         )
         std = np.hypot(std, hidden * (1 - soc))
     # The voltage may pull the labels off a count that closes, and either may be right.
-    closed = count_from_full(trace, known == 1, closure, capacities)
-    pulled = np.abs(np.nan_to_num(soc - closed)) * ~trace.is_counted
-    pulled = np.where(closure.is_open, np.minimum(pulled, 2 * std), pulled)
-    std = np.sqrt(
-        std**2 + pulled**2 + marks.std**2 + (marks.scale_std * (1 - soc)) ** 2
-    )
-    for message in doubts:
+    pulled = np.abs(np.nan_to_num(soc - counted.soc)) * ~trace.is_counted
+    pulled = np.where(counted.closure.is_open, np.minimum(pulled, 2 * std), pulled)
+    scale_std = _SCALE_STD * (1 - soc) * bool(counted.capacity_warnings)
+    std = np.sqrt(std**2 + pulled**2 + anchor_std**2 + scale_std**2)
+    for message in warnings:
         warn(message)
-    log = _mend_currents(log, soc, size)
+    log = _repair_currents(log, soc, size)
     labels = np.minimum(soc[kept], 1.0)
     return Labelled(log.subset(kept), labels, float(np.sqrt(np.mean(std[kept] ** 2))))
 
 
-def mend_labels(
+def repair_labels(
     log: Log, soc: Floats, capacity: float | None, full_voltage: float | None = None
 ) -> Labelled:
     """Repair labels that jump or stall, or else those of slow tests."""
@@ -136,16 +120,16 @@ def mend_labels(
     try:
         trace = make_trace(log)
     except DataError:  # runs of different batteries cannot be checked
-        return _mend_slow_tests(log, soc, capacity)
+        return _repair_slow_tests(log, soc, capacity)
     audit = audit_labels(trace, soc, capacity, full_voltage)
-    for message in audit.doubts:
+    for message in audit.warnings:
         warn(message)
     if audit.std:
         return Labelled(log, audit.soc, audit.std)
-    return _mend_slow_tests(log, soc, capacity)
+    return _repair_slow_tests(log, soc, capacity)
 
 
-def _mend_slow_tests(log: Log, soc: Floats, capacity: float | None) -> Labelled:
+def _repair_slow_tests(log: Log, soc: Floats, capacity: float | None) -> Labelled:
     """Let the voltage correct the count of each slow test among faster runs."""
     is_slow = _find_slow_tests(log, capacity or _regress_capacity(log, soc))
     if is_slow.all() or not is_slow.any():
@@ -162,10 +146,10 @@ def _mend_slow_tests(log: Log, soc: Floats, capacity: float | None) -> Labelled:
     faults = sparse.hstack([_by_run(log, x, is_slow) for x in errors], format="csr")
     known = np.append(soc[0], np.full(len(log) - 1, np.nan))
     count = Count(soc, np.zeros(len(log)), np.empty(0, int), known, 1e-6, faults)
-    mended, std = align(log, count, capacity, is_close=True)
-    mended = np.minimum(mended, max(soc.max(), 1.0))
-    doubt = float(np.sqrt(np.mean(std[is_slow[log.run]] ** 2)))
-    return Labelled(_mend_currents(log, mended, capacity), mended, doubt)
+    repaired, std = align(log, count, capacity, is_close=True)
+    repaired = np.minimum(repaired, max(soc.max(), 1.0))
+    label_std = float(np.sqrt(np.mean(std[is_slow[log.run]] ** 2)))
+    return Labelled(_repair_currents(log, repaired, capacity), repaired, label_std)
 
 
 def _find_slow_tests(log: Log, capacity: float) -> np.ndarray:
@@ -188,44 +172,22 @@ def _regress_capacity(log: Log, soc: Floats) -> float:
         return fit_charge_model(log, soc).capacity
 
 
-def _find_landmarks(
-    trace: Trace, capacity: float | None, full_voltage: float | None
-) -> _Landmarks:
-    full, doubts = find_full_rows(trace, capacity, full_voltage)
-    std = _GUESSED_STD if doubts or not full.any() else _FULL_STD
-    discharges, scale_doubts = find_discharges(trace, full), list[str]()
-    complete = [each for each in discharges if full[each.start]]
-    if capacity is None and not complete:
-        raise DataError(
-            _NEEDS_Y + "no discharge in X goes from full to the cut-off, to show the "
-            f"capacity. Give the rated one in Ah, as {option('capacity')}."
-        )
-    if capacity is None:
-        capacities = measure_capacity(trace, complete, True, scale_doubts)
-    else:
-        capacities = np.full(len(full), float(capacity))
-    known = np.where(full, 1.0, np.nan)
-    empty = [each.end for each in discharges if not each.premature]
-    if not full.any() and not empty:
-        raise DataError(
-            "The SOC cannot be found without labels: nowhere in X is the battery known "
-            "to be full or empty. Add a log with a full charge, whose current tapers "
-            f"off at the voltage limit; or pass {option('full_voltage')} if that limit "
-            "is reached; or add labels, such as the BMS's own SOC."
-        )
-    if not full.any():
-        known[empty] = 0.0
-        doubts.append(
+def _known_points(counted: CountedSOC, warnings: list[str]) -> Floats:
+    """Return 1 where the battery is full, or else 0 where it is empty; NaN between."""
+    known = np.where(counted.full, 1.0, np.nan)
+    if counted.discharges and not counted.full.any():
+        known[[each.end for each in counted.discharges if not each.premature]] = 0.0
+        warnings.append(
             "X has no full charge, so the SOC was taken as 0 at the cut-off. That is "
             "too low if cold or load brought the cut-off early."
         )
-    scale_std = _SCALE_STD if scale_doubts else 0.0
-    return _Landmarks(known, capacities, doubts + scale_doubts, std, scale_std)
+    return known
 
 
-def _count(trace: Trace, known: Floats, closure: Closure, capacities: Floats) -> Count:
+def _uncertain_count(trace: Trace, counted: CountedSOC, known: Floats) -> Count:
     """Count the SOC along each run, and say how far the count may stray."""
-    log, full = trace.log, known == 1
+    log, full = trace.log, counted.full
+    closure, capacities = counted.closure, counted.capacities
     moved = (trace.moved - closure.drift) / capacities
     # A rest at full is one point, however many rows it has.
     known = np.where(full & np.roll(full, 1) & ~log.openings, np.nan, known)
@@ -234,19 +196,19 @@ def _count(trace: Trace, known: Floats, closure: Closure, capacities: Floats) ->
     wander = _WEAR**2 * np.abs(moved) + _SAMPLING_ERROR * unseen**2
     wander += closure.scatter / capacities**2
 
-    holes = np.union1d(trace.rests, np.setdiff1d(trace.bounds, log.starts))
-    load = np.maximum(np.abs(rate[holes]), np.abs(rate[holes - 1]))
-    wander[holes] = 0.002**2 + (load * _unseen_hours(log, holes)) ** 2
+    gaps = np.union1d(trace.rests, np.setdiff1d(trace.bounds, log.starts))
+    load = np.maximum(np.abs(rate[gaps]), np.abs(rate[gaps - 1]))
+    wander[gaps] = 0.002**2 + (load * _unseen_hours(log, gaps)) ** 2
     wander[log.starts[:-1]] = 1.0
 
     hours = _hours_so_far(log, float(np.median(capacities)))
     faults = _by_run(log, _OFFSET * hours, hours[log.starts[1:] - 1] > _LEAST_HOURS)
     # What each gap hides may be too little to see, and still add up.
-    n_holes = np.bincount(holes, minlength=len(log)).cumsum()
-    others = _HOLE_LOSS * n_holes, np.cumsum(closure.doubt / capacities)
+    n_gaps = np.bincount(gaps, minlength=len(log)).cumsum()
+    others = _GAP_LOSS * n_gaps, np.cumsum(closure.ambiguity / capacities)
     faults = sparse.hstack([faults, np.column_stack(others)], format="csr")
     soc = accumulate(moved, log.starts, np.ones(log.n_runs))
-    return Count(soc, wander, holes, known, _KNOWN_STD, faults)
+    return Count(soc, wander, gaps, known, _KNOWN_STD, faults)
 
 
 def _is_flat(trace: Trace, soc: Floats) -> bool:
@@ -256,16 +218,14 @@ def _is_flat(trace: Trace, soc: Floats) -> bool:
     return not slope > _FLAT_SLOPE * np.median(trace.voltage)
 
 
-def _hidden_share(trace: Trace, holes: Ints) -> float:
+def _hidden_share(trace: Trace, gaps: Ints) -> float:
     """Return the charge if the load went on in each gap, over that which was seen."""
-    load = np.minimum(np.abs(trace.current[holes]), np.abs(trace.current[holes - 1]))
-    return load @ _unseen_hours(trace.log, holes) / np.abs(trace.moved).sum()
+    load = np.minimum(np.abs(trace.current[gaps]), np.abs(trace.current[gaps - 1]))
+    return load @ _unseen_hours(trace.log, gaps) / np.abs(trace.moved).sum()
 
 
-def _unseen_hours(log: Log, holes: Ints) -> Floats:
-    return (
-        np.minimum(log.time[holes] - log.time[holes - 1], _LONGEST_UNSEEN_LOAD) / 3600
-    )
+def _unseen_hours(log: Log, gaps: Ints) -> Floats:
+    return np.minimum(log.time[gaps] - log.time[gaps - 1], _LONGEST_UNSEEN_LOAD) / 3600
 
 
 def _overshoot(soc: Floats) -> float:
@@ -287,7 +247,7 @@ def _by_run(log: Log, values: Floats, chosen: np.ndarray) -> sparse.csr_array:
     return sparse.csr_array((values[rows], (rows, columns)), (len(log), chosen.sum()))
 
 
-def _mend_currents(log: Log, soc: Floats, capacity: float) -> Log:
+def _repair_currents(log: Log, soc: Floats, capacity: float) -> Log:
     """Make a slow test's current follow its labels, or it would pass for a loss."""
     is_slow, current = _find_slow_tests(log, capacity), log["current"].copy()
     if is_slow.all() or not is_slow.any():
@@ -297,14 +257,14 @@ def _mend_currents(log: Log, soc: Floats, capacity: float) -> Log:
     for run, way in product(np.flatnonzero(is_slow), (1, -1)):
         rows = (log.run == run) & (way * counted > 0)
         if rows.any():
-            reach = min(2 * _OFFSET / rates[run], 0.2)
+            most = min(2 * _OFFSET / rates[run], 0.2)
             ratio = moved[rows].sum() / counted[rows].sum()
-            current[rows] *= np.clip(ratio, 1 - reach, 1 + reach)
+            current[rows] *= np.clip(ratio, 1 - most, 1 + most)
     return log.assign("current", current)
 
 
 def _check_settled(
-    soc: Floats, kept: np.ndarray, capacity: float, doubts: list[str]
+    soc: Floats, kept: np.ndarray, capacity: float, warnings: list[str]
 ) -> None:
     cause = (
         "a gap cuts them off from every full charge, and the voltage says too little, "
@@ -316,13 +276,13 @@ def _check_settled(
             "that runs unbroken from a full charge to a low SOC, or SOC labels."
         )
     if not kept.all():
-        doubts.append(
+        warnings.append(
             f"{np.sum(~kept):,} of {len(kept):,} rows are left out, since their SOC "
             f"cannot be found: {cause}. A log with fewer gaps would settle them."
         )
     low, high = np.quantile(soc[kept], [0.002, 0.998])
     if low < -0.1 or high > 1.05:
-        doubts.append(
+        warnings.append(
             f"With a capacity of {capacity:.4g} Ah, the SOC runs from {low:.2f} to "
             f"{high:.2f}. Check {option('capacity')}, and the current's unit."
         )
