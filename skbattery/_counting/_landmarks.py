@@ -221,8 +221,8 @@ def measure_capacity(
     if not complete:
         raise DataError(
             "The capacity is not known: no discharge in the log goes from full to the "
-            f"cut-off voltage. Pass {option('capacity')} in Ah, or add a recording of "
-            "one."
+            f"cut-off voltage. Pass {option('capacity')}, the rated one in Ah, or log "
+            "such a discharge."
         )
     best = max(complete, key=lambda each: each.delivered)
     if best.premature:

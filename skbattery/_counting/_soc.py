@@ -78,7 +78,7 @@ def count_soc(
         raise DataError(
             "SOC cannot be labelled: the log has no point at which the battery is "
             "known to be full, such as the end of a constant-voltage charge. Add a "
-            "recording of a full charge, or SOC labels such as the BMS's own; or pass "
+            "log with a full charge, or SOC labels such as the BMS's own; or pass "
             f"{option('full_voltage')} if the charger's voltage is reached, or "
             f"{option('capacity')} if the battery is emptied."
         )

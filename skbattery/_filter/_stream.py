@@ -17,7 +17,7 @@ from .._names import is_ours, recognise_labels
 from .._utils.params import check_fraction
 from ..exceptions import DataError
 
-_ALIKE = 0.7  # as difflib has it; two slips in a word of seven letters
+_ALIKE = 0.75  # by difflib; "votlage" is this like "voltage", and "average" is not
 
 
 class Tracker(Protocol):
@@ -104,7 +104,7 @@ class SOCStream(Saveable):
             In °C. If it is missing, the last one stands in, with one warning.
         **cells : float
             For a ``PackSOC``: ``voltage_1``, ... and any ``temperature_1``, ... Those
-            that were not read may be left out. Other keywords are ignored, with a
+            that were not read may be left out. Unknown keywords are ignored, with a
             warning if one looks like a signal's name misspelt.
 
         Returns

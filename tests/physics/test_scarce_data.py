@@ -131,8 +131,8 @@ def test_a_fitted_circuit_pins_a_log_with_no_full_charge():
 @pytest.mark.filterwarnings("ignore:No charge in the log tapers")
 def test_a_plateau_is_labelled_only_as_far_as_the_log_can_show():
     X, y = field_log("lfp")
-    model = small("KalmanSOC").set_params(capacity=3)
-    assert rmse(model.fit(X).predict(X), y) < 0.05
+    model = KalmanSOC(capacity=3)
+    assert rmse(model.fit(X).predict(X), y) < 0.04
     # With no charge logged, only the first trip of each day starts from a known point.
     with pytest.warns(DataWarning, match="rows are left out.*LFP plateau"):
         model.fit(X[X["time"].diff().gt(100).cumsum() % 3 != 2])
@@ -140,7 +140,7 @@ def test_a_plateau_is_labelled_only_as_far_as_the_log_can_show():
 
 def test_what_would_pin_the_scale_is_asked_for():
     X, y = field_log()
-    with pytest.raises(DataError, match="rated one in Ah, as capacity="):
+    with pytest.raises(DataError, match="capacity=, the rated one in Ah"):
         KalmanSOC().fit(X)
     with pytest.raises(DataError, match="Add a log with a full charge"):
         KalmanSOC(capacity=3).fit(X[y < 0.75][:600])

@@ -1,6 +1,10 @@
 """The filter on simulated solar banks, and what goes wrong with them in service."""
 
+import inspect
+import sys
+from contextlib import suppress
 from functools import cache
+from itertools import count
 
 import numpy as np
 import pandas as pd
@@ -72,7 +76,11 @@ def test_a_dead_sensor_is_named_and_not_believed(columns, event):
     X[columns] = X[columns].mask(dead, axis=0).ffill()
     with pytest.warns(DataWarning, match="exactly the same for up to"):
         states = kalman("LFP").predict_states(X, 0.9)
-    assert has(states, event)[dead].mean() > 0.6
+    # Under a steady load a stuck voltage passes for LFP's plateau, as the manual says.
+    has_stepped = (X["current"].diff().abs() > 0.05 * CAPACITY)[dead][1:].cummax()
+    telling = has_stepped if event == FilterEvent.STUCK else ~has_stepped
+    assert telling.mean() > 0.6
+    assert has(states, event)[dead][1:][telling].mean() > 0.9
     assert not has(states, event)[~dead].any()
     assert covers(states[dead], y[dead]) > 0.9
 
@@ -126,3 +134,57 @@ def test_the_sensors_offset_and_the_trust_in_the_voltage_can_be_searched():
     assert search.best_params_["voltage_trust"] == 1
     with pytest.raises(ValueError, match="voltage_trust"):
         KalmanSOC(voltage_trust=0).fit(X, y)
+
+
+@pytest.mark.parametrize(
+    ("name", "keyword", "meant"),
+    [
+        ("KalmanSOC", "votlage", "voltage"),
+        ("KalmanSOC", "Voltge", "voltage"),
+        ("PackSOC", "votlage_2", "voltage_2"),
+    ],
+)
+def test_a_stream_warns_once_of_a_misspelt_keyword(name, keyword, meant):
+    first, second = data(name)[0][:2].reset_index("time").to_dict("records")
+    stream = fitted(name).stream()
+    with pytest.warns(DataWarning, match=f"{keyword}= .* Is it {meant}="):
+        stream.update(**first | {meant: None, keyword: first[meant]})
+    stream.update(**second | {meant: None, keyword: second[meant]})
+
+
+def test_a_stream_ignores_a_logs_other_columns_in_silence():
+    others = {"profile": "urban", "altitude": 120.0, "average": 1.0}
+    stream = fitted("KalmanSOC").stream()
+    assert 0 < stream.update(time=0, current=0.0, temperature=20.0, **others) < 1
+
+
+@pytest.mark.parametrize("name", ["KalmanSOC", "PackSOC"])
+def test_no_interrupt_is_lost_in_a_stream(name):
+    """Raise one in each Python call in turn. numpy discards those under its probes."""
+    reading = data(name)[0].reset_index("time").iloc[0].to_dict()
+    stream = fitted(name).stream()
+
+    def answer(profile):
+        reading["time"] += 1.0
+        sys.setprofile(profile)
+        try:
+            stream.update(**reading)
+            stream.gauge()
+        finally:
+            sys.setprofile(None)
+
+    answer(None)
+    for nth in count(1):
+        calls = []
+
+        def interrupt(frame, event, _, calls=calls, nth=nth):
+            if event == "call" and not frame.f_code.co_flags & inspect.CO_GENERATOR:
+                calls.append(frame.f_code.co_name)
+                if len(calls) == nth:
+                    raise KeyboardInterrupt
+
+        with suppress(KeyboardInterrupt):
+            answer(interrupt)
+            assert len(calls) < nth, f"it was lost in {calls[-1]}"
+            break
+    assert nth > 20

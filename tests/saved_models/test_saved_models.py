@@ -144,3 +144,16 @@ def test_an_old_subclass_can_be_fitted_again():
     model = joblib.load(FOLDER / "format_1/faulty/kalman-subclass.joblib")["model"]
     X, y = data("KalmanSOC")
     assert rmse(clone(model).fit(X, y).predict(X), y - model.reserve) < 0.01
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+@pytest.mark.parametrize(("first", "engine"), [(2, "legacy"), (3, "bank")])
+def test_a_filter_that_was_last_saved_in_format_3_keeps_its_engine(first, engine):
+    saved = joblib.load(FOLDER / f"format_{first}/KalmanSOC.joblib")
+    state = saved["model"].__getstate__() | {"_skbattery_format": 3}
+    del state["filter_"]["engine"]
+    model = object.__new__(type(saved["model"]))
+    model.__setstate__(state)
+    assert model.filter_["engine"] == engine
+    X = pd.DataFrame.from_dict(saved["X"], "tight")
+    assert_allclose(model.predict(X), saved["answer"], atol=1e-5)
