@@ -5,14 +5,6 @@ Estimators call :func:`validate_log`; plain functions call :func:`as_log`.
 
 from ._clock import HOLE_RULE, TIME_TOLERANCE, advance_clock
 from ._frames import as_pandas
-from ._gaps import (
-    hold_last,
-    hold_temperature,
-    hold_temperatures,
-    usual_temperature,
-    warn_of_no_temperature,
-)
-from ._labels import SOC_LIMITS, check_soc, percent_scale, soc_scale
 from ._log import (
     SIGNALS,
     Floats,
@@ -24,12 +16,27 @@ from ._log import (
     signal_kind,
 )
 from ._naming import order_rows, take_clock, take_cycles, take_names, take_runs
-from ._ranges import UNITS, check_ranges, find_other_unit, marked_partial, warn_of_codes
-from ._scalers import bears_scaler_mark
-from ._sign import check_current_sign
-from ._units import check_resistance, find_odd_capacity
-from ._unlabelled import guess_names
-from ._validate import fitted_names, validate_log
+from ._preprocessed import bears_scaler_mark, guess_names
+from ._response import check_current_sign, find_sign_fault, step_resistance
+from ._soc import SOC_LIMITS, find_soc_scale, is_soc, percent_scale, soc_scale
+from ._units import (
+    UNITS,
+    check_ranges,
+    check_resistance,
+    find_odd_capacity,
+    find_other_unit,
+    marked_partial,
+    warn_of_codes,
+)
+from ._validate import (
+    fitted_names,
+    hold_last,
+    hold_temperature,
+    hold_temperatures,
+    usual_temperature,
+    validate_log,
+    warn_of_no_temperature,
+)
 from ._warnings import held_out, is_held_out, own_data, warn
 
 __all__ = [
@@ -48,10 +55,11 @@ __all__ = [
     "check_current_sign",
     "check_ranges",
     "check_resistance",
-    "check_soc",
     "find_axis",
     "find_odd_capacity",
     "find_other_unit",
+    "find_sign_fault",
+    "find_soc_scale",
     "fitted_names",
     "guess_names",
     "has_names",
@@ -60,12 +68,14 @@ __all__ = [
     "hold_temperature",
     "hold_temperatures",
     "is_held_out",
+    "is_soc",
     "marked_partial",
     "order_rows",
     "own_data",
     "percent_scale",
     "signal_kind",
     "soc_scale",
+    "step_resistance",
     "take_clock",
     "take_cycles",
     "take_names",

@@ -3,6 +3,7 @@
 Run and time travel in the index. But under ``set_output`` a transformer must keep the
 caller's index, so that a union's parts line up, and such columns would be lost. They
 go with the index's name, which outlives other steps, slicing, caches and processes.
+A pickle of such a table names this module, so it must not move.
 """
 
 from typing import Any

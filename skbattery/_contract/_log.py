@@ -14,10 +14,8 @@ from sklearn.utils import check_array, column_or_1d
 
 from .._names import conform, recognise
 from ..exceptions import DataError
-from ._clock import find_steps, to_seconds
-from ._frames import as_pandas, configured_output, make_frame
-from ._keys import factorize, join_keys
-from ._recordings import check_one_recording_per_run
+from ._clock import check_one_recording_per_run, find_steps, to_seconds
+from ._frames import as_pandas, configured_output, factorize, join_keys, make_frame
 
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]

@@ -11,18 +11,40 @@ import pandas as pd
 from sklearn.utils import check_scalar
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from .._names import recognise
 from ..exceptions import DataError
 from ._frames import as_pandas
-from ._gaps import hold_temperatures
 from ._handover import EXPLICIT_WAY, is_handed_over
-from ._log import SIGNALS, Log, as_log, feature_names, find_axis, has_names
+from ._log import (
+    SIGNALS,
+    Floats,
+    Log,
+    as_log,
+    feature_names,
+    find_axis,
+    has_names,
+    signal_kind,
+)
 from ._naming import take_clock, take_names
-from ._ranges import check_ranges, measure_ranges, warn_of_codes, were_scaled
-from ._scalers import check_clock_unscaled, check_signals_unscaled
-from ._sign import check_current_sign
-from ._units import check_sizes, measure_pace
-from ._unlabelled import find_column_fault, find_order_fault, guess_names
+from ._preprocessed import (
+    check_clock_unscaled,
+    check_signals_unscaled,
+    find_column_fault,
+    find_order_fault,
+    guess_names,
+)
+from ._response import check_current_sign
+from ._units import (
+    check_ranges,
+    check_sizes,
+    measure_ranges,
+    measure_throughput,
+    warn_of_codes,
+    were_scaled,
+)
 from ._warnings import is_own_data, warn
+
+ROOM_TEMPERATURE = 25.0  # °C
 
 
 def validate_log(
@@ -109,22 +131,25 @@ def validate_log(
         log = seen = mend(log)
     if reset:
         estimator.signal_ranges_ = measure_ranges(seen)
-        estimator.pace_ = measure_pace(seen) if keeps_time else None
+        estimator.pace_ = measure_throughput(seen) if keeps_time else None
     if is_own_data():
         return log
     if keeps_time and log.axis is None:
         fault = fault or find_order_fault(seen)
-    if fault is not None:  # whatever else looks wrong follows from this
-        warn(fault)
+    if warn(fault):  # whatever else looks wrong follows from this
         return log
     if log.named and mend is None and warn_of_codes(log):
         return log
     if not reset:
         learned = seen.columns if learns else ()
         check_ranges(seen, estimator.signal_ranges_, learned, estimator.pace_)
-    if log.axis != "cycle":
-        is_strict = reset and log.named and "current" in log
-        _check_sign(seen, is_strict, were_scaled(estimator.signal_ranges_))
+    if log.axis == "cycle":
+        return log
+    voltage, current = seen.find("voltage"), seen.find("current")
+    if voltage is not None and current is not None:
+        strict = reset and log.named and "current" in log
+        scaled = were_scaled(estimator.signal_ranges_)
+        check_current_sign(seen, voltage, current, strict=strict, scaled=scaled)
     return log
 
 
@@ -227,7 +252,46 @@ def _check_clock(estimator: Any, log: Log, reset: bool, physical: bool) -> None:
         check_clock_unscaled(name, log)
 
 
-def _check_sign(log: Log, strict: bool, scaled: bool) -> None:
-    voltage, current = log.find("voltage"), log.find("current")
-    if voltage is not None and current is not None:
-        check_current_sign(log, voltage, current, strict=strict, scaled=scaled)
+def hold_last(table: pd.DataFrame) -> pd.DataFrame:
+    """Fill each NaN from the latest earlier row of its run."""
+    if not table.isna().any(axis=None):
+        return table
+    log = as_log(table)
+    filled = pd.DataFrame(log.values).groupby(log.run).ffill().to_numpy()
+    return pd.DataFrame(log.restore(filled), table.index, table.columns)
+
+
+def usual_temperature(ranges: dict[str, Any], name: str = "temperature") -> float:
+    """Return what stands in before a first reading: the middle of those in ``fit``."""
+    return float(np.mean(ranges.get(name, ranges.get("temperature", ROOM_TEMPERATURE))))
+
+
+def hold_temperature(log: Log, values: Floats, usual: float) -> Floats:
+    """Let the run's last reading stand in for NaN, or ``usual`` before its first."""
+    return pd.Series(values).groupby(log.run).ffill().fillna(usual).to_numpy()
+
+
+def hold_temperatures(log: Log, ranges: dict[str, Any] | None) -> Log:
+    """Fill in a log's temperatures, and say so. In ``fit`` there are no ``ranges``."""
+    assert log.source is not None
+    other = getattr(recognise(log.source).get("temperature"), "label", None)
+    sensors = [
+        n for n in log.columns if signal_kind(str(n)) == "temperature" or n == other
+    ]
+    missing = {name: np.isnan(log[name]) for name in sensors}
+    for name in (filled := [name for name in sensors if missing[name].any()]):
+        seen = log[name][~missing[name]]
+        known = {name: (seen.min(), seen.max())} if len(seen) else {}
+        usual = usual_temperature(known if ranges is None else ranges, name)
+        log = log.assign(name, hold_temperature(log, log[name], usual))
+    for name in filled[:1]:
+        warn_of_no_temperature(f"{name} is NaN in {missing[name].sum():,} row(s)")
+    return log
+
+
+def warn_of_no_temperature(finding: str) -> None:
+    """Say what stands in for a temperature that is missing."""
+    warn(
+        f"{finding}. The run's last temperature stands in, or before its first, the "
+        "middle of those in training. Check the sensor if that lasts."
+    )

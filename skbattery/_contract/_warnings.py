@@ -42,11 +42,12 @@ def is_own_data() -> bool:
     return _IS_OUR_OWN.get()
 
 
-def warn(message: str, category: type[Warning] = DataWarning) -> None:
-    """Give a warning, unless the data is the library's own."""
-    if is_own_data():
-        return
+def warn(message: str | None, category: type[Warning] = DataWarning) -> bool:
+    """Warn, unless the data is the library's own. Say whether there was a message."""
+    if not message or is_own_data():
+        return bool(message)
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").startswith(_LIBRARIES):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+    return True

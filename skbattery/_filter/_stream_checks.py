@@ -24,15 +24,14 @@ class StreamChecks:
     """The last readings of a stream. They are not saved with it."""
 
     def __init__(self, estimator: Any, withstands_codes: bool = False) -> None:
-        self.ranges, self.pace = dict(estimator.signal_ranges_), estimator.pace_
-        heat = self.ranges.pop("temperature", None)
-        self.heat = {"temperature": heat} if heat else {}
+        self.ranges, self.throughput = dict(estimator.signal_ranges_), estimator.pace_
+        # Each kind of fault is told of once, and each signal's codes.
+        self.coded = [n for n in SIGNALS if n in self.ranges and not withstands_codes]
+        self.checks_units = True
+        celsius = self.ranges.pop("temperature", None)
+        self.temperature_range = {"temperature": celsius} if celsius else {}
         self.readings: deque[tuple[float, ...]] = deque(maxlen=_MOST_READINGS)
         self.count, self.due = 0, 1
-        self.pending = {"units", "temperature"}  # each kind of fault is told of once
-        if not withstands_codes:
-            self.pending.add("codes")
-        self.signals = [name for name in SIGNALS if name in self.ranges]
         self.largest = 2 * np.abs(self.ranges.get("current", np.inf)).max()
 
     def add(self, *reading: float) -> None:
@@ -55,21 +54,14 @@ class StreamChecks:
         if table.empty:
             return
         log = as_log(table)
-        if "codes" in self.pending and warn_of_codes(as_log(table, self.signals)):
-            self.pending.remove("codes")
+        if told := [name for name in self.coded if warn_of_codes(log, [name])]:
+            self.coded = [name for name in self.coded if name not in told]
             self.readings.clear()  # they would mislead the other checks
-        elif "units" in self.pending and (
-            _tell(find_other_unit(log, self.ranges, self.pace))
-            or check_current_sign(log, log["voltage"], log["current"])
-        ):
-            self.pending.remove("units")
-        if "temperature" in self.pending and _tell(
-            find_other_unit(log, self.heat, None)
-        ):
-            self.pending.remove("temperature")
-
-
-def _tell(finding: str | None) -> bool:
-    if finding:
-        warn(finding)
-    return bool(finding)
+            return
+        if self.checks_units:
+            self.checks_units = not (
+                warn(find_other_unit(log, self.ranges, self.throughput))
+                or check_current_sign(log, log["voltage"], log["current"])
+            )
+        if warn(find_other_unit(log, self.temperature_range)):
+            self.temperature_range = {}

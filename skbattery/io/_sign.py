@@ -1,12 +1,14 @@
-"""Check the current's sign against the voltage."""
+"""Check that a file's current has a sign, and the right one.
 
-import warnings
+The estimators' ``find_sign_fault`` judges the sign. It is asked only about a file that
+looks wrong, since it loads numba and scikit-learn. What is left here concerns files
+alone: a current with no sign, signals polled in turn, and a drift too plain to allow.
+"""
 
 import numpy as np
-import pandas as pd
 
 from .._utils.options import option
-from ..exceptions import DataError, DataWarning
+from ..exceptions import DataError
 from ._account import Account
 from ._cells import Floats
 from ._signals import typical
@@ -33,7 +35,7 @@ def check_sign(
     )
     drift = np.where(steady, rise * np.sign(current[1:]), 0) / level
     wrong, right = (_longest_climb(way * drift, steady) for way in (-1, 1))
-    fault = ""
+    fault: str | None = None
     if wrong > 0.08 and right < 0.04:
         fault = (
             "current looks discharge-positive: voltage falls while it is positive, or "
@@ -61,7 +63,14 @@ def check_sign(
             f"{option('columns', state='LABEL')}."
         )
     elif _jumps_may_disagree(rise[known], jump[known], drift):
-        fault = _ask_contract(voltage, current, steps, account, settled)
+        from .._contract import find_sign_fault
+
+        starts = np.r_[0, np.flatnonzero(np.isnan(steps)) + 1, len(current)]
+        runs = range(len(starts) - 1)
+        fault, is_sure = find_sign_fault(voltage.copy(), current.copy(), starts, runs)
+        if fault and not (is_sure or settled):
+            account.warn(fault)
+            return
     if fault and not settled:
         raise DataError(fault)
     if fault:
@@ -126,26 +135,6 @@ def _longest_climb(moves: Floats, steady: np.ndarray) -> float:
 
 
 def _jumps_may_disagree(rise: Floats, jump: Floats, drift: Floats) -> bool:
-    """Screen cheaply: the full check has to load numba and scikit-learn."""
+    """Say whether the sign is worth a closer look."""
     agreement, size = rise @ jump, np.sqrt((rise @ rise) * (jump @ jump))
     return bool(agreement < -0.2 * size or (agreement <= 0 and drift.sum() < -0.02))
-
-
-def _ask_contract(
-    voltage: Floats, current: Floats, steps: Floats, account: Account, settled: bool
-) -> str:
-    from .._contract import as_log, check_current_sign
-
-    run = np.cumsum(np.append(False, np.isnan(steps)))
-    labels = np.full(len(run), account.name) if run[-1] == 0 else run
-    log = as_log(pd.DataFrame({"run": labels, "current": current}))
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", DataWarning)
-        try:
-            check_current_sign(log, voltage.copy(), current.copy(), strict=True)
-        except DataError as error:
-            return str(error)
-    doubts = [str(x.message) for x in caught if x.category is DataWarning]
-    if doubts and not settled:
-        account.warn(doubts[0])
-    return doubts[0] if doubts and settled else ""

@@ -9,13 +9,19 @@ from sklearn.base import RegressorMixin, TransformerMixin, clone
 from sklearn.utils import Tags
 
 from .._base import BatteryEstimator
-from .._contract import Floats, Log, as_pandas, has_names, own_data, soc_scale, warn
+from .._contract import (
+    Floats,
+    Log,
+    as_pandas,
+    has_names,
+    is_soc,
+    own_data,
+    soc_scale,
+    warn,
+)
 from .._utils.params import check_input_features
 from ..exceptions import DataError
 from ._kalman import KalmanSOC
-
-# SOC per relative change in voltage. A cell has 3 or more, and a hard load lowers it.
-_LEAST_SLOPE = 0.3
 
 
 class _Baseline(RegressorMixin, TransformerMixin, BatteryEstimator, metaclass=ABCMeta):
@@ -83,7 +89,7 @@ class _Baseline(RegressorMixin, TransformerMixin, BatteryEstimator, metaclass=AB
         if self._needs_labels() and y is not None and has_names(as_pandas(X)):
             with own_data():  # fit says whatever there is to say
                 log = clone(self)._validate(X, reset=True)
-            if not _is_soc(y, log):
+            if not is_soc(y, log):
                 y = self._own_labels(X)
         return self.fit(X, y).transform(X)
 
@@ -113,8 +119,7 @@ class _Baseline(RegressorMixin, TransformerMixin, BatteryEstimator, metaclass=AB
             A fraction, or a percentage if ``y`` was one.
         """
         log = self._validate(X)
-        if self.label_fault_:
-            warn(self.label_fault_)
+        warn(self.label_fault_)
         return log.restore(self._soc(log)) * self.soc_scale_
 
     def transform(self, X: Any) -> Any:
@@ -155,33 +160,3 @@ class _Baseline(RegressorMixin, TransformerMixin, BatteryEstimator, metaclass=AB
         tags.target_tags.required = self._needs_labels()
         tags.regressor_tags.poor_score = True  # on data that is not a battery's
         return tags
-
-
-def _is_soc(y: Any, log: Log) -> bool:
-    """Say whether a target is in an SOC's range, and moves with charge and voltage."""
-    try:
-        soc = log.target(np.squeeze(np.asarray(y)))
-        soc = soc / soc_scale(soc, log)
-    except (TypeError, ValueError):
-        return False
-    if np.isin(soc, (0, 1)).all():  # classes
-        return False
-    if (current := log.find("current")) is not None:
-        change, steps = np.diff(soc, prepend=0) * (log.steps > 0), log.steps
-        charge = np.nan_to_num(current) * steps
-        moves = change * charge
-        if moves.sum() < 0.5 * np.abs(moves).sum():
-            return False
-        # The time left falls in a discharge too, but with the clock.
-        if _unexplained(change, steps) < _unexplained(change, charge) / 2 - 1e-9:
-            return False
-    if (voltage := log.find("voltage")) is None or not np.nanstd(voltage):
-        return True
-    slope = np.polyfit(voltage[voltage > 0], soc[voltage > 0], 1)[0]
-    return bool(slope * np.nanmedian(voltage) > _LEAST_SLOPE)
-
-
-def _unexplained(values: Floats, cause: Floats) -> float:
-    """Return the share of a sum of squares that no multiple of ``cause`` explains."""
-    size = (values @ values) * (cause @ cause) or np.inf
-    return float(1 - (values @ cause) ** 2 / size)

@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from skbattery._contract._keys import factorize, join_keys
+from skbattery._contract._frames import factorize, join_keys
 
 LABELS = ["b", "b", "a", None, "b", "c", "c"]
 TIMES = np.array([5, 7, 5, 0, 9, 1, 5])

@@ -1,4 +1,4 @@
-"""The data contract's judgements: order, holes, recordings and the current's sign."""
+"""The data contract's judgements: order, gaps, recordings and the current's sign."""
 
 import numpy as np
 import pandas as pd
@@ -35,7 +35,7 @@ def test_rows_are_sorted_as_pandas_sorts_them_and_put_back(keys):
 
 
 @pytest.mark.parametrize(
-    ("time", "holes"),
+    ("time", "gaps"),
     [
         ([0, 1, 2, 3, 900, 901, 902, 2000], [4, 7]),
         ([0, 0.1, 0.2, 60, 120, 180], []),  # a cycler slows down for a charge
@@ -44,10 +44,10 @@ def test_rows_are_sorted_as_pandas_sorts_them_and_put_back(keys):
         ([0, 0, 1, 1, 2], []),
     ],
 )
-def test_holes(time, holes):
+def test_gaps(time, gaps):
     log = as_log(make_log(time, x=0.0))
-    assert log.segments[1:-1].tolist() == holes
-    assert not log.steps[holes].any()
+    assert log.segments[1:-1].tolist() == gaps
+    assert not log.steps[gaps].any()
 
 
 @pytest.mark.parametrize(

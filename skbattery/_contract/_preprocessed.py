@@ -1,6 +1,7 @@
-"""Check what a table cannot say for itself, when it has no names or no clock.
+"""Notice what an earlier step has done: scaled a table, or dropped its names or clock.
 
-These only warn, since scikit-learn's own checks pass arrays of random numbers.
+A scaler leaves an exact mark on the data that it was fitted to, so ``fit`` can tell.
+Checks of a bare array only warn, since scikit-learn's own pass random numbers.
 """
 
 from itertools import combinations
@@ -8,8 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..exceptions import DataError
 from ._log import SIGNALS, Floats, Ints, Log
-from ._scalers import find_scaled_signal, scaled_message
+from ._response import step_resistance
+from ._warnings import warn
+
+_EXACT = 1e-5  # single precision is enough
+_FEWEST_LEVELS = 12
 
 _FEWEST_ROWS = 20
 _NEIGHBOURS = 5  # rows on either side of a jump, that show whether it lasts
@@ -17,6 +23,91 @@ _KEEP_KEYS = (
     "Pass a DataFrame with run and time. In a Pipeline, keep them in the index and "
     'call set_output(transform="pandas").'
 )
+
+
+def bears_scaler_mark(values: Floats) -> bool:
+    """Say whether a column was standardised, or scaled to its range or quartiles."""
+    values = values[np.isfinite(values)]
+    if len(values) < _FEWEST_LEVELS or not values.min() < _EXACT < values.max():
+        return False
+    if _is(values.mean(), 0) and _is(values.std(), 1):
+        return True
+    if _is(values.min(), 0) and _is(values.max(), 1):
+        return True
+    if not np.mean(values <= 0) > 0.3 or np.mean(values < 0) > 0.5:
+        return False
+    low, middle, high = np.quantile(values, [0.25, 0.5, 0.75])
+    return _is(middle, 0) and _is(high - low, 1)
+
+
+def _find_scaled_signal(log: Log) -> str | None:
+    """Name a signal that has been shifted and scaled, if there is one."""
+    voltage, current = log.find("voltage"), log.find("current")
+    if voltage is not None and (bears_scaler_mark(voltage) or _has_unit_size(voltage)):
+        return "voltage"
+    if voltage is not None and current is not None and _has_unit_rows(log):
+        return "voltage"
+    if current is not None and bears_scaler_mark(current) and _is_unsteady(current):
+        return "current"
+    return None
+
+
+def _scaled_message(name: str, column: str) -> str:
+    return (
+        f"{column} has been scaled, but {name} needs volts, amperes and °C. Remove the "
+        "scaler before it; it does its own scaling."
+    )
+
+
+def check_signals_unscaled(name: str, log: Log) -> None:
+    """Refuse named signals that a physical model cannot use."""
+    if column := _find_scaled_signal(log):
+        raise DataError(_scaled_message(name, column))
+    celsius = log["temperature"] if "temperature" in log else np.empty(0)
+    if bears_scaler_mark(celsius) and _is_unsteady(celsius):
+        warn(_scaled_message(name, "temperature"))
+
+
+def check_clock_unscaled(name: str, log: Log) -> None:
+    """Warn of a time or a cycle number that has been through a scaler."""
+    time = log.time
+    if len(log) < _FEWEST_LEVELS or np.ptp(time) > 30 or np.all(time == time.round()):
+        return
+    lows_and_highs = _is(time.max(), 1) and (time.min() >= 0 or _is(time.min(), -1))
+    if bears_scaler_mark(time) or lows_and_highs or _is(time.std(), 1):
+        unit = "cycles" if log.axis == "cycle" else "seconds"
+        warn(
+            f"{log.axis} has been scaled, but {name} needs it in {unit}. Remove the "
+            f"scaler, or keep run and {log.axis} in the index, where it is left alone."
+        )
+
+
+def _is(value: float, wanted: float) -> bool:
+    return bool(abs(value - wanted) < _EXACT)
+
+
+def _has_unit_size(values: Floats) -> bool:
+    """Say whether a column was divided by its peak or its spread."""
+    values = values[np.isfinite(values)]
+    if len(values) < _FEWEST_LEVELS:
+        return False
+    # A pack's voltage may spread by about 1 V, so the match must be close.
+    has_mark = _is(np.abs(values).max(), 1) or abs(values.std() - 1) < _EXACT / 10
+    return has_mark and _is_unsteady(values)
+
+
+def _has_unit_rows(log: Log) -> bool:
+    """Say whether each row was divided by its own length."""
+    found = (log.find(name) for name in ("voltage", "current", "temperature"))
+    rows = np.column_stack([values[:1000] for values in found if values is not None])
+    lengths = np.linalg.norm(rows, axis=1)
+    return len(rows) >= _FEWEST_LEVELS and bool(np.all(np.abs(lengths - 1) < _EXACT))
+
+
+def _is_unsteady(values: Floats) -> bool:
+    """Tell a scaled signal from a made-up one that steps between 0 and 1."""
+    is_flat = np.mean(np.abs(values) == np.nanmax(np.abs(values))) > 0.05
+    return not is_flat and len(np.unique(values[:: len(values) // 5000 + 1])) > 10
 
 
 def guess_names(log: Log) -> tuple[str, ...]:
@@ -39,8 +130,8 @@ def find_column_fault(name: str, log: Log, *, fitting: bool) -> str | None:
     """Say how an array's columns are not voltage, current and temperature."""
     if len(log) < _FEWEST_ROWS or log.columns[0] != "voltage":
         return None
-    if fitting and (column := find_scaled_signal(log)):
-        return scaled_message(name, column)
+    if fitting and (column := _find_scaled_signal(log)):
+        return _scaled_message(name, column)
     sample = _sample(log.values[:, :3])
     if not _could_be_voltage(first := sample.now[:, 0]):
         finding = (
@@ -72,11 +163,11 @@ def find_order_fault(log: Log) -> str | None:
             f"The rows seem to be shuffled, and have no time to sort by. {_KEEP_KEYS}"
         )
     if "voltage" in log and "current" in log:
-        seams = [_seams(log["voltage"], log, log["current"])]
+        found = [_run_boundaries(log["voltage"], log, log["current"])]
     else:
-        seams = [_seams(column, log) for column in log.values.T]
-    rows, votes = np.unique(np.concatenate(seams), return_counts=True)
-    if len(rows := rows[3 * votes >= len(seams)]):
+        found = [_run_boundaries(column, log) for column in log.values.T]
+    rows, votes = np.unique(np.concatenate(found), return_counts=True)
+    if len(rows := rows[3 * votes >= len(found)]):
         return (
             f"The readings jump at row {rows[0]}, as where one run ends and another "
             f"begins, but nothing says so. {_KEEP_KEYS}"
@@ -92,11 +183,11 @@ class _Sample(NamedTuple):
     after: Floats
 
     def response(self, one: int, other: int) -> float:
-        """Return the correlation of two columns' kinks, which leave trends out."""
-        kinks = (self.before - 2 * self.now + self.after)[:, [one, other]]
-        # The few kinks at the seams between runs must not decide it.
-        limit = np.quantile(np.abs(kinks), 0.9, axis=0)
-        a, b = kinks.clip(-limit, limit).T
+        """Return the correlation of two columns' second differences."""
+        bends = (self.before - 2 * self.now + self.after)[:, [one, other]]
+        # The few jumps between runs must not decide it.
+        limit = np.quantile(np.abs(bends), 0.9, axis=0)
+        a, b = bends.clip(-limit, limit).T
         return float(a @ b / (np.linalg.norm(a) * np.linalg.norm(b) + 1e-300))
 
     def is_shuffled(self) -> bool:
@@ -120,7 +211,7 @@ def _could_be_voltage(values: Floats) -> bool:
     return bool(0 < high < 2 * low)
 
 
-def _seams(column: Floats, log: Log, current: Floats | None = None) -> Ints:
+def _run_boundaries(column: Floats, log: Log, current: Floats | None = None) -> Ints:
     """Find the rows at which a column jumps, far and for good, within a run.
 
     A voltage may jump as far as its current explains, and sag far under a new load.
@@ -139,7 +230,9 @@ def _seams(column: Floats, log: Log, current: Floats | None = None) -> Ints:
     jump = later - earlier
     if current is not None:
         was, now = np.median(current[before], axis=1), np.median(current[after], axis=1)
-        most = 2 * _resistance(steps, current) * (now - was)
+        onsets = np.diff(np.abs(current)) > 0.15 * np.nanmax(np.abs(current))
+        ohms = step_resistance(column, current, onsets & (steps * np.diff(current) > 0))
+        most = 2 * ohms * (now - was)
         sags = (np.abs(now) > 2 * np.abs(was)) & (jump * (now - was) > 0) & (jump < 0)
         jump -= np.where(
             sags, jump, jump.clip(np.minimum(most, 0), np.maximum(most, 0))
@@ -147,10 +240,3 @@ def _seams(column: Floats, log: Log, current: Floats | None = None) -> Ints:
     # A voltage collapses and recovers at the end of any discharge.
     is_collapse = np.maximum(earlier, later) < quarter + least / 2
     return rows[(np.abs(jump) > least) & ~is_collapse]
-
-
-def _resistance(rises: Floats, current: Floats) -> float:
-    """Measure how the voltage answers as a load comes on."""
-    onsets = np.diff(np.abs(current)) > 0.15 * np.nanmax(np.abs(current))
-    ratios = rises[onsets] / np.diff(current)[onsets]
-    return float(np.median(ratios[ratios > 0])) if (ratios > 0).any() else 0.0

@@ -1,4 +1,6 @@
-"""Check that positive current charges the cell."""
+"""How the voltage responds to the current: by what resistance, and with which sign."""
+
+from typing import Any
 
 import numpy as np
 
@@ -8,7 +10,19 @@ from ..exceptions import DataError
 from ._log import Floats, Ints, Log
 from ._warnings import warn
 
-_DRIFT = 2  # the column of the evidence, after the jumps that agree and disagree
+
+def step_resistance(
+    voltage: Floats, current: Floats, where: Any = True, min_jump: float = 0.1
+) -> float:
+    """Return the median of ΔV/ΔI over the jumps in current, in Ω; 0 if there is none.
+
+    ``where`` says which of the n - 1 steps may count. A jump is a step of more than
+    ``min_jump`` times the peak current.
+    """
+    rises, jumps = np.diff(voltage), np.diff(current)
+    is_jump = np.abs(jumps) > min_jump * np.fmax.reduce(np.abs(current))
+    used = is_jump & where & np.isfinite(rises)
+    return max(float(np.median(rises[used] / jumps[used])), 0.0) if used.any() else 0.0
 
 
 def check_current_sign(
@@ -19,37 +33,41 @@ def check_current_sign(
     strict: bool = False,
     scaled: bool = False,
 ) -> bool:
-    """Warn if a run's current looks discharge-positive; if strict and sure, raise.
+    """Warn of a reversed current, and return True; if strict and sure, raise."""
+    fault, is_sure = find_sign_fault(voltage, current, log.starts, log.labels, scaled)
+    if strict and is_sure:
+        raise DataError(fault)
+    return warn(fault)
+
+
+def find_sign_fault(
+    voltage: Floats, current: Floats, starts: Ints, labels: Any, scaled: bool = False
+) -> tuple[str | None, bool]:
+    """Describe a run whose current looks discharge-positive; say if that is certain.
 
     A cell has resistance, so its voltage jumps the way its current does. Without
     enough jumps, the voltage's drift under a steady current is the evidence, unless
-    the signals are ``scaled`` and have lost their zero. Return whether it warned.
+    the signals are ``scaled`` and have lost their zero.
     """
-    evidence = np.zeros((log.n_runs, 3))
-    _gather_evidence(voltage, current, log.starts, evidence)
-    evidence[:, _DRIFT] *= not scaled
+    evidence = np.zeros((len(labels), 3))
+    _gather_evidence(voltage, current, starts, evidence)
+    evidence[:, -1] *= not scaled
     suspect, sure = _judge(evidence)
-    where = f" in run {log.labels[sure.argmax() if sure.any() else suspect.argmax()]!r}"
+    where = f" in run {labels[sure.argmax() if sure.any() else suspect.argmax()]!r}"
     if not suspect.any():  # runs that are too short alone may still add up
         evidence = evidence.sum(axis=0, keepdims=True)
         suspect, sure = _judge(evidence)
     if not suspect.any():
-        return False
-    where = where if len(evidence) > 1 else ""
+        return None, False
+    cause = "while it is positive, or rises while it is negative"
     if sure.any():
         agree, disagree, _ = evidence[sure.argmax()]
         cause = f"when it rises, in {disagree:.0f} of {agree + disagree:.0f} steps"
-    else:
-        cause = "while it is positive, or rises while it is negative"
-    message = (
-        f"current looks discharge-positive{where}: voltage falls {cause}. skbattery "
-        "counts charging as positive; negate the column, or read the log with "
-        f"{option('current_sign', 'discharge')}."
-    )
-    if strict and sure.any():
-        raise DataError(message)
-    warn(message)
-    return True
+    return (
+        f"current looks discharge-positive{where * (len(evidence) > 1)}: voltage falls "
+        f"{cause}. skbattery counts charging as positive; negate the column, or read "
+        f"the log with {option('current_sign', 'discharge')}."
+    ), bool(sure.any())
 
 
 def _judge(evidence: Floats) -> tuple[np.ndarray, np.ndarray]:
