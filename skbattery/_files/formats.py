@@ -1,10 +1,18 @@
-"""Tell files' formats by their names, and write a file whole or not at all."""
+"""Tell a file's format, and replace an earlier output, whole or not at all."""
 
+import bz2
+import gzip
+import json
+import lzma
 import os
+import stat
 import uuid
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+import zipfile
+import zlib
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import Any
 
 from ..exceptions import DataError
 
@@ -18,6 +26,13 @@ EXPORT_SUFFIXES = {
 TABLE_FORMATS = ("CSV", "TSV", "Parquet", "JSON", "JSON Lines")
 _PACKED = (".gz", ".bz2", ".xz", ".zip")
 _PACKINGS = {"CSV": _PACKED, "a saved model": _PACKED[:3]}  # joblib writes no zip
+_UNPACKERS: dict[bytes, Any] = {
+    b"\x1f\x8b": gzip,
+    b"BZh": bz2,
+    b"\xfd7z": lzma,
+    b"]\0\0": lzma,
+}
+_HEAD_BYTES = 2**20
 _FORMATS = {
     "CSV": ".csv",
     "TSV": ".tsv",
@@ -71,17 +86,89 @@ def list_files(folder: str | os.PathLike[str]) -> list[Path]:
     return [path for path in files if path.suffix.lower() != ".json"] or files
 
 
+def check_replaceable(path: Path, kind: str, is_kind: Callable[[bytes], Any]) -> None:
+    """Refuse a file that holds anything but a ``kind``, as its first bytes show."""
+    if not (path.is_file() and path.stat().st_size):
+        return
+    with path.open("rb") as file:
+        head = file.read(_HEAD_BYTES)
+    with suppress(Exception):  # whatever cannot be decoded is none of ours
+        if is_kind(_decode_head(path, head)):
+            return
+    raise DataError(
+        f"{path} exists and is no {kind}, so it would be lost. Choose another name, or "
+        "delete it."
+    )
+
+
+def _decode_head(path: Path, head: bytes) -> bytes:
+    """Unpack the start of a file. Of Parquet, give the column names as JSON keys."""
+    for magic, unpacker in _UNPACKERS.items():
+        if head.startswith(magic):
+            with unpacker.open(path) as file:
+                return file.read(_HEAD_BYTES)
+    if head.startswith(b"PK"):
+        with zipfile.ZipFile(path) as archive:
+            (name,) = archive.namelist()
+            return archive.open(name).read(_HEAD_BYTES)
+    if head.startswith(b"PAR1"):
+        from pyarrow.parquet import read_schema
+
+        return json.dumps(dict.fromkeys(read_schema(path).names)).encode()
+    is_zlib = head[0] == 0x78 and int.from_bytes(head[:2]) % 31 == 0  # joblib's default
+    return zlib.decompressobj().decompress(head, _HEAD_BYTES) if is_zlib else head
+
+
 @contextmanager
-def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
-    """Yield a scratch path that takes the place of ``path`` if the block succeeds."""
-    target = Path(path)
-    if target.exists() and not target.is_file():  # such as /dev/null, or a pipe
-        yield target
+def replacing(path: str | os.PathLike[str], durable: bool = False) -> Iterator[Path]:
+    """Yield a scratch path that takes the place of ``path`` if the block succeeds.
+
+    A symbolic link is written through. A file keeps its mode, and its owner if we may
+    set that. A ``durable`` file outlasts a power cut, and has one scratch name for all
+    writes, so that kills leave no pile of them.
+    """
+    path, old = Path(path), None
+    with suppress(FileNotFoundError):
+        old = path.stat()
+    if old and not stat.S_ISREG(old.st_mode):  # such as /dev/null, or a pipe
+        yield path
         return
     # The name comes last, since writers choose their compression by its ending.
-    scratch = target.with_name(f"{PARTIAL_PREFIX}{uuid.uuid4().hex[:8]}-{target.name}")
+    target, token = path.resolve(), "" if durable else f"{uuid.uuid4().hex[:8]}-"
+    scratch = target.with_name(f"{PARTIAL_PREFIX}{token}{path.name}")
     try:
-        yield scratch
-        scratch.replace(target)
-    finally:
         scratch.unlink(missing_ok=True)
+        scratch.touch(0o600 if old else 0o666)  # a private file is never open to others
+        yield scratch
+        if durable:
+            _flush(scratch, os.O_RDWR)
+        if old:
+            _copy_access(old, scratch)
+        scratch.replace(target)
+    except OSError as error:
+        if error.filename == str(scratch):
+            error.filename = str(path)
+        raise
+    finally:
+        with suppress(OSError):
+            scratch.unlink()
+    if durable:
+        with suppress(OSError):  # Windows opens no folder
+            _flush(target.parent, os.O_RDONLY)
+
+
+def _copy_access(old: os.stat_result, path: Path) -> None:
+    # Only root gives a file away. Windows has no owners, and a FAT card no modes.
+    for user, group in (-1, old.st_gid), (old.st_uid, -1):
+        with suppress(OSError, AttributeError):
+            os.chown(path, user, group)
+    with suppress(OSError):
+        path.chmod(stat.S_IMODE(old.st_mode))
+
+
+def _flush(path: Path, flags: int) -> None:
+    descriptor = os.open(path, flags)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)

@@ -4,8 +4,10 @@ import gc
 import io
 import signal
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 from typer import Argument, Option
@@ -13,7 +15,9 @@ from typer import Argument, Option
 from .. import __version__
 from . import _options as flag
 from ._messages import collect_warnings, explain, one_line, print_json, say
-from ._outputs import ESTIMATES, FIGURE, MODEL, REPORT, check_output
+from ._outputs import check_figure, check_model, check_report
+
+_STOP_AGAIN_AFTER = 0.2  # s
 
 app = typer.Typer(
     help="Estimate a battery's state of charge, state of health or discharge curve.",
@@ -79,7 +83,7 @@ def compare(
 ) -> None:
     """Rank models by their error on runs that they have not seen."""
     if report:
-        check_output(report, REPORT, logs or [])
+        check_report(report, task.value, logs or [])
     from ._compare import run_comparison
     from ._tasks import make_task
 
@@ -121,28 +125,16 @@ def fit(
     where: flag.Where = None,
 ) -> None:
     """Fit one model and save it. Labels are made from the log if it has none."""
-    check_output(output, MODEL, logs)
     from ._fit import fit_and_save
     from ._tasks import make_task
 
     with collect_warnings() as warnings:
-        reading = flag.Reading(columns, units, current_sign, dayfirst, sheet, where)
-        summary = fit_and_save(
-            make_task(
-                task,
-                capacity,
-                horizons,
-                seed,
-                threshold,
-                top_voltage,
-                full_voltage,
-                cycles,
-            ),
-            model,
-            logs,
-            reading,
-            output,
+        check_model(output, task.value, logs)
+        chosen = make_task(
+            task, capacity, horizons, seed, threshold, top_voltage, full_voltage, cycles
         )
+        reading = flag.Reading(columns, units, current_sign, dayfirst, sheet, where)
+        summary = fit_and_save(chosen, model, logs, reading, output)
     if as_json:
         print_json(summary | {"warnings": warnings})
 
@@ -217,14 +209,11 @@ def predict(
         raise ValueError(
             "-o - prints one file's estimates, and no --json. Name a file."
         )
-    if not (log.is_dir() or is_piped):
-        check_output(output, ESTIMATES, [model, log])
     if plot is not None:
         if log.is_dir() or plot.suffix.lower() not in (".png", ".svg", ".pdf"):
             raise ValueError("--plot draws one file's states, as .png, .svg or .pdf.")
-        check_output(plot, FIGURE, [model, log])
-    from ._fleet import predict_folder
-    from ._predict import Predictor
+        check_figure(plot, [model, log])
+    from ._predict import Predictor, predict_folder
 
     with collect_warnings() as warnings:
         reading = flag.Reading(columns, units, current_sign, dayfirst, sheet, where)
@@ -243,13 +232,11 @@ def predict(
         if log.is_dir():
             summary = predict_folder(predictor, log, output, jobs, scheduler)
         else:
-            summary = {
-                "output": str(output),
-                "rows": predictor.write(log, output, plot),
-            }
-            say(
-                f"Wrote {summary['rows']:,} rows to {'stdout' if is_piped else output}."
-            )
+            if not is_piped:
+                predictor.check_output(output, log)
+            n_rows = predictor.write(log, output, plot)
+            summary = {"output": str(output), "rows": n_rows}
+            say(f"Wrote {n_rows:,} rows to {'stdout' if is_piped else output}.")
     if as_json:
         print_json({"warnings": warnings} | summary)
     if summary.get("failed"):
@@ -317,13 +304,12 @@ def export(
         raise ValueError(f"{output} is no folder. Name the folder to write to.")
     if temperature is not None and to != flag.Target.pybamm:
         raise ValueError("--temperature goes with --to pybamm. Leave it out.")
-    from ._export import export_c, export_pybamm
+    from ._saving import export_c, export_pybamm
 
     with collect_warnings() as warnings:
         if to == flag.Target.pybamm:
-            written = export_pybamm(model, output, name, temperature) | {
-                "warnings": warnings
-            }
+            written = export_pybamm(model, output, name, temperature)
+            written["warnings"] = warnings
         else:
             written = export_c(model, output, name, is_quiet=as_json)
     if as_json:
@@ -358,9 +344,6 @@ def inspect(
 
 def main(arguments: list[str] | None = None) -> None:
     """Run the command, and turn any failure into one line and an exit code."""
-    # A polite kill then cleans up as Ctrl-C does.
-    stops = (signal.SIGINT, signal.SIGTERM)
-    previous = [signal.signal(stop, signal.default_int_handler) for stop in stops]
     # Importing torch and compiling make millions of objects, and little garbage.
     thresholds = gc.get_threshold()
     gc.set_threshold(100_000)
@@ -368,7 +351,8 @@ def main(arguments: list[str] | None = None) -> None:
         if isinstance(stream, io.TextIOWrapper) and stream.errors != "backslashreplace":
             stream.reconfigure(errors="replace")
     try:
-        code = app(arguments, prog_name="skbattery", standalone_mode=False)
+        with _interruptible():
+            code = app(arguments, prog_name="skbattery", standalone_mode=False)
     except BrokenPipeError:  # as from head, which has read enough
         code = 0
     except (KeyboardInterrupt, typer.Abort):
@@ -382,8 +366,41 @@ def main(arguments: list[str] | None = None) -> None:
             code = 1
     finally:
         gc.set_threshold(*thresholds)
-        for stop, handler in zip(stops, previous, strict=True):
-            signal.signal(stop, handler)
     if code == 130:
         say("Interrupted.")
     sys.exit(code or 0)
+
+
+@contextmanager
+def _interruptible() -> Iterator[None]:
+    """Have Ctrl-C or SIGTERM end the block with ``KeyboardInterrupt``, come what may.
+
+    Finalizers and callbacks from C discard that exception, and some libraries turn it
+    into an error of their own. So a timer raises it again until the block is left.
+    """
+    previous: dict[int, Any] = {}
+    is_stopped = False
+
+    def stop(*_: Any) -> None:
+        nonlocal is_stopped
+        if not is_stopped and hasattr(signal, "setitimer"):  # Windows has none
+            previous[signal.SIGALRM] = signal.signal(signal.SIGALRM, stop_again)
+            signal.setitimer(signal.ITIMER_REAL, _STOP_AGAIN_AFTER, _STOP_AGAIN_AFTER)
+        is_stopped = True
+        raise KeyboardInterrupt
+
+    def stop_again(*_: Any) -> None:
+        if sys.exception() is None:  # or else it is clearing up, and must finish
+            raise KeyboardInterrupt
+
+    try:
+        for number in signal.SIGINT, signal.SIGTERM:
+            previous[number] = signal.signal(number, stop)
+        yield
+    finally:
+        if is_stopped and hasattr(signal, "setitimer"):
+            signal.setitimer(signal.ITIMER_REAL, 0)
+        for each, handler in previous.items():
+            signal.signal(each, handler)
+        if is_stopped:
+            raise KeyboardInterrupt

@@ -16,8 +16,7 @@ from .. import model_selection, plot
 from .._contract import held_out
 from .._utils.readable import readable
 from ..exceptions import DataError
-from ._first_use import explaining_first_use
-from ._messages import naming, print_json, say
+from ._messages import explaining_first_use, naming, print_json, say
 from ._options import Reading, column_or_level
 from ._task import Problem, Task, steps_of
 
@@ -62,22 +61,14 @@ class Comparison:
             console.print(_rich_table(readable(ranking.shown())))
             if ranking.stress is not None:
                 console.print(f"\nUnder stress: RMSE in {unit}", style="bold")
-                console.print(
-                    _rich_table(
-                        (ranking.stress * ranking.problem.scale).map("{:.2f}".format)
-                    )
-                )
+                errors = ranking.stress * ranking.problem.scale
+                console.print(_rich_table(errors.map("{:.2f}".format)))
 
     def _as_json(self) -> dict[str, Any]:
         def records(table: pd.DataFrame, **more: str) -> list[dict[str, Any]]:
             rows = table.rename_axis("model").reset_index().assign(**more)
             return json.loads(rows.to_json(orient="records", double_precision=15))
 
-        result = {
-            "task": self.task.name,
-            "simulated": not self.files,
-            "about": self.about,
-        }
         rows = [
             row
             for r in self.rankings
@@ -85,7 +76,9 @@ class Comparison:
         ]
         stress = self.rankings[0].stress
         return {
-            **result,
+            "task": self.task.name,
+            "simulated": not self.files,
+            "about": self.about,
             "results": rows,
             "stress": None if stress is None else records(stress),
         }
@@ -115,13 +108,10 @@ class Comparison:
                 plot.plot_stress(
                     ranking.stress * problem.scale, unit=problem.unit, ax=axes
                 )
-            if hasattr(
-                fitted := steps_of(ranking.folds[best][0].estimator)[-1], "circuit_"
-            ):
-                plot.plot_circuit(
-                    fitted,
-                    ax=figure(f"The circuit that {best} fitted", 3.5).subplots(1, 2),
-                )
+            fitted = steps_of(ranking.folds[best][0].estimator)[-1]
+            if hasattr(fitted, "circuit_"):
+                panels = figure(f"The circuit that {best} fitted", 3.5).subplots(1, 2)
+                plot.plot_circuit(fitted, ax=panels)
         plot.write_report(
             path,
             {r.problem.title: r.shown() for r in self.rankings},
@@ -169,12 +159,8 @@ def run_comparison(
                 continue
             cv: Any = n_folds
             if labels is not None:
-                cv = [
-                    [
-                        np.flatnonzero(labels[problem.rows] == part)
-                        for part in ("train", "test")
-                    ]
-                ]
+                parts = labels[problem.rows]
+                cv = [[np.flatnonzero(parts == part) for part in ("train", "test")]]
             rankings.append(_rank(problem, cv, stress, jobs, task.baselines))
 
     if split:

@@ -103,10 +103,8 @@ class DischargeTask(Task):
             )
         if others := {name: m for name, m in models.items() if name not in curves}:
             any_one = next(iter(others.values()))
-            ahead, title = (
-                pd.Series(any_one.target(X), X.index),
-                f"Voltage {any_one.horizon:g} s ahead",
-            )
+            ahead = pd.Series(any_one.target(X), X.index)
+            title = f"Voltage {any_one.horizon:g} s ahead"
             problems.append(Problem(title, "mV", 1000, X, ahead, rows, others))
         return problems
 
@@ -116,20 +114,17 @@ class DischargeTask(Task):
         found, rows = _discharges(table, "they get no estimate")
         X = _signals(found)
         if hasattr(model, "time_to_cutoff"):
-            lasts = np.empty(len(X))
+            durations = np.empty(len(X))
             for run in X.groupby("run", observed=True).indices.values():
-                heat = X["temperature"].iloc[run[0]] if "temperature" in X else None
-                lasts[run] = model.time_to_cutoff(
-                    X["current"].iloc[run].median(), None, heat
+                celsius = X["temperature"].iloc[run[0]] if "temperature" in X else None
+                durations[run] = model.time_to_cutoff(
+                    X["current"].iloc[run].median(), None, celsius
                 )
-            left = (lasts - X.index.get_level_values("time").to_numpy()).clip(min=0)
+            left = (durations - X.index.get_level_values("time").to_numpy()).clip(min=0)
             columns = {"voltage": model.predict(X), "time_left": left}
         else:
-            columns = {
-                "voltage_ahead"
-                if hasattr(model, "horizon")
-                else "voltage": model.predict(X)
-            }
+            name = "voltage_ahead" if hasattr(model, "horizon") else "voltage"
+            columns = {name: model.predict(X)}
         return (
             pd.DataFrame(columns, rows).reindex(range(len(table))).set_axis(table.index)
         )

@@ -8,8 +8,7 @@ import sklearn
 from .._contract import UNITS
 from .._utils.progress import showing_progress
 from ..exceptions import DataError
-from ._first_use import explaining_first_use
-from ._messages import naming, say
+from ._messages import explaining_first_use, naming, say
 from ._options import Reading
 from ._saving import save_model
 from ._task import Task

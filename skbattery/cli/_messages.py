@@ -4,7 +4,7 @@ import json
 import sys
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +15,6 @@ from ..exceptions import DataWarning
 def one_line(text: object) -> str:
     """Flatten a message, with no control codes from a file."""
     line = " ".join(str(text).split())
-
     return "".join(letter if letter.isprintable() else "?" for letter in line)
 
 
@@ -70,3 +69,25 @@ def collect_warnings(*, show: bool = True) -> Iterator[list[str]]:
 def warn(message: str) -> None:
     """Tell the user of something that was assumed, dropped or filled in."""
     warnings.warn(message, DataWarning, stacklevel=2)
+
+
+def explaining_first_use() -> AbstractContextManager[Any]:
+    """On a terminal, say once that numba is compiling, which would pass for a hang."""
+    from numba.core import event
+    from tqdm import tqdm
+
+    class Notice(event.Listener):
+        is_given = False
+
+        def on_start(self, _: event.Event) -> None:
+            if not self.is_given:
+                self.is_given = True
+                text = "Compiling for the first use. Later runs skip this."
+                tqdm.write(text, sys.stderr)
+
+        def on_end(self, _: event.Event) -> None:
+            pass
+
+    if not sys.stderr.isatty():
+        return nullcontext()
+    return event.install_listener("numba:compile", Notice())

@@ -1,128 +1,131 @@
-"""Refuse an output before the work: no file is replaced but one of its own kind."""
+"""Refuse an output before the work: only an output of the same task is replaced."""
 
-import bz2
-import gzip
 import json
-import lzma
 import pickletools
 import pkgutil
 import re
-import zipfile
-import zlib
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from functools import partial
 from itertools import takewhile
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from .._files.formats import TABLE_FORMATS, check_format, list_files
+from .._files.formats import TABLE_FORMATS, check_format, check_replaceable, list_files
 from ..exceptions import DataError
+from ._messages import warn
 
 KEPT = "log_"  # before the name of a log's column that comes along with the estimates
-_HEAD_BYTES = 2**20
-_UNPACKERS: dict[bytes, Any] = {
-    b"\x1f\x8b": gzip,
-    b"BZh": bz2,
-    b"\xfd7z": lzma,
-    b"]\0\0": lzma,
+TAG = "skbattery_command_"  # a saved model carries its task under this name
+
+
+class _Marks(NamedTuple):
+    """Patterns by which a task's outputs are known."""
+
+    keys: str  # of a table of estimates
+    columns: str
+    classes: str  # of its own estimators
+    headings: str  # in a report
+
+
+_TASKS = {
+    "soc": _Marks(
+        "run time",
+        r"soc(_.+)?|capacity(_std)?|resistance|current_offset|innovation|events|"
+        r"display_soc|(charge_left|energy_left|time_to_(empty|full))(_lower|_upper)?|"
+        r"(dis)?charge_(current|power)",
+        "(Kalman|Hybrid|Pack)SOC|CoulombCounter|OCVLookup",
+        "State of charge",
+    ),
+    "soh": _Marks(
+        "run cycle",
+        "(soh|cycles_left)(_.+)?",
+        "(SOH|RemainingLife)Regressor",
+        "State of health",
+    ),
+    "discharge": _Marks(
+        "run time",
+        "voltage(_ahead)?|time_left",
+        "DischargeCurveRegressor|VoltageForecaster",
+        "Discharge curve|Voltage .* ahead",
+    ),
+    "life": _Marks("run", "cycle_life(_.+)?", "CycleLifeRegressor", "Cycle life"),
 }
-_ESTIMATE = re.compile(
-    rf"(soc|soh|cycles_left|cycle_life)(_.+)?|capacity(_std)?|resistance|current_offset|"
-    rf"display_soc|(charge_left|energy_left|time_to_(empty|full))(_lower|_upper)?|"
-    rf"(dis)?charge_(current|power)|"
-    rf"innovation|events|voltage_ahead|time_left|{KEPT}.*"
-)
+# A table of measurements has no such column.
+_ESTIMATED = r".*_(lower|std|left|ahead|(in|output)_[\d.]+)"
 
 
-class Kind(NamedTuple):
-    """A kind of output, and how to know an earlier one by its first bytes."""
+def check_model(path: Path, task: str, inputs: Sequence[Path]) -> None:
+    """Check where a model is to go. It is loaded by content, so any name will do."""
+    _check_path(path, inputs)
+    check_replaceable(path, f"saved model of --task {task}", partial(_is_model, task))
+    try:
+        check_format(path, ["a saved model"])
+    except DataError as error:
+        warn(f"{error} It is saved under that name all the same.")
 
-    name: str
-    formats: Sequence[str]
-    made: Callable[[Path, bytes], bool]
+
+def check_estimates(
+    path: Path, task: str, has_bounds: bool, inputs: Sequence[Path] = ()
+) -> None:
+    """Check where the table of a model, which may have bounds, is to go."""
+    _check_path(path, inputs)
+    is_ours = partial(_is_estimates, task, has_bounds)
+    check_replaceable(path, f"table of estimates of --task {task}", is_ours)
+    check_format(path, TABLE_FORMATS)
 
 
-def _is_model(path: Path, head: bytes) -> bool:
-    """Go by the class that a pickle begins with, and run none of it."""
+def check_report(path: Path, task: str, inputs: Sequence[Path]) -> None:
+    """Check where a comparison's page is to go."""
+    _check_path(path, inputs)
+    marks = f"(?s)<title>skbattery.*?<h2>({_TASKS[task].headings})</h2>".encode()
+    check_replaceable(path, f"report of --task {task}", re.compile(marks).search)
+    check_format(path, ["HTML"])
+
+
+def check_figure(path: Path, inputs: Sequence[Path]) -> None:
+    """Check where a plot is to go."""
+    _check_path(path, inputs)
+    check_replaceable(path, "figure", lambda head: b"Matplotlib" in head)
+
+
+def _check_path(path: Path, inputs: Sequence[Path]) -> None:
+    if path.is_dir() or str(path) == "-":
+        raise DataError(f"{path} is no name for a file. Name a file to write.")
+    if not (folder := (path.resolve() if path.is_symlink() else path).parent).is_dir():
+        raise DataError(f"{path} cannot be written: {folder} is no folder. Create it.")
+    files = (f for x in inputs for f in (list_files(x) if x.is_dir() else [x]))
+    if path.is_file() and any(path.resolve() == file.resolve() for file in files):
+        raise DataError(
+            f"{path} is also an input, and would be lost. Choose another name."
+        )
+
+
+def _is_model(task: str, head: bytes) -> bool:
+    """Go by a pickle's tag, or else by its first class, and run none of it."""
     opcodes = pickletools.genops(head if head[:1] == b"\x80" else b".")
     start = takewhile(lambda each: not each[0].name.startswith("EMPTY"), opcodes)
     words = (word for _, x, _ in start if isinstance(x, str) for word in x.split())
     module = next((x for x in words if x.startswith(("skbattery.", "sklearn."))), "")
-    name = module if ":" in module else f"{module}:{next(words)}"
-    return hasattr(pkgutil.resolve_name(name), "fit")
+    kind = pkgutil.resolve_name(module if ":" in module else f"{module}:{next(words)}")
+    tag = re.search(f"(?s){TAG}.{{0,24}}?({'|'.join(_TASKS)})".encode(), head)
+    evident = (x for x in _TASKS if re.fullmatch(_TASKS[x].classes, kind.__name__))
+    own_task = tag[1].decode() if tag else next(evident, task)
+    return hasattr(kind, "fit") and own_task == task
 
 
-def _is_estimates(path: Path, head: bytes) -> bool:
-    if head.startswith(b"PAR1"):
-        import pyarrow.parquet
-
-        names = pyarrow.parquet.read_schema(path).names
-    elif head.startswith((b"{", b"[{")):
-        names = list(
-            json.JSONDecoder().raw_decode(head.decode(errors="replace").lstrip("["))[0]
-        )
+def _is_estimates(task: str, has_bounds: bool, head: bytes) -> bool:
+    text = head.decode(errors="replace")
+    if text.startswith(("{", "[{")):
+        names = set(json.JSONDecoder().raw_decode(text.lstrip("["))[0])
     else:
-        header = head.partition(b"\n")[0].decode().strip()
-        names = re.findall(r'"((?:[^"]|"")*)"|([^,\t]+)', header)
-        names = ["".join(parts) for parts in names]
-    others = set(names) - {"run", "time", "cycle"}
-    if "time_left" in others or others == {"voltage"}:  # a discharge curve
-        others = {"time_left" if name == "voltage" else name for name in others}
-    if "time" not in names and others & {"capacity", "resistance"}:  # a measured table
+        cells = re.findall(r'"((?:[^"]|"")*)"|([^,\t\r]+)', text.partition("\n")[0])
+        names = {"".join(parts) for parts in cells}
+    keys, pattern = set(_TASKS[task].keys.split()), _TASKS[task].columns
+    columns = {name for name in names - keys if not name.startswith(KEPT)}
+    if not (keys <= names and all(re.fullmatch(pattern, x) for x in columns)):
         return False
-    has_estimate = any(re.match("soc|soh|cycle|voltage|time_left", x) for x in others)
-    return "run" in names and has_estimate and all(map(_ESTIMATE.fullmatch, others))
-
-
-MODEL = Kind("saved model", ["a saved model"], _is_model)
-ESTIMATES = Kind("table of estimates", TABLE_FORMATS, _is_estimates)
-REPORT = Kind("report", ["HTML"], lambda _, head: b"<title>skbattery" in head)
-FIGURE = Kind("figure", ["PNG", "SVG", "PDF"], lambda _, head: b"Matplotlib" in head)
-PARAMETERS = Kind(
-    "export",
-    ["JSON"],
-    lambda _, head: b'"Jig thermal mass [J/K]": 1000000000000' in head,
-)
-
-
-def check_output(path: Path, kind: Kind, inputs: Sequence[Path] = ()) -> None:
-    """Raise if ``path`` cannot be written, misnames the format, or holds other work."""
-    if path.is_dir() or str(path) == "-":
-        raise DataError(f"{path} is no name for a {kind.name}. Name a file to write.")
-    if not path.parent.is_dir():
-        raise DataError(
-            f"{path} cannot be written: {path.parent} is no folder. Create it."
-        )
-    if path.is_file():
-        files = (f for x in inputs for f in (list_files(x) if x.is_dir() else [x]))
-        if any(path.resolve() == file.resolve() for file in files):
-            raise DataError(
-                f"{path} is also an input, and would be lost. Choose another name."
-            )
-        if path.stat().st_size and not _is_of_kind(path, kind):
-            raise DataError(
-                f"{path} exists and is no {kind.name}, so it would be lost. Choose "
-                "another name, or delete it."
-            )
-    check_format(path, kind.formats)
-
-
-def _is_of_kind(path: Path, kind: Kind) -> bool:
-    try:
-        return kind.made(path, _unpacked_head(path))
-    except Exception:  # whatever cannot be read is none of ours
-        return False
-
-
-def _unpacked_head(path: Path) -> bytes:
-    with path.open("rb") as file:
-        head = file.read(_HEAD_BYTES)
-    for magic, unpacker in _UNPACKERS.items():
-        if head.startswith(magic):
-            with unpacker.open(path) as file:
-                return file.read(_HEAD_BYTES)
-    if head.startswith(b"PK"):
-        with zipfile.ZipFile(path) as archive:
-            (name,) = archive.namelist()
-            return archive.open(name).read(_HEAD_BYTES)
-    is_zlib = head[0] == 0x78 and int.from_bytes(head[:2]) % 31 == 0  # joblib's default
-    return zlib.decompressobj().decompress(head, _HEAD_BYTES) if is_zlib else head
+    if any(re.fullmatch(_ESTIMATED, name) for name in columns):
+        return True
+    # A lone column may have been measured. Of health, such tables are common.
+    is_alike = columns in ({"soh"}, {"cycle_life"}) and not has_bounds
+    return is_alike or columns in ({"soc"}, {"voltage"})

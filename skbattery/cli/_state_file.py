@@ -1,13 +1,11 @@
 """Keep a stream in a file that a kill or a power cut cannot spoil."""
 
 import hashlib
-import os
 import pickle
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from .._files.formats import PARTIAL_PREFIX
+from .._files.formats import check_replaceable, replacing
 from ..exceptions import DataError
 from ._messages import warn
 
@@ -25,14 +23,11 @@ class StateFile:
 
     def read(self) -> Any:
         """Return the stream that was saved, or None."""
-        data = self.path.read_bytes() if self.path.exists() else b""
-        if not data:
+        check_replaceable(
+            self.path, "state", lambda x: _MARK.startswith(x[: len(_MARK)])
+        )
+        if not (data := self.path.read_bytes() if self.path.exists() else b""):
             return None
-        if not _MARK.startswith(data[: len(_MARK)]):
-            raise DataError(
-                f"{self.path} exists and is no state, so it would be lost. Choose "
-                "another name, or delete it."
-            )
         start = len(self.head) + _DIGEST_BYTES
         if hashlib.sha256(data[start:]).digest() != data[len(self.head) : start]:
             warn(f"{self.path} is damaged, so the run starts afresh.")
@@ -46,16 +41,5 @@ class StateFile:
 
     def write(self, pickled: bytes) -> None:
         """Replace the file, once all of the new one is on the disk."""
-        # One name for all writes, so that kills leave no pile of them.
-        scratch = self.path.with_name(PARTIAL_PREFIX + self.path.name)
-        with scratch.open("wb") as file:
-            file.write(self.head + hashlib.sha256(pickled).digest() + pickled)
-            file.flush()
-            os.fsync(file.fileno())
-        scratch.replace(self.path)
-        with suppress(OSError):  # Windows opens no folder
-            folder = os.open(self.path.parent, os.O_RDONLY)
-            try:
-                os.fsync(folder)
-            finally:
-                os.close(folder)
+        with replacing(self.path, durable=True) as scratch:
+            scratch.write_bytes(self.head + hashlib.sha256(pickled).digest() + pickled)

@@ -106,11 +106,8 @@ def steps_of(model: Any) -> list[Any]:
 def input_names(model: Any) -> list[str] | None:
     """Return the columns that a fitted model reads, if it knows their names."""
     names = getattr(steps_of(model)[0], "feature_names_in_", None)
-    return (
-        None
-        if names is None
-        else [n for n in names if n not in ("run", "time", "cycle")]
-    )
+    keys = "run", "time", "cycle"
+    return None if names is None else [name for name in names if name not in keys]
 
 
 def signal_columns(table: pd.DataFrame) -> list[str]:

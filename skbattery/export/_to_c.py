@@ -1,8 +1,11 @@
 """Put a model's constants and the C that it needs into one header and one source."""
 
+import dis
 import os
 import re
+import sys
 import zlib
+from collections.abc import Iterator
 from contextlib import ExitStack
 from importlib.resources import files
 from pathlib import Path
@@ -12,12 +15,11 @@ import numpy as np
 
 from .. import __version__
 from .._contract import HOLE_RULE, SIGNALS, usual_temperature
-from .._files.formats import replacing
+from .._files.formats import check_replaceable, replacing
 from ._declarations import FLOAT_BYTES, Declarations, enum
 from ._gauge import GAUGE_SOURCES, declare_gauge
 from ._plan import Plan
 from ._plans import make_plan
-from ._prefixes import prefix_own_names
 from ._selftest import record
 
 _MARK = "Written by skbattery"
@@ -32,6 +34,15 @@ _HEADERS = (
     "stdbool stdarg signal ctype complex unistd arduino"
 )
 _TOLERANCE = 0.002  # of the SOC, in the self-test
+
+_COMMENT = r"/\*.*?\*/"
+_DECLARATIONS = (
+    r"^#define (\w+)",
+    r"^(?:static|INLINE|OUT_OF_LINE|MAYBE_UNUSED)\b[\w *]*?(\w+)(?:\(|\[\]| =)",
+    r"^} (\w+)",
+    r"^typedef\b.* (\w+);",
+)
+_PREFIX = "skb_"
 
 
 def to_c(
@@ -59,7 +70,8 @@ def to_c(
     -------
     dict
         The ``files`` written, and the bytes needed on a 32-bit board: ``state`` for
-        each battery, and about ``flash`` and ``stack``. ``forwarding`` lists a
+        each battery, and about ``flash`` and ``stack``. Copy all the files, but
+        build the second and third. A fourth, also listed as ``forwarding``, is a
         ``soc.h`` for older programs, which includes ours and then the platform's.
         ``gauge`` lists a filter's ``NAME_gauge.h`` and ``NAME_gauge.c``, which only
         firmware that calls them need build.
@@ -72,7 +84,7 @@ def to_c(
     >>> X, y = make_drive_cycles(n_runs=2, sample_period=10, random_state=0)
     >>> written = to_c(CoulombCounter().fit(X, y), "firmware")
     >>> [path.name for path in written["files"]], written["state"]
-    (['soc_model.h', 'soc.c', 'soc_selftest.c'], 48)
+    (['soc_model.h', 'soc.c', 'soc_selftest.c', 'soc.h'], 48)
     """
     _check_name(name)
     plan = make_plan(model)
@@ -104,25 +116,37 @@ def to_c(
         for file, text in group.items()
     }
     for path in paths:
-        if path.exists() and not _is_export(path):
-            raise ValueError(
-                f"{path} exists, and is no export. Choose another folder or name."
-            )
+        check_replaceable(path, "export", _is_export)
     Path(folder).mkdir(parents=True, exist_ok=True)
     with ExitStack() as stack:  # none takes its place until all are written
         for path, text in paths.items():
             text = re.sub(r"\bNAME(?=[_.])", name, text).replace("@stamp@", hex(stamp))
             stack.enter_context(replacing(path)).write_text(title + text, "ascii")
     for path in Path(folder).glob(f"{name}_gauge.[ch]"):  # of the model just replaced
-        if path not in paths and _is_export(path):
+        if path not in paths and path.is_file() and _is_export(path.read_bytes()):
             path.unlink()
-    return {
-        key: [Path(folder) / x for x in group] for key, group in groups.items()
-    } | needs
+    written = {key: [Path(folder) / x for x in group] for key, group in groups.items()}
+    return written | needs | {"files": _Files(written["files"] + written["forwarding"])}
 
 
-def _is_export(path: Path) -> bool:
-    return path.read_bytes().startswith(f"/* {_MARK}".encode())
+class _Files(list[Path]):
+    """A header, a source, a self-test, and then perhaps the forwarding ``soc.h``.
+
+    Released programs copy the files in a loop, and include either header. Others take
+    three by position, so unpacking and slicing leave the fourth out.
+    """
+
+    def __getitem__(self, index: Any) -> Any:
+        return super().__getitem__(slice(None if index == 3 else 3))[index]
+
+    def __iter__(self) -> Iterator[Path]:
+        caller = sys._getframe(1)
+        is_unpacked = "UNPACK" in dis.opname[caller.f_code.co_code[caller.f_lasti]]
+        return iter(self[:3]) if is_unpacked else super().__iter__()
+
+
+def _is_export(head: bytes) -> bool:
+    return head.startswith(f"/* {_MARK}".encode())
 
 
 def _check_name(name: str) -> None:
@@ -177,7 +201,7 @@ def _source(plan: Plan, header: str, usual_celsius: float) -> str:
         *map(str, (common, plan.constants)),
         *(_read(f"{source}.c") for source in sources),
     ]
-    return _with_includes(header, prefix_own_names("\n\n".join(parts), _header(plan)))
+    return _with_includes(header, _prefix_own_names("\n\n".join(parts), _header(plan)))
 
 
 def _gauge(model: Any, name: str, header: str, declared: str) -> dict[str, str]:
@@ -188,7 +212,7 @@ def _gauge(model: Any, name: str, header: str, declared: str) -> dict[str, str]:
     return {
         f"{name}_gauge.h": own.replace("@header@", header) + "\n",
         f"{name}_gauge.c": _with_includes(
-            f"{name}_gauge.h", prefix_own_names(code, declared + own)
+            f"{name}_gauge.h", _prefix_own_names(code, declared + own)
         ),
     }
 
@@ -203,4 +227,30 @@ def _test(model: Any, plan: Plan, header: str) -> str:
     constants.record("limits", {"tolerance": _TOLERANCE * size})
     constants.array("recorded", rows)
     code = f"{constants}\n\n{_read('selftest.c')}"
-    return _with_includes(header, prefix_own_names(code, _header(plan)))
+    return _with_includes(header, _prefix_own_names(code, _header(plan)))
+
+
+def _prefix_own_names(code: str, header: str) -> str:
+    """Prefix all that ``code`` declares at file scope, but not the header's fields.
+
+    avr-libc's math.h has ``square``, and other platforms have ``FULL`` or ``OVERFLOW``.
+    The templates keep the short names of their twins in Python.
+    """
+    bare = re.sub(_COMMENT, "", code, flags=re.DOTALL)
+    names = {
+        name
+        for pattern in _DECLARATIONS
+        for name in re.findall(pattern, bare, re.MULTILINE)
+    }
+    for body in re.findall(r"^enum {(.*?)}", bare, re.MULTILINE | re.DOTALL):
+        names.update(re.findall(r"(?:^|,)\s*(\w+)", body))
+    fields = set(re.findall(r"\w+", re.sub(_COMMENT, "", header, flags=re.DOTALL)))
+
+    def rename(match: re.Match[str]) -> str:
+        access, name = match["access"] or "", match["name"]
+        if name not in names or (access and name in fields):
+            return match[0]
+        return access + (_PREFIX.upper() if name.isupper() else _PREFIX) + name
+
+    token = rf'{_COMMENT}|"[^"\n]*"|(?P<access>\.|->)?\b(?P<name>[A-Za-z]\w*)'
+    return re.sub(token, rename, code, flags=re.DOTALL)

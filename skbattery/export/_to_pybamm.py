@@ -1,7 +1,7 @@
 """Hand a fitted circuit to PyBaMM's Thevenin model."""
 
 import os
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
@@ -58,66 +58,85 @@ def to_pybamm(model: Any, *, temperature: float | None = None) -> tuple[Any, Any
     elif not -100 < temperature < 200:
         raise ValueError(f"temperature must be in °C; got {temperature!r}.")
     socs = np.linspace(*soc_bounds(circuit.bounds_), circuit.tables_.shape[1])
-    heats = np.linspace(coldest, hottest, len(circuit.tables_))
     here = look_up(
         circuit.tables_, circuit.bounds_, socs, np.full(len(socs), temperature)
     )
     _warn_of_losses(circuit, here, temperature)
 
-    def read(table: Floats, celsius: Any, soc: Any) -> Any:
-        soc = pybamm.minimum(pybamm.maximum(soc, socs[0]), socs[-1])
-        if len(table) == 1:
-            return pybamm.Interpolant(socs, table[0], soc)
-        celsius = pybamm.minimum(pybamm.maximum(celsius, coldest), hottest)
-        return pybamm.Interpolant([heats, socs], table, [celsius, soc])
+    def table(values: Floats) -> _Table:
+        return _Table(np.linspace(coldest, hottest, len(values)), socs, values)
 
-    def r0(celsius: Any, current: Any, soc: Any) -> Any:
-        ohms = read(circuit.tables_[..., OHMIC], celsius, soc)
-        if not circuit.butler_volmer:
-            return ohms
-        knee = circuit.constants_["exchange_c_rate"] * circuit.capacity_
-        size = pybamm.sqrt((current / knee) ** 2 + 1e-12)
-        transfer = read(circuit.tables_[..., CHARGE_TRANSFER], celsius, soc)
-        return ohms + transfer * pybamm.arcsinh(size) / size
-
-    def branch(number: int) -> dict[str, Any]:
-        least = _LEAST_SHARE * np.mean(circuit.tables_[..., OHMIC:HYSTERESIS].sum(-1))
-        table = np.maximum(circuit.tables_[..., FIRST_BRANCH + number - 1], least)
-        tau = float(circuit.time_constants_[number - 1])
-
-        steepness = (
-            np.gradient(table, socs, axis=1) / table / (3600 * circuit.capacity_)
-        )
-
-        def resistance(celsius: Any, current: Any, soc: Any) -> Any:
-            # Our branch lags the current, and PyBaMM's the voltage. This makes up for
-            # the resistance's change with SOC in the meantime.
-            change = tau * read(steepness, celsius, soc) * current
-            return read(table, celsius, soc) / pybamm.maximum(
-                1 + change, _LEAST_DIVISOR
-            )
-
-        def capacitance(celsius: Any, current: Any, soc: Any) -> Any:
-            return tau / read(table, celsius, soc)
-
-        return {
-            f"R{number} [Ohm]": resistance,
-            f"C{number} [F]": capacitance,
-            f"Element-{number} initial overpotential [V]": 0.0,
-        }
-
-    def ocv(soc: Any) -> Any:
-        return read(here[None, :, OCV], None, soc)
-
-    n_branches = len(circuit.time_constants_)
+    tables = circuit.tables_
     values = _surroundings(model, circuit, here[:, OCV], temperature)
-    values |= {"Open-circuit voltage [V]": ocv, "R0 [Ohm]": r0}
-    for number in range(1, n_branches + 1):
-        values |= branch(number)
-    options = {"number of rc elements": n_branches}
-    return pybamm.equivalent_circuit.Thevenin(options=options), pybamm.ParameterValues(
-        values
-    )
+    values["Open-circuit voltage [V]"] = table(here[None, :, OCV]).ocv
+    values["R0 [Ohm]"] = (ohmic := table(tables[..., OHMIC])).resistance
+    if circuit.butler_volmer:
+        knee = circuit.constants_["exchange_c_rate"] * circuit.capacity_
+        transfer = table(tables[..., CHARGE_TRANSFER])
+        values["R0 [Ohm]"] = _ButlerVolmer(ohmic, transfer, knee).resistance
+    least = _LEAST_SHARE * np.mean(tables[..., OHMIC:HYSTERESIS].sum(-1))
+    for number, tau in enumerate(circuit.time_constants_, start=1):
+        ohms = np.maximum(tables[..., FIRST_BRANCH + number - 1], least)
+        slope = np.gradient(ohms, socs, axis=1) / ohms / (3600 * circuit.capacity_)
+        branch = _Branch(table(ohms), table(slope), float(tau))
+        values[f"R{number} [Ohm]"] = branch.resistance
+        values[f"C{number} [F]"] = branch.capacitance
+        values[f"Element-{number} initial overpotential [V]"] = 0.0
+    options = {"number of rc elements": len(circuit.time_constants_)}
+    thevenin = pybamm.equivalent_circuit.Thevenin(options=options)
+    return thevenin, pybamm.ParameterValues(values)
+
+
+# PyBaMM pickles a simulation with its functions, so they are methods and no closures.
+# Such files name these classes, which must not move.
+class _Table(NamedTuple):
+    temperatures: Floats
+    socs: Floats
+    values: Floats
+
+    def at(self, celsius: Any, soc: Any) -> Any:
+        pybamm, (temperatures, socs, values) = _import_pybamm(), self
+        soc = pybamm.minimum(pybamm.maximum(soc, socs[0]), socs[-1])
+        if len(values) == 1:
+            return pybamm.Interpolant(socs, values[0], soc)
+        celsius = pybamm.minimum(
+            pybamm.maximum(celsius, temperatures[0]), temperatures[-1]
+        )
+        return pybamm.Interpolant([temperatures, socs], values, [celsius, soc])
+
+    def ocv(self, soc: Any) -> Any:
+        return self.at(None, soc)
+
+    def resistance(self, celsius: Any, current: Any, soc: Any) -> Any:
+        return self.at(celsius, soc)
+
+
+class _ButlerVolmer(NamedTuple):
+    ohmic: _Table
+    transfer: _Table
+    exchange_current: float  # A
+
+    def resistance(self, celsius: Any, current: Any, soc: Any) -> Any:
+        pybamm = _import_pybamm()
+        size = pybamm.sqrt((current / self.exchange_current) ** 2 + 1e-12)
+        transfer = self.transfer.at(celsius, soc) * pybamm.arcsinh(size) / size
+        return self.ohmic.at(celsius, soc) + transfer
+
+
+class _Branch(NamedTuple):
+    ohms: _Table
+    slope: _Table  # the relative change in resistance, per ampere-second
+    tau: float
+
+    def resistance(self, celsius: Any, current: Any, soc: Any) -> Any:
+        # Our branch lags the current, and PyBaMM's the voltage. This makes up for the
+        # resistance's change with SOC in the meantime.
+        change = self.tau * self.slope.at(celsius, soc) * current
+        divisor = _import_pybamm().maximum(1 + change, _LEAST_DIVISOR)
+        return self.ohms.at(celsius, soc) / divisor
+
+    def capacitance(self, celsius: Any, current: Any, soc: Any) -> Any:
+        return self.tau / self.ohms.at(celsius, soc)
 
 
 def _import_pybamm() -> Any:
@@ -175,10 +194,8 @@ def _warn_of_losses(circuit: Any, here: Floats, celsius: float) -> None:
     least = _NOTABLE * np.median(here[:, OCV])
     hysteresis = np.median(np.abs(here[:, HYSTERESIS]))
     drift = np.median(np.abs(circuit.tables_[..., OCV] - here[:, OCV]), axis=1).max()
-    lost, leak = (
-        1 - circuit.efficiency_,
-        24 * circuit.self_discharge_ / circuit.capacity_,
-    )
+    lost = 1 - circuit.efficiency_
+    leak = 24 * circuit.self_discharge_ / circuit.capacity_
     losses = {
         f"a hysteresis of about {1000 * hysteresis:.0f} mV": hysteresis > least,
         f"an OCV up to {1000 * drift:.0f} mV from that at {celsius:.0f} °C": drift

@@ -19,7 +19,7 @@ from tqdm import tqdm
 from .._base.targets import find_target
 from .._contract import Ints, as_pandas, held_out, order_rows, warn
 from ..metrics import errors_by
-from ._run_kfold import RunKFold
+from ._split import RunKFold
 
 _COLUMNS = [
     "rmse",

@@ -28,7 +28,7 @@ from .._base.targets import has_own_target
 from .._contract import Floats, as_pandas, has_names, held_out, order_rows, warn
 from .._numerics.swarm import NoScoreError, decode_position, run_swarm
 from ..metrics import target_scorer
-from ._run_kfold import RunKFold
+from ._split import RunKFold
 
 
 def _delegate(name: str) -> Any:

@@ -127,10 +127,10 @@ def plot_soh(
     def drawn(values: Floats) -> Floats:
         return broken(values[rows], log.run[rows])
 
-    x, reach = drawn(log.time), 100 * tolerance
-    band = drawn(truth - reach), drawn(truth + reach)
+    x, margin = drawn(log.time), 100 * tolerance
+    band = drawn(truth - margin), drawn(truth + margin)
     axes.fill_between(
-        x, *band, color=GREY, alpha=0.12, linewidth=0, label=f"±{reach:g} %"
+        x, *band, color=GREY, alpha=0.12, linewidth=0, label=f"±{margin:g} %"
     )
     axes.plot(x, drawn(truth), color=GREY, label="reference")
     axes.plot(x, drawn(estimate), color=BLUE, linewidth=1, label="estimate")

@@ -1,4 +1,4 @@
-"""One self-contained HTML page."""
+"""Tables of scores, as pictures and as one self-contained HTML page."""
 
 import base64
 import io
@@ -11,15 +11,107 @@ from pathlib import Path
 from string import Template
 from typing import Any
 
+import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
 
 from .. import __version__
-from .._files.formats import check_format, replacing
+from .._files.formats import check_format, check_replaceable, replacing
 from .._utils.readable import readable
+from ._style import BLUE, SKY, finish, get_axes, plain
 
 _LIBRARIES = ("scikit-learn", "numpy", "pandas", "torch", "skorch", "numba")
 _MOST_FILES = 50
+
+
+def plot_comparison(
+    table: pd.DataFrame,
+    *,
+    metric: str = "rmse",
+    unit: str = "unit of y",
+    ax: Axes | None = None,
+) -> Axes:
+    """Plot the result of :func:`~skbattery.model_selection.compare`, best first.
+
+    Parameters
+    ----------
+    table : DataFrame
+        A row for each estimator. Those that failed are left out.
+    metric : str, default="rmse"
+        The column to draw.
+    unit : str, default="unit of y"
+        For the axis label.
+    ax : matplotlib Axes, optional
+        By default, that of a new figure.
+
+    Returns
+    -------
+    Axes
+        The axes drawn on.
+    """
+    scores, axes = (
+        table[metric].dropna().sort_values(ascending=metric != "r2"),
+        get_axes(ax),
+    )
+    colours = [BLUE, *[SKY] * (len(scores) - 1)]
+    axes.bar_label(
+        axes.barh(list(map(plain, scores.index)), scores, color=colours),
+        fmt="%.3g",
+        padding=3,
+    )
+    axes.invert_yaxis()
+    axes.margins(x=0.1)
+    label = {
+        "r2": "R²",
+        "mape": "MAPE (fraction)",
+        "max_error": f"Max error ({unit})",
+    }.get(metric)
+    timing = (
+        f"{metric.replace('_', ' ').capitalize()} (s)"
+        if metric.endswith("time")
+        else None
+    )
+    return finish(axes, label or timing or f"{metric.upper()} ({unit})", "")
+
+
+def plot_stress(
+    table: pd.DataFrame, *, unit: str = "unit of y", ax: Axes | None = None
+) -> Axes:
+    """Plot the result of :func:`~skbattery.model_selection.stress_test`.
+
+    Parameters
+    ----------
+    table : DataFrame
+        RMSE by estimator and scenario.
+    unit : str, default="unit of y"
+        For the colour bar's label.
+    ax : matplotlib Axes, optional
+        By default, that of a new figure.
+
+    Returns
+    -------
+    Axes
+        The axes drawn on.
+    """
+    size = 2.5 + 0.7 * max(table.shape[1], 5), 1.2 + 0.45 * max(len(table), 3)  # inches
+    axes, values = get_axes(ax, figsize=size), table.to_numpy(float)
+    image = axes.imshow(values, cmap="cividis_r", norm=LogNorm(), aspect="auto")
+    axes.set_xticks(
+        range(table.shape[1]), [plain(c).replace(" ", "\n", 1) for c in table]
+    )
+    axes.set_yticks(range(len(table)), map(plain, table.index))
+    for (row, column), value in np.ndenumerate(values):
+        colour = "white" if value > 0 and image.norm(value) > 0.45 else "black"
+        text = f"{value:.2g}" if value < 1 else f"{value:.3g}"
+        axes.text(column, row, text, ha="center", va="center", color=colour)
+    ticks = LogLocator(subs=(1, 2, 5))
+    axes.figure.colorbar(
+        image, ax=axes, label=f"RMSE ({unit})", ticks=ticks, format="%g"
+    ).minorticks_off()
+    return axes
 
 
 def write_report(
@@ -39,7 +131,7 @@ def write_report(
     Parameters
     ----------
     path : path
-        The file to write, whole or not at all.
+        The file to write, whole or not at all. Only an earlier report is replaced.
     comparisons : DataFrame or dict of DataFrame
         One result of :func:`~skbattery.model_selection.compare`, or several by title.
     unit : str, default="the unit of y"
@@ -54,6 +146,7 @@ def write_report(
         Anything else that the reader should know.
     """
     check_format(Path(path), ["HTML"])
+    check_replaceable(Path(path), "report", lambda head: b"<title>skbattery" in head)
     if isinstance(comparisons, pd.DataFrame):
         comparisons = {"Results": comparisons}
     sections = [_ranking(title, table, unit) for title, table in comparisons.items()]

@@ -1,4 +1,4 @@
-"""A filter's states over a battery's life."""
+"""A filter's states, its gauge and a pack's cells, over time."""
 
 from typing import Any
 
@@ -7,14 +7,35 @@ import pandas as pd
 
 from .._contract import as_log, as_pandas
 from ..exceptions import DataError
-from ._style import BLUE, broken, elapsed_time, extremes, finish, get_axes
+from ._style import (
+    BLUE,
+    COLOURS,
+    GREEN,
+    broken,
+    elapsed_time,
+    extremes,
+    finish,
+    get_axes,
+)
 
-_LABELS = {
+_STATE_LABELS = {
     "soc": "SOC (%)",
     "capacity": "Capacity (Ah)",
     "resistance": "Resistance\n(1 = as fitted)",
     "current_offset": "Sensor\noffset (A)",
 }
+
+# Each column's panel, its factor to the unit shown, and its colour.
+_GAUGE_LINES = {
+    "display_soc": (0, 100, BLUE),
+    "energy_left": (1, 1, BLUE),
+    "time_to_empty": (2, 1 / 3600, BLUE),
+    "time_to_full": (2, 1 / 3600, GREEN),
+}
+_GAUGE_LABELS = ("SOC shown (%)", "Energy left (Wh)", "Time (h)")
+
+_MOST_ROWS = 2000
+_FAR = 3.5  # times the cells' scatter, for an outlier when there is no summary
 
 
 def plot_states(states: pd.DataFrame, X: Any = None, *, ax: Any = None) -> Any:
@@ -37,12 +58,14 @@ def plot_states(states: pd.DataFrame, X: Any = None, *, ax: Any = None) -> Any:
         One for each state.
     """
     states = as_pandas(states)
-    if missing := [name for name in (*_LABELS, "capacity_std") if name not in states]:
+    if missing := [
+        name for name in (*_STATE_LABELS, "capacity_std") if name not in states
+    ]:
         raise DataError(
             f"There is no {missing[0]!r} to plot. Use KalmanSOC or HybridSOC."
         )
     log = as_log(states if X is None else X, [])
-    values = {name: log.sort(states[name]) for name in (*_LABELS, "capacity_std")}
+    values = {name: log.sort(states[name]) for name in (*_STATE_LABELS, "capacity_std")}
     values["soc"] = values["soc"] * (100 if np.nanmax(values["soc"]) <= 1.5 else 1)
     time, time_label = elapsed_time(log)
     rows = extremes(*(np.nan_to_num(values[name]) for name in ("soc", "capacity")))
@@ -51,8 +74,8 @@ def plot_states(states: pd.DataFrame, X: Any = None, *, ax: Any = None) -> Any:
         return broken(line[rows], log.run[rows])
 
     x = drawn(time)
-    axes = get_axes(ax, len(_LABELS), sharex=True, figsize=(8, 7))
-    for panel, (name, label) in zip(axes, _LABELS.items(), strict=True):
+    axes = get_axes(ax, len(_STATE_LABELS), sharex=True, figsize=(8, 7))
+    for panel, (name, label) in zip(axes, _STATE_LABELS.items(), strict=True):
         panel.plot(x, drawn(values[name]), color=BLUE, linewidth=1)
         finish(panel, "", label)
         if name == "capacity":
@@ -60,3 +83,111 @@ def plot_states(states: pd.DataFrame, X: Any = None, *, ax: Any = None) -> Any:
             panel.fill_between(x, *map(drawn, band), color=BLUE, alpha=0.2, linewidth=0)
     axes[-1].set_xlabel(time_label)
     return axes
+
+
+def plot_gauge(gauge: pd.DataFrame, X: Any = None, *, ax: Any = None) -> Any:
+    """Plot the SOC that is shown, the energy left, and the times to empty and to full.
+
+    Parameters
+    ----------
+    gauge : DataFrame
+        From ``predict_gauge``, or the table that ``skbattery predict --gauge`` wrote.
+        Its bounds are drawn, if it has any.
+    X : DataFrame, optional
+        The log, for its run and time, if ``gauge`` does not have them. Runs are drawn
+        end to end.
+    ax : three matplotlib Axes, optional
+        By default, those of a new figure.
+
+    Returns
+    -------
+    ndarray of three Axes
+        From the top.
+    """
+    gauge = as_pandas(gauge)
+    if missing := [name for name in _GAUGE_LINES if name not in gauge]:
+        raise DataError(f"There is no {missing[0]!r} to plot. Use predict_gauge.")
+    log = as_log(gauge if X is None else X, [])
+    time, time_label = elapsed_time(log)
+    rows = extremes(*(np.nan_to_num(log.sort(gauge[name])) for name in _GAUGE_LINES))
+
+    def drawn(name: str, factor: float) -> np.ndarray:
+        return broken(log.sort(gauge[name])[rows], log.run[rows]) * factor
+
+    x = broken(time[rows], log.run[rows])
+    axes = get_axes(ax, len(_GAUGE_LABELS), sharex=True, figsize=(8, 6))
+    for name, (panel, factor, colour) in _GAUGE_LINES.items():
+        label = name.removeprefix("time_").replace("_", " ")
+        axes[panel].plot(x, drawn(name, factor), color=colour, linewidth=1, label=label)
+        if f"{name}_lower" in gauge:
+            band = (drawn(f"{name}_{side}", factor) for side in ("lower", "upper"))
+            axes[panel].fill_between(x, *band, color=colour, alpha=0.2, linewidth=0)
+    for panel, label in zip(axes, _GAUGE_LABELS, strict=True):
+        finish(panel, "", label)
+    # The first forecasts of a light load would dwarf the rest.
+    times = gauge[["time_to_empty", "time_to_full"]].to_numpy().ravel() / 3600
+    if (times > 0).any():
+        axes[-1].set_ylim(0, 1.5 * np.quantile(times[times > 0], 0.95))
+    axes[-1].legend(frameon=False)
+    axes[-1].set_xlabel(time_label)
+    return axes
+
+
+def plot_cells(
+    cells: pd.DataFrame,
+    summary: pd.DataFrame | None = None,
+    X: Any = None,
+    *,
+    ax: Any = None,
+) -> Any:
+    """Plot each cell's SOC against the median cell's, and name the outliers.
+
+    Parameters
+    ----------
+    cells : DataFrame
+        From ``predict_cells``, or the table that ``skbattery predict`` wrote.
+    summary : DataFrame, optional
+        From ``summarize_cells``, whose flags then say which cells are named, and why.
+        By default those are named whose SOC is far from the others' on average.
+    X : DataFrame, optional
+        The log, for its run and time, if ``cells`` does not have them. Runs are drawn
+        end to end.
+    ax : matplotlib Axes, optional
+        By default, those of a new figure.
+
+    Returns
+    -------
+    Axes
+        With a line for each cell.
+    """
+    socs = as_pandas(cells).filter(regex=r"^soc_\d+$").dropna(axis=1, how="all")
+    if socs.empty:
+        raise DataError("There is no 'soc_1' to plot. Use PackSOC's predict_cells.")
+    log = as_log(cells if X is None else X, [])
+    rows = np.arange(0, len(log), len(log) // _MOST_ROWS + 1)
+    socs = socs.iloc[log.sort(np.arange(len(log)))[rows]]
+    socs = socs.rename(columns=lambda name: int(name.removeprefix("soc_")))
+    scale = 100 if socs.max(axis=None) <= 1.5 else 1
+    apart = scale * socs.sub(socs.median(axis=1), axis=0)
+    named = dict(zip(_outliers(apart, summary).items(), COLOURS, strict=False))
+
+    ax, (time, label) = get_axes(ax, figsize=(8, 4)), elapsed_time(log)
+    x = broken(time[rows], log.run[rows])
+    lines = {k: broken(y.to_numpy(), log.run[rows]) for k, y in apart.items()}
+    for line in lines.values():
+        ax.plot(x, line, color="#BBBBBB", linewidth=0.5)
+    for (cell, reason), colour in named.items():
+        ax.plot(x, lines[cell], color=colour, label=f"cell {cell}: {reason}")
+    if named:
+        ax.legend(frameon=False, loc="lower left", bbox_to_anchor=(0, 1), ncols=3)
+    return finish(ax, label, "SOC less the median cell's (points)")
+
+
+def _outliers(apart: pd.DataFrame, summary: pd.DataFrame | None) -> dict[int, str]:
+    """Give a reason for each, the furthest first."""
+    means = apart.mean().sort_values(key=np.abs, ascending=False)
+    if summary is not None:
+        flags = summary["flag"].reindex(means.index, fill_value="")
+        return flags[flags != ""].to_dict()
+    far = means[means.abs() > max(_FAR * 1.48 * means.abs().median(), 1.0)]
+    return {cell: f"{mean:+.1f} on average" for cell, mean in far.items()}

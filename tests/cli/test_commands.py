@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 from sklearn.pipeline import Pipeline
 
-from skbattery.cli._first_use import explaining_first_use
+from skbattery.cli._messages import explaining_first_use
 from skbattery.cli._tasks import make_task
 from skbattery.datasets import make_ageing, make_pack
 from skbattery.model_selection import compare

@@ -298,10 +298,11 @@ def test_a_code_for_unavailable_is_withstood_or_pointed_out(name):
         assert rmse(answer(fitted(name), X), answer(fitted(name), data(name)[0])) < 0.01
 
 
-def test_a_counters_stream_points_out_one_such_code():
+def test_a_counters_stream_points_out_each_signals_code():
     log = one_run("")
-    log.loc[50, "current"] = -3276.8
-    assert "unavailable" in complaint(feed, fitted("CoulombCounter").stream(), log)
+    log.loc[10, "temperature"], log.loc[50, "current"] = -127, -3276.8
+    said = complaint(feed, fitted("CoulombCounter").stream(), log)
+    assert "temperature is -127 in 1 row" in said and "current is -3276.8 in" in said
 
 
 @streams

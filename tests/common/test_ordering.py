@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from skbattery._contract import as_log
+from skbattery._contract import as_log, step_resistance
 from skbattery.datasets import make_drive_cycles
 from skbattery.exceptions import DataError, DataWarning
 from skbattery.preprocessing import RollingFeatures
@@ -105,6 +105,15 @@ def test_the_sign_of_a_constant_current_is_judged_by_the_voltage_drift():
     X = make_log(np.arange(100) * 30, voltage=np.linspace(4.1, 3.3, 100), current=1.0)
     with pytest.warns(DataWarning, match="discharge-positive"):
         RollingFeatures().fit(X)
+
+
+def test_the_step_resistance_withstands_a_spike_and_a_missing_voltage():
+    current = np.tile([0.0, 0, -2, -2], 5)
+    voltage = 3.7 + 0.05 * current
+    voltage[[2, 10]] = 8.4, np.nan
+    assert step_resistance(voltage, current) == pytest.approx(0.05)
+    assert step_resistance(voltage, current, np.diff(current) == 0) == 0
+    assert step_resistance(voltage, -current) == 0
 
 
 @pytest.mark.parametrize("name", ["lg_hg2", "calce_20r", "discharges"])

@@ -214,7 +214,8 @@ def test_a_literal_is_the_nearest_float():
 @needs_compilers
 def test_an_older_program_builds_and_a_platforms_header_is_not_hidden(tmp_path):
     written = to_c(fitted("CoulombCounter"), tmp_path / "gauge")
-    assert "soc.h" not in [path.name for path in written["files"]]
+    names = [path.name for path in written["files"]]
+    assert names == ["soc_model.h", "soc.c", "soc_selftest.c", "soc.h"]
     (tmp_path / "platform").mkdir()
     (tmp_path / "platform" / "soc.h").write_text("enum { CHIP = 7 };\n")
     (tmp_path / "old.c").write_text('#include "soc.h"\nsoc_state state;\n')

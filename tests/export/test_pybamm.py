@@ -1,6 +1,7 @@
 """To PyBaMM, which is the independent truth here, and back from tables."""
 
 import json
+import pickle
 import sys
 
 import joblib
@@ -55,6 +56,15 @@ def test_pybamm_gives_our_voltage(pybamm, celsius, more):
         X.drop(columns="voltage").assign(soc=soc, temperature=celsius)
     )
     assert np.abs(theirs - ours).max() < 1e-3
+
+
+def test_a_simulation_is_pickled_and_solved_afterwards(pybamm):
+    table = makers_table().assign(r_charge_transfer=0.02)
+    thevenin, values = to_pybamm(EquivalentCircuit.from_parameters(table, capacity=3))
+    first = pybamm.Simulation(thevenin, parameter_values=values)
+    second = pickle.loads(pickle.dumps(first))
+    solutions = [pickle.loads(pickle.dumps(x.solve([0, 60]))) for x in (first, second)]
+    assert_allclose(*(each["Voltage [V]"].entries for each in solutions))
 
 
 def test_the_command_writes_what_pybamm_loads_and_runs(pybamm, tmp_path, capsys):
