@@ -3,86 +3,48 @@
 Estimators call :func:`validate_log`; plain functions call :func:`as_log`.
 """
 
-from ._clock import HOLE_RULE, TIME_TOLERANCE, advance_clock
-from ._frames import as_pandas
-from ._log import (
-    SIGNALS,
-    Floats,
-    Ints,
-    Log,
-    as_log,
-    find_axis,
-    has_names,
-    signal_kind,
-)
-from ._naming import order_rows, take_clock, take_cycles, take_names, take_runs
-from ._preprocessed import bears_scaler_mark, guess_names
-from ._response import check_current_sign, find_sign_fault, step_resistance
-from ._soc import SOC_LIMITS, find_soc_scale, is_soc, percent_scale, soc_scale
-from ._units import (
-    UNITS,
-    check_ranges,
-    check_resistance,
-    find_odd_capacity,
-    find_other_unit,
-    marked_partial,
-    warn_of_codes,
-)
-from ._validate import (
-    fitted_names,
-    hold_last,
-    hold_temperature,
-    hold_temperatures,
-    usual_temperature,
-    validate_log,
-    warn_of_no_temperature,
-)
-from ._warnings import held_out, is_held_out, own_data, warn
-
-__all__ = [
-    "HOLE_RULE",
-    "SIGNALS",
-    "SOC_LIMITS",
-    "TIME_TOLERANCE",
-    "UNITS",
-    "Floats",
-    "Ints",
-    "Log",
-    "advance_clock",
-    "as_log",
-    "as_pandas",
-    "bears_scaler_mark",
-    "check_current_sign",
-    "check_ranges",
-    "check_resistance",
-    "find_axis",
-    "find_odd_capacity",
-    "find_other_unit",
-    "find_sign_fault",
-    "find_soc_scale",
-    "fitted_names",
-    "guess_names",
-    "has_names",
-    "held_out",
-    "hold_last",
-    "hold_temperature",
-    "hold_temperatures",
-    "is_held_out",
-    "is_soc",
-    "marked_partial",
-    "order_rows",
-    "own_data",
-    "percent_scale",
-    "signal_kind",
-    "soc_scale",
-    "step_resistance",
-    "take_clock",
-    "take_cycles",
-    "take_names",
-    "take_runs",
-    "usual_temperature",
-    "validate_log",
-    "warn",
-    "warn_of_codes",
-    "warn_of_no_temperature",
-]
+from ._clock import HOLE_RULE as HOLE_RULE
+from ._clock import TIME_TOLERANCE as TIME_TOLERANCE
+from ._clock import advance_clock as advance_clock
+from ._frames import as_pandas as as_pandas
+from ._log import SIGNALS as SIGNALS
+from ._log import Floats as Floats
+from ._log import Ints as Ints
+from ._log import Log as Log
+from ._log import as_log as as_log
+from ._log import find_axis as find_axis
+from ._log import has_names as has_names
+from ._log import signal_kind as signal_kind
+from ._naming import order_rows as order_rows
+from ._naming import take_clock as take_clock
+from ._naming import take_cycles as take_cycles
+from ._naming import take_names as take_names
+from ._naming import take_runs as take_runs
+from ._preprocessed import bears_scaler_mark as bears_scaler_mark
+from ._preprocessed import guess_names as guess_names
+from ._response import check_current_sign as check_current_sign
+from ._response import find_sign_fault as find_sign_fault
+from ._response import step_resistance as step_resistance
+from ._soc import SOC_LIMITS as SOC_LIMITS
+from ._soc import find_soc_scale as find_soc_scale
+from ._soc import is_soc as is_soc
+from ._soc import percent_scale as percent_scale
+from ._soc import soc_scale as soc_scale
+from ._units import UNITS as UNITS
+from ._units import check_ranges as check_ranges
+from ._units import check_resistance as check_resistance
+from ._units import find_odd_capacity as find_odd_capacity
+from ._units import find_other_unit as find_other_unit
+from ._units import marked_partial as marked_partial
+from ._units import warn_of_codes as warn_of_codes
+from ._validate import fitted_names as fitted_names
+from ._validate import hold_last as hold_last
+from ._validate import hold_temperature as hold_temperature
+from ._validate import hold_temperatures as hold_temperatures
+from ._validate import usual_temperature as usual_temperature
+from ._validate import validate_log as validate_log
+from ._validate import warn_of_no_temperature as warn_of_no_temperature
+from ._warnings import held_out as held_out
+from ._warnings import is_held_out as is_held_out
+from ._warnings import own_data as own_data
+from ._warnings import warn as warn

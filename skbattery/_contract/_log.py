@@ -263,10 +263,7 @@ def feature_names(X: pd.DataFrame) -> list[str]:
 
 
 def as_log(
-    X: Any,
-    columns: Sequence[str] | None = None,
-    *,
-    sample_period: float | None = None,
+    X: Any, columns: Sequence[str] | None = None, *, sample_period: float | None = None
 ) -> Log:
     """Order a table by run and time. NaN and infinite features are let through.
 

@@ -2,10 +2,10 @@
 
 import inspect
 import warnings
-from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager
 from contextvars import ContextVar
 
+from .._utils.options import switched_on
 from ..exceptions import DataWarning
 
 _LIBRARIES = ("skbattery.", "sklearn.", "joblib.")
@@ -13,23 +13,14 @@ _IS_OUR_OWN = ContextVar("is_our_own", default=False)
 _IS_HELD_OUT = ContextVar("is_held_out", default=False)
 
 
-@contextmanager
-def _setting(flag: ContextVar[bool]) -> Iterator[None]:
-    token = flag.set(True)
-    try:
-        yield
-    finally:
-        flag.reset(token)
-
-
 def own_data() -> AbstractContextManager[None]:
     """Skip the checks for suspect input, on data that the library made itself."""
-    return _setting(_IS_OUR_OWN)
+    return switched_on(_IS_OUR_OWN)
 
 
 def held_out() -> AbstractContextManager[None]:
     """Let a fold go beyond the training range. Its score says what that costs."""
-    return _setting(_IS_HELD_OUT)
+    return switched_on(_IS_HELD_OUT)
 
 
 def is_held_out() -> bool:

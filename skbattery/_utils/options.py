@@ -3,7 +3,7 @@
 import json
 import shlex
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from typing import Any
 
@@ -15,13 +15,18 @@ _OTHER_FLAGS: dict[Any, str] = {
 
 
 @contextmanager
-def naming_flags() -> Iterator[None]:
-    """Have messages name the command's flags."""
-    token = _IS_COMMAND.set(True)
+def switched_on(flag: ContextVar[bool]) -> Iterator[None]:
+    """Set a flag for a block."""
+    token = flag.set(True)
     try:
         yield
     finally:
-        _IS_COMMAND.reset(token)
+        flag.reset(token)
+
+
+def naming_flags() -> AbstractContextManager[None]:
+    """Have messages name the command's flags."""
+    return switched_on(_IS_COMMAND)
 
 
 def option(name: str, value: Any = None, /, **pairs: Any) -> str:

@@ -1,12 +1,14 @@
 """Progress bars for the long loops of a fit."""
 
 import sys
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable
+from contextlib import AbstractContextManager
 from contextvars import ContextVar
 from typing import Any, TypeVar
 
 from tqdm import tqdm
+
+from .options import switched_on
 
 Item = TypeVar("Item")
 
@@ -14,14 +16,9 @@ _IS_SHOWN = ContextVar("is_shown", default=False)
 _DELAY = 1.0  # s; a shorter loop shows nothing
 
 
-@contextmanager
-def showing_progress() -> Iterator[None]:
+def showing_progress() -> AbstractContextManager[None]:
     """On a terminal, show every long loop, however deep in other estimators."""
-    token = _IS_SHOWN.set(True)
-    try:
-        yield
-    finally:
-        _IS_SHOWN.reset(token)
+    return switched_on(_IS_SHOWN)
 
 
 def make_bar(title: str, verbose: int = 0, **settings: Any) -> tqdm | None:

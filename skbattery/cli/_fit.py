@@ -42,9 +42,8 @@ def fit_and_save(
             "saved model opens in every later release does not cover it. Load it with "
             f"scikit-learn {sklearn.__version__}, or fit --model {task.recommended}."
         )
-    summary = {"task": task.name, "model": name, "output": str(output)}
     return {
-        **summary,
+        **{"task": task.name, "model": name, "output": str(output)},
         **({"learned": learned} if learned else {}),
         "rows": len(X),
         "runs": n_runs,

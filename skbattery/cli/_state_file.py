@@ -23,9 +23,7 @@ class StateFile:
 
     def read(self) -> Any:
         """Return the stream that was saved, or None."""
-        check_replaceable(
-            self.path, "state", lambda x: _MARK.startswith(x[: len(_MARK)])
-        )
+        check_replaceable(self.path, "state", lambda x: x.startswith(_MARK[: len(x)]))
         if not (data := self.path.read_bytes() if self.path.exists() else b""):
             return None
         start = len(self.head) + _DIGEST_BYTES

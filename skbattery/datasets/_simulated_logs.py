@@ -8,13 +8,12 @@ import numpy as np
 import pandas as pd
 from sklearn.utils import check_scalar
 
-from .._contract import Floats
+from .._contract import SIGNALS, Floats
 from .._utils.params import check_choice, check_positive, check_random_state
 from ._cell import CHEMISTRIES, Response, simulate
 from ._profiles import PROFILES, make_demand, rows_until_done
 
 _FAULTS = (None, "over_voltage", "under_voltage", "over_temperature", "high_resistance")
-
 _FAULT_SIZES = {"low_capacity": 0.88, "high_resistance": 1.6, "leak": 0.06}
 
 
@@ -117,7 +116,7 @@ def make_drive_cycles(
         )
         lowest = 0.005 if fault == "under_voltage" else 0.08
         n_rows = rows_until_done(demand, response.c_rate, response.soc[:, 0], lowest)
-        voltage, current, temperature = measure(response, capacity, noise, rng)
+        voltage, current, temperature = _measure(response, capacity, noise, rng)
         runs[f"{number:02d}_{profile}_{ambient:g}C"] = pd.DataFrame(
             {
                 "voltage": voltage[:, 0],
@@ -126,7 +125,7 @@ def make_drive_cycles(
                 "soc": response.soc[:, 0],
             }
         )[:n_rows]
-    X = join_runs(runs, sample_period)
+    X = _join_runs(runs, sample_period)
     return X, X.pop("soc")
 
 
@@ -200,12 +199,12 @@ def make_discharges(
             limits=(-np.inf, np.inf),
         )
         ended = response.voltage[:, 0] <= cell.cutoff
-        voltage, _, heat = measure(response, capacity, 0.4 * noise, rng)
+        voltage, _, heat = _measure(response, capacity, 0.4 * noise, rng)
         current = -rate * capacity * rng.normal(1, 0.001 * noise, len(voltage))
         runs[f"{number:02d}_{rate:g}C"] = pd.DataFrame(
             {"voltage": voltage[:, 0], "current": current, "temperature": heat[:, 0]}
         )[: ended.argmax() + 1]
-    X = join_runs(runs, sample_period)
+    X = _join_runs(runs, sample_period)
     return X, X["voltage"].copy()
 
 
@@ -306,20 +305,13 @@ def make_pack(
         )
         left, room = (response.soc * size).min(1), ((1 - response.soc) * size).min(1)
         soc = left / (left + room)
-        voltage, current, temperature = measure(response, capacity, noise, rng)
+        voltage, current, temperature = _measure(response, capacity, noise, rng)
         whole = [voltage.sum(axis=1), current, temperature.mean(axis=1)]
         runs[f"{number:02d}_{profile}_{ambient:g}C"] = pd.DataFrame(
             np.column_stack([*whole, voltage, temperature, soc, response.soc]),
-            columns=[
-                "voltage",
-                "current",
-                "temperature",
-                *cell_columns,
-                "soc",
-                *soc_columns,
-            ],
+            columns=[*SIGNALS, *cell_columns, "soc", *soc_columns],
         )[: rows_until_done(demand, response.c_rate, soc, 0.08)]
-    table = join_runs(runs, sample_period)
+    table = _join_runs(runs, sample_period)
     X, y = table.drop(columns=["soc", *soc_columns]), table["soc"]
     return (X, y, table[soc_columns]) if return_cells else (X, y)
 
@@ -334,7 +326,7 @@ def _plant(faults: Mapping[int, Any], traits: dict[str, np.ndarray]) -> None:
         check_positive(traits[kind][cell - 1], f"The size of {kind}")
 
 
-def measure(
+def _measure(
     response: Response, capacity: float, noise: float, rng: np.random.RandomState
 ) -> tuple[Floats, Floats, Floats]:
     """Return voltage, current and temperature as noisy sensors read them."""
@@ -346,7 +338,7 @@ def measure(
     )
 
 
-def join_runs(runs: dict[str, pd.DataFrame], period: float) -> pd.DataFrame:
+def _join_runs(runs: dict[str, pd.DataFrame], period: float) -> pd.DataFrame:
     """Stack evenly sampled runs under a (run, time) index."""
     timed = {
         name: run.set_axis(run.index * float(period)) for name, run in runs.items()

@@ -21,16 +21,7 @@ from .._contract import Ints, as_pandas, held_out, order_rows, warn
 from ..metrics import errors_by
 from ._split import RunKFold
 
-_COLUMNS = [
-    "rmse",
-    "mae",
-    "max_error",
-    "mape",
-    "r2",
-    "fit_time",
-    "predict_time",
-    "error",
-]
+_COLUMNS = ["rmse", "mae", "max_error", "mape", "r2", "fit_time", "predict_time"]
 
 
 def compare(
@@ -121,9 +112,8 @@ def compare(
             failures[name], rows[name] = error, {"error": describe_failure(error)}
     report_failures(failures, len(named))
     _warn_of_unlike_truths(folds)
-    table = pd.DataFrame(
-        list(rows.values()), pd.Index(list(rows), name="estimator"), _COLUMNS
-    )
+    index = pd.Index(list(rows), name="estimator")
+    table = pd.DataFrame(list(rows.values()), index, [*_COLUMNS, "error"])
     return (table, folds) if return_folds else table
 
 

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from sklearn.metrics import root_mean_squared_error
 
-from .._circuit import fit_charge_model, ohmic_resistance
+from .._circuit import fit_charge_model
 from .._contract import (
     Floats,
     Log,
@@ -18,6 +18,7 @@ from .._contract import (
     has_names,
     own_data,
     soc_scale,
+    step_resistance,
     take_names,
 )
 from .._utils.params import check_fraction, check_positive, check_random_state
@@ -149,15 +150,13 @@ def _scenarios(
         misread = X.assign(current=X["current"] * (1 + error))
         yield f"gain {100 * error:+g} %", misread, y
 
-    growth = 2 * check_fraction(fade, "fade") * ohmic_resistance(log)
+    ohms = step_resistance(log["voltage"], log["current"], ~log.openings[1:])
+    growth = 2 * check_fraction(fade, "fade") * ohms
     faded = X.drop(columns=["run", "time"], errors="ignore")
     faded = faded.assign(voltage=X["voltage"] + growth * X["current"])
     keys = log.labels[log.restore(log.run)], log.restore(log.time) * (1 - fade)
-    yield (
-        "faded",
-        faded.set_axis(pd.MultiIndex.from_arrays(keys, names=["run", "time"])),
-        y,
-    )
+    index = pd.MultiIndex.from_arrays(keys, names=["run", "time"])
+    yield "faded", faded.set_axis(index), y
 
 
 def _read_offset(
@@ -168,8 +167,5 @@ def _read_offset(
         return offset, " A", 1.0
     if not (match := re.fullmatch(r"(\d*\.?\d+) ?C", offset)):
         raise ValueError(f'An offset is in A, or like "0.1C"; got {offset!r}.')
-    return (
-        float(match[1]),
-        "C",
-        fit_charge_model(log, soc / soc_scale(soc, log)).capacity,
-    )
+    capacity = fit_charge_model(log, soc / soc_scale(soc, log)).capacity
+    return float(match[1]), "C", capacity

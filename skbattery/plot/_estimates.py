@@ -12,9 +12,9 @@ from matplotlib.lines import Line2D
 from numpy.typing import ArrayLike
 from sklearn.utils import check_consistent_length
 
-from .._contract import Floats, Log, as_log, order_rows, percent_scale
+from .._contract import Log, as_log, order_rows, percent_scale
 from .._numerics.recursions import count_over_holes
-from ._style import BLUE, GREY, VERMILION, broken, extremes, finish, get_axes
+from ._style import BLUE, GREY, VERMILION, extremes, finish, get_axes, line_maker
 
 
 def _in_percent(y_true: Any, X: Any, *estimates: Any) -> tuple[Log, list[Any]]:
@@ -61,15 +61,9 @@ def plot_soc(
     top, bottom = axes = get_axes(ax, 2, sharex=True, height_ratios=[2, 1])
     steps = np.diff(log.time, prepend=0)
     steps[log.starts[:-1]] = 0
-    rows = extremes(
-        estimate - truth, *(() if bounds is None else (bounds[:, 1] - bounds[:, 0],))
-    )
-    x = np.cumsum(steps)[rows] / 3600 if log.axis else rows
-
-    def drawn(values: Floats) -> Floats:
-        return broken(values[rows], log.run[rows])
-
-    x = broken(x, log.run[rows])
+    widths = () if bounds is None else (bounds[:, 1] - bounds[:, 0],)
+    drawn = line_maker(log, extremes(estimate - truth, *widths))
+    x = drawn(np.cumsum(steps) / 3600 if log.axis else np.arange(len(log)))
     top.plot(x, drawn(truth), color=GREY, linewidth=3, alpha=0.5, label="reference")
     top.plot(x, drawn(estimate), color=BLUE, linewidth=1, label="estimate")
     bottom.axhline(0, color=GREY, linewidth=0.8)
@@ -122,11 +116,7 @@ def plot_soh(
     """
     log, (truth, estimate, bounds) = _in_percent(y_true, X, y_pred, interval)
     truth, estimate = (y.reshape(len(y), -1)[:, -1] for y in (truth, estimate))
-    axes, rows = get_axes(ax), extremes(truth, estimate)
-
-    def drawn(values: Floats) -> Floats:
-        return broken(values[rows], log.run[rows])
-
+    axes, drawn = get_axes(ax), line_maker(log, extremes(truth, estimate))
     x, margin = drawn(log.time), 100 * tolerance
     band = drawn(truth - margin), drawn(truth + margin)
     axes.fill_between(
@@ -170,10 +160,7 @@ def plot_discharge(
     check_consistent_length(X, y_true, y_pred)
     log, axes = as_log(X, ["current"]), get_axes(ax)
     drawn = count_over_holes(log, -log["current"])
-    loads = (
-        np.add.reduceat(np.abs(log["current"]), log.starts[:-1]) / np.diff(log.starts)
-        + 1e-12
-    )
+    loads = np.bincount(log.run, np.abs(log["current"])) / np.diff(log.starts) + 1e-12
     shades = ScalarMappable(
         LogNorm(loads.min() / 1.1, loads.max() * 1.5), colormaps["viridis"]
     )
@@ -187,19 +174,12 @@ def plot_discharge(
             continue
         voltage = log.sort(y)
         for rows, load in zip(log.runs(), loads, strict=True):
-            keep = extremes(voltage[rows])
-            axes.plot(
-                drawn[rows][keep],
-                voltage[rows][keep],
-                color=shades.to_rgba(load),
-                **style,
-            )
+            keep = rows.start + extremes(voltage[rows])
+            axes.plot(drawn[keep], voltage[keep], color=shades.to_rgba(load), **style)
         keys.append(Line2D([], [], color=GREY, label=label, **style))
     axes.legend(handles=keys, frameon=False)
     bar = axes.figure.colorbar(shades, ax=axes, label="Discharge current (A)")
-    bar.set_ticks(
-        ticks := np.geomspace(loads.min(), loads.max(), 4),
-        labels=[f"{t:.2g}" for t in ticks],
-    )
+    ticks = np.geomspace(loads.min(), loads.max(), 4)
+    bar.set_ticks(ticks, labels=[f"{tick:.2g}" for tick in ticks])
     bar.minorticks_off()
     return finish(axes, "Charge drawn (Ah)", "Voltage (V)")

@@ -18,11 +18,8 @@ def _inner(model: Any, attribute: str) -> Any:
         return model
     if hasattr(model, "steps"):
         return _inner(model[-1], attribute)
-    for name in (
-        "best_estimator_",
-        "estimator_",
-        "regressor_" if "loss" in attribute else "circuit_",
-    ):
+    part = "regressor_" if "loss" in attribute else "circuit_"
+    for name in "best_estimator_", "estimator_", part:
         if hasattr(model, name):
             return _inner(getattr(model, name), attribute)
     raise ValueError(
@@ -47,14 +44,8 @@ def plot_convergence(search: Any, *, ax: Axes | None = None) -> Axes:
     """
     search, axes = _inner(search, "convergence_"), get_axes(ax)
     scores, best = search.cv_results_["mean_test_score"], search.convergence_
-    axes.plot(
-        search.cv_results_["iteration"] + 1,
-        scores,
-        ".",
-        color=GREY,
-        alpha=0.4,
-        label="particles",
-    )
+    iterations = search.cv_results_["iteration"] + 1
+    axes.plot(iterations, scores, ".", color=GREY, alpha=0.4, label="particles")
     axes.plot(
         np.arange(len(best)) + 1, best, color=BLUE, marker="o", label="best so far"
     )
@@ -108,10 +99,7 @@ def plot_search_surface(
         "vmax": scores.max(),
     }
     if np.linalg.matrix_rank(even - even[:, :1]) == 2:
-        low, width = (
-            even.min(axis=1, keepdims=True),
-            np.ptp(even, axis=1, keepdims=True),
-        )
+        low, width = even.min(axis=1)[:, None], np.ptp(even, axis=1)[:, None]
         mesh = np.linspace(0, 1, 120)
         surface = griddata(((even - low) / width).T, scores, (mesh, mesh[:, None]))
         sides = zip(low + width * mesh, is_log, strict=True)
@@ -122,14 +110,7 @@ def plot_search_surface(
         *points, c=scores, s=18, edgecolors="white", linewidths=0.6, **shading
     )
     best = [search.best_params_[name] for name in names]
-    axes.plot(
-        *best,
-        "*",
-        color=VERMILION,
-        markersize=16,
-        markeredgecolor="white",
-        label="best",
-    )
+    axes.plot(*best, "*", color=VERMILION, ms=16, markeredgecolor="white", label="best")
     axes.set(
         xscale="log" if is_log[0] else "linear", yscale="log" if is_log[1] else "linear"
     )
@@ -187,12 +168,8 @@ def plot_circuit(model: Any, *, ax: Any = None) -> Any:
         left.plot(soc, curve["ocv"], color=colour, label=label)
         instant = 1000 * curve.filter(regex="^r(0|_charge_transfer)$").sum(axis=1)
         right.plot(soc, instant, color=colour)
-        right.plot(
-            soc,
-            instant + 1000 * curve.filter(regex=r"^r[1-9]").sum(axis=1),
-            "--",
-            color=colour,
-        )
+        settled = instant + 1000 * curve.filter(regex=r"^r[1-9]").sum(axis=1)
+        right.plot(soc, settled, "--", color=colour)
     if len(groups) > 1:
         left.legend(frameon=False)
     right.legend(right.lines[:2], ["instant", "settled"], frameon=False)

@@ -5,17 +5,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._contract import as_log, as_pandas
+from .._contract import Log, as_log, as_pandas
 from ..exceptions import DataError
 from ._style import (
     BLUE,
     COLOURS,
     GREEN,
-    broken,
     elapsed_time,
     extremes,
     finish,
     get_axes,
+    line_maker,
 )
 
 _STATE_LABELS = {
@@ -57,22 +57,12 @@ def plot_states(states: pd.DataFrame, X: Any = None, *, ax: Any = None) -> Any:
     ndarray of four Axes
         One for each state.
     """
-    states = as_pandas(states)
-    if missing := [
-        name for name in (*_STATE_LABELS, "capacity_std") if name not in states
-    ]:
-        raise DataError(
-            f"There is no {missing[0]!r} to plot. Use KalmanSOC or HybridSOC."
-        )
-    log = as_log(states if X is None else X, [])
-    values = {name: log.sort(states[name]) for name in (*_STATE_LABELS, "capacity_std")}
+    names = [*_STATE_LABELS, "capacity_std"]
+    log, values = _read(states, X, names, "KalmanSOC or HybridSOC")
     values["soc"] = values["soc"] * (100 if np.nanmax(values["soc"]) <= 1.5 else 1)
     time, time_label = elapsed_time(log)
     rows = extremes(*(np.nan_to_num(values[name]) for name in ("soc", "capacity")))
-
-    def drawn(line: np.ndarray) -> np.ndarray:
-        return broken(line[rows], log.run[rows])
-
+    drawn = line_maker(log, rows)
     x = drawn(time)
     axes = get_axes(ax, len(_STATE_LABELS), sharex=True, figsize=(8, 7))
     for panel, (name, label) in zip(axes, _STATE_LABELS.items(), strict=True):
@@ -104,28 +94,22 @@ def plot_gauge(gauge: pd.DataFrame, X: Any = None, *, ax: Any = None) -> Any:
     ndarray of three Axes
         From the top.
     """
-    gauge = as_pandas(gauge)
-    if missing := [name for name in _GAUGE_LINES if name not in gauge]:
-        raise DataError(f"There is no {missing[0]!r} to plot. Use predict_gauge.")
-    log = as_log(gauge if X is None else X, [])
+    log, values = _read(gauge, X, list(_GAUGE_LINES), "predict_gauge")
     time, time_label = elapsed_time(log)
-    rows = extremes(*(np.nan_to_num(log.sort(gauge[name])) for name in _GAUGE_LINES))
-
-    def drawn(name: str, factor: float) -> np.ndarray:
-        return broken(log.sort(gauge[name])[rows], log.run[rows]) * factor
-
-    x = broken(time[rows], log.run[rows])
+    drawn = line_maker(log, extremes(*(np.nan_to_num(values[x]) for x in _GAUGE_LINES)))
+    x = drawn(time)
     axes = get_axes(ax, len(_GAUGE_LABELS), sharex=True, figsize=(8, 6))
     for name, (panel, factor, colour) in _GAUGE_LINES.items():
         label = name.removeprefix("time_").replace("_", " ")
-        axes[panel].plot(x, drawn(name, factor), color=colour, linewidth=1, label=label)
-        if f"{name}_lower" in gauge:
-            band = (drawn(f"{name}_{side}", factor) for side in ("lower", "upper"))
+        line = factor * drawn(values[name])
+        axes[panel].plot(x, line, color=colour, linewidth=1, label=label)
+        if f"{name}_lower" in values:
+            band = (factor * drawn(values[f"{name}_{x}"]) for x in ("lower", "upper"))
             axes[panel].fill_between(x, *band, color=colour, alpha=0.2, linewidth=0)
     for panel, label in zip(axes, _GAUGE_LABELS, strict=True):
         finish(panel, "", label)
     # The first forecasts of a light load would dwarf the rest.
-    times = gauge[["time_to_empty", "time_to_full"]].to_numpy().ravel() / 3600
+    times = np.append(values["time_to_empty"], values["time_to_full"]) / 3600
     if (times > 0).any():
         axes[-1].set_ylim(0, 1.5 * np.quantile(times[times > 0], 0.95))
     axes[-1].legend(frameon=False)
@@ -164,7 +148,8 @@ def plot_cells(
     if socs.empty:
         raise DataError("There is no 'soc_1' to plot. Use PackSOC's predict_cells.")
     log = as_log(cells if X is None else X, [])
-    rows = np.arange(0, len(log), len(log) // _MOST_ROWS + 1)
+    shown = np.arange(len(log)) % (len(log) // _MOST_ROWS + 1) == 0
+    rows = np.flatnonzero(shown)
     socs = socs.iloc[log.sort(np.arange(len(log)))[rows]]
     socs = socs.rename(columns=lambda name: int(name.removeprefix("soc_")))
     scale = 100 if socs.max(axis=None) <= 1.5 else 1
@@ -172,8 +157,8 @@ def plot_cells(
     named = dict(zip(_outliers(apart, summary).items(), COLOURS, strict=False))
 
     ax, (time, label) = get_axes(ax, figsize=(8, 4)), elapsed_time(log)
-    x = broken(time[rows], log.run[rows])
-    lines = {k: broken(y.to_numpy(), log.run[rows]) for k, y in apart.items()}
+    drawn = line_maker(log.subset(shown), np.arange(len(rows)))
+    x, lines = drawn(time[rows]), {k: drawn(y.to_numpy()) for k, y in apart.items()}
     for line in lines.values():
         ax.plot(x, line, color="#BBBBBB", linewidth=0.5)
     for (cell, reason), colour in named.items():
@@ -181,6 +166,15 @@ def plot_cells(
     if named:
         ax.legend(frameon=False, loc="lower left", bbox_to_anchor=(0, 1), ncols=3)
     return finish(ax, label, "SOC less the median cell's (points)")
+
+
+def _read(table: Any, X: Any, names: list[str], source: str) -> tuple[Log, Any]:
+    """Order some columns, and any bounds of theirs, by run and time."""
+    table = as_pandas(table)
+    if missing := [name for name in names if name not in table]:
+        raise DataError(f"There is no {missing[0]!r} to plot. Use {source}.")
+    log = as_log(table if X is None else X, [])
+    return log, {x: log.sort(table[x]) for x in table if str(x).startswith((*names,))}
 
 
 def _outliers(apart: pd.DataFrame, summary: pd.DataFrame | None) -> dict[int, str]:

@@ -1,5 +1,6 @@
 """Colours, axes, and lines that stay quick on a million rows."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -50,18 +51,18 @@ def extremes(*lines: Floats) -> Ints:
     n_rows = len(lines[0])
     if n_rows <= 4 * _BINS:
         return np.arange(n_rows)
-    bins = (
-        np.arange(-(-n_rows // _BINS) * _BINS).clip(max=n_rows - 1).reshape(_BINS, -1)
-    )
+    padded = np.arange(-(-n_rows // _BINS) * _BINS)
+    bins = padded.clip(max=n_rows - 1).reshape(_BINS, -1)
     picks = [
         pick(line[bins], axis=1) for line in lines for pick in (np.argmin, np.argmax)
     ]
     return np.union1d([bins[np.arange(_BINS), pick] for pick in picks], [0, n_rows - 1])
 
 
-def broken(values: np.ndarray, run: np.ndarray) -> Floats:
-    """Put a gap between runs, so that one line can draw them all."""
-    return np.insert(values.astype(float), np.flatnonzero(np.diff(run)) + 1, np.nan)
+def line_maker(log: Log, rows: Ints) -> Callable[[Any], Floats]:
+    """Return a function that picks a line's rows, with a break between runs."""
+    breaks = np.flatnonzero(np.diff(log.run[rows])) + 1
+    return lambda values: np.insert(values[rows].astype(float), breaks, np.nan)
 
 
 def elapsed_time(log: Log) -> tuple[Floats, str]:

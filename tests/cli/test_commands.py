@@ -13,6 +13,7 @@ from sklearn.pipeline import Pipeline
 from skbattery.cli._messages import explaining_first_use
 from skbattery.cli._tasks import make_task
 from skbattery.datasets import make_ageing, make_pack
+from skbattery.ensemble import SOHRegressor
 from skbattery.model_selection import compare
 from skbattery.physics import OCVLookup
 from tests.physics.test_scarce_data import field_log
@@ -211,9 +212,8 @@ def test_raw_digatron_files_fit_with_no_flags(command, data_folder):
 def test_bad_input_gets_one_line_and_leaves_the_output_alone(command, log, line, words):
     Path("empty.csv").touch()
     log[:50].to_csv("short.csv", index=False)
-    earlier = (
-        b"run,time,soc\n" if line.startswith("predict") else pickle.dumps(OCVLookup())
-    )
+    model = pickle.dumps(SOHRegressor() if "soh" in line else OCVLookup())
+    earlier = b"run,time,soc\n" if line.startswith("predict") else model
     Path("out").write_bytes(earlier)
     log.drop(columns="voltage").to_csv("blind.csv", index=False)
     joblib.dump(fitted("OCVLookup"), "m.joblib")
