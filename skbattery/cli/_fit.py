@@ -8,8 +8,7 @@ import sklearn
 from .._contract import UNITS
 from .._utils.progress import showing_progress
 from ..exceptions import DataError
-from ._first_use import explaining_first_use
-from ._messages import naming, say
+from ._messages import explaining_first_use, naming, say
 from ._options import Reading
 from ._saving import save_model
 from ._task import Task
@@ -43,9 +42,8 @@ def fit_and_save(
             "saved model opens in every later release does not cover it. Load it with "
             f"scikit-learn {sklearn.__version__}, or fit --model {task.recommended}."
         )
-    summary = {"task": task.name, "model": name, "output": str(output)}
     return {
-        **summary,
+        **{"task": task.name, "model": name, "output": str(output)},
         **({"learned": learned} if learned else {}),
         "rows": len(X),
         "runs": n_runs,
