@@ -5,12 +5,10 @@ from typing import Any
 
 import pandas as pd
 
-from .._names import conform, meanings, recognise, recognise_labels
+from .._names import conform, has_role, meanings, recognise, recognise_labels
 from ._frames import as_pandas
 from ._log import SIGNALS, Log, as_log, find_axis, has_names
 from ._warnings import warn
-
-_SENSORS = ("temperature", "temperature_channel")
 
 
 def take_names(X: pd.DataFrame, wanted: Iterable[str]) -> pd.DataFrame:
@@ -27,7 +25,7 @@ def take_names(X: pd.DataFrame, wanted: Iterable[str]) -> pd.DataFrame:
             )
     if "temperature" in missing and "temperature" not in found:
         for label in X.columns:
-            if any(each.role in _SENSORS for each in meanings(str(label))):
+            if has_role(str(label), "temperature", "temperature_channel"):
                 warn(
                     f"{label!r} looks like a temperature, but holds no plain numbers "
                     "and is not used. Pass the table through skbattery.io.read_log."

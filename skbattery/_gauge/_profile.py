@@ -1,6 +1,5 @@
 """Read a load that is given as a table, and follow it in time."""
 
-import re
 from collections.abc import Iterable
 from typing import Any
 
@@ -8,12 +7,9 @@ import numpy as np
 import pandas as pd
 
 from .._contract import Floats, as_log, as_pandas, take_names
-from .._names import recognise_labels
+from .._names import QUANTITIES, UNSURE, meanings, recognise_labels
 from .._utils.options import option
 from ..exceptions import DataError
-
-_POWER = re.compile(r"(?i)power|watts?\b|(?:^|[\W_])[mk]?w\W*$")
-_WATTS = {"(?i)kilo|kw": 1e3, "mW|(?i:milli)": 1e-3, "MW|(?i:mega)": 1e6}
 
 
 def read_profile(load: Any, forms: str) -> tuple[Floats, Floats, bool]:
@@ -21,13 +17,14 @@ def read_profile(load: Any, forms: str) -> tuple[Floats, Floats, bool]:
     if isinstance(load, pd.Series):
         load = load.rename_axis("time") if load.index.nlevels == 1 else load
         label = str(load.name)
-        is_known = _POWER.search(label) or "current" in recognise_labels([label])
+        is_known = _find_power([label]) or "current" in recognise_labels([label])
         load = load.to_frame(label if is_known else "current")
     if isinstance(load := as_pandas(load), pd.DataFrame):
         load = take_names(load, ["time", "current"])
     columns = getattr(load, "columns", ())
-    name = "current" if "current" in columns else _find_power(columns)
-    if name is None or (log := as_log(load, [name])).axis != "time":
+    found = ("current", 1.0) if "current" in columns else _find_power(columns)
+    name, factor = found or ("", 1.0)
+    if not found or (log := as_log(load, [name])).axis != "time":
         raise DataError(
             f"{option('load').rstrip('=')} must be {forms}; got a "
             f"{type(load).__name__} without those."
@@ -38,22 +35,24 @@ def read_profile(load: Any, forms: str) -> tuple[Floats, Floats, bool]:
     known = steps[~np.isnan(steps)] if len(log) > log.n_runs else np.ones(1)
     # Even rows all count alike. Of others, the first only says when the load starts.
     first = known.mean() if known.std() < 0.1 * known.mean() else 0.0
-    values = log[name] * next(
-        (x for unit, x in _WATTS.items() if re.search(unit, name)), 1
-    )
-    return np.nan_to_num(steps, nan=first), values, name != "current"
+    return np.nan_to_num(steps, nan=first), log[name] * factor, name != "current"
 
 
-def _find_power(columns: Iterable[Any]) -> str | None:
-    """Return the label of the only power, or else of the battery's own."""
-    powers = [x for x in columns if isinstance(x, str) and _POWER.search(x)]
-    own = [x for x in powers if re.match(r"(?i)power$|.*(batt|pack)", x)] or powers
-    if len(own) > 1:
+def _find_power(columns: Iterable[Any]) -> tuple[str, float] | None:
+    """Return the label of the battery's power, or of the only one, and its factor."""
+    powers = {
+        label: each
+        for label in columns
+        for each in (meanings(label) if isinstance(label, str) else ())
+        if QUANTITIES.get(each.role) == "power"
+    }
+    own = [x for x in powers if powers[x].rank < UNSURE] or list(powers)
+    if len(own := ["power"] if "power" in powers else own) > 1:
         raise DataError(
             f"{option('load').rstrip('=')} has several powers, {own}. Keep only the "
             "battery's."
         )
-    return own[0] if own else None
+    return (own[0], getattr(powers[own[0]].unit, "factor", 1.0)) if own else None
 
 
 def deepest_draw(steps: Floats, currents: Floats) -> float:

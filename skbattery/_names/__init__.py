@@ -1,23 +1,39 @@
 """What a column's label and its codes mean, for the reader and the estimators alike."""
 
-from ._codes import find_codes, is_constant_code, is_load, without_wide_codes
+from ._codes import find_codes, is_code, is_constant_code, is_load, without_wide_codes
 from ._labels import (
     CHANNEL,
     CLOCKS,
     CURRENTS,
     NAMES,
+    POWERS,
     QUANTITIES,
+    Match,
     Meaning,
+    bare_name,
+    conform,
+    find_dialect,
     fold,
+    has_role,
     is_ours,
     meanings,
     name_channels,
+    recognise,
+    recognise_labels,
     stated_unit,
+    unit_owner,
     vendor,
 )
-from ._tables import Match, conform, find_dialect, recognise, recognise_labels
-from ._units import SPELLINGS, Unit, parse_unit, symbols
-from ._words import LISTED, PLAIN, UNSURE, VOCABULARY
+from ._words import (
+    LISTED,
+    PLAIN,
+    SPELLINGS,
+    UNSURE,
+    VOCABULARY,
+    Unit,
+    parse_unit,
+    symbols,
+)
 
 __all__ = [
     "CHANNEL",
@@ -26,6 +42,7 @@ __all__ = [
     "LISTED",
     "NAMES",
     "PLAIN",
+    "POWERS",
     "QUANTITIES",
     "SPELLINGS",
     "UNSURE",
@@ -33,10 +50,13 @@ __all__ = [
     "Match",
     "Meaning",
     "Unit",
+    "bare_name",
     "conform",
     "find_codes",
     "find_dialect",
     "fold",
+    "has_role",
+    "is_code",
     "is_constant_code",
     "is_load",
     "is_ours",
@@ -47,6 +67,7 @@ __all__ = [
     "recognise_labels",
     "stated_unit",
     "symbols",
+    "unit_owner",
     "vendor",
     "without_wide_codes",
 ]

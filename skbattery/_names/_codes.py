@@ -5,7 +5,7 @@ readings, so a cell that really heats to 215 °C on its way up keeps that readin
 """
 
 from dataclasses import dataclass
-from math import inf
+from math import inf, isnan
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,6 +18,7 @@ _WIDE = (2**15 - 1, 2**15, 2**16 - 2, 2**16 - 1, 2**31 - 1, 2**31, 2**32 - 2, 2*
 _NINES = (999, 9999, 99_999, 999_999)
 _BYTES = (127, 128, 254, 255)
 _MOST_CODES = 4  # in one column
+_MOST_LOAD = 1000.0  # A; a code beyond is one even if the voltage moves with it
 
 
 @dataclass(frozen=True)
@@ -65,11 +66,19 @@ def find_codes(values: Floats, quantity: str) -> Mask | None:
             break
         else:
             bad = apart
-        values, found = (
-            np.where(bad, np.nan, values),
-            bad if found is None else found | bad,
-        )
+        values = np.where(bad, np.nan, values)
+        found = bad if found is None else found | bad
     return found
+
+
+def is_code(value: float, last: float, quantity: str) -> bool:
+    """Do as :func:`find_codes` for one reading, beside the last real one or NaN."""
+    if abs(value - last) <= _RULES[quantity].gap or isnan(value):
+        return False
+    if quantity == "current" and abs(value) <= _MOST_LOAD:
+        return False  # only later rows could show that it is no load
+    codes = find_codes(np.array([value, last]), quantity)
+    return codes is not None and bool(codes[0])
 
 
 def is_constant_code(values: Floats, quantity: str) -> bool:
@@ -115,7 +124,7 @@ def is_load(current: Floats, voltage: Floats) -> bool:
     rise, jump = np.diff(voltage), np.diff(current)
     known = np.isfinite(rise + jump)
     edges, others = (known & (np.diff(codes) == x) for x in (True, False))
-    if edges.sum() < 2 or not others.any() or np.abs(current[codes]).max() > 1000:
+    if edges.sum() < 2 or not others.any() or np.abs(current[codes]).max() > _MOST_LOAD:
         return False
     moves, level = np.abs(rise[edges]), np.nanmedian(np.abs(voltage))
     least = max(0.003 * level, 5 * np.abs(rise[others]).mean())

@@ -1,20 +1,32 @@
-"""Tell from a column's label what it holds, and in which unit."""
+"""Tell from labels alone what each column holds, and in which unit."""
 
 import re
 import unicodedata
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import Any, NamedTuple
 
-from ._units import SPELLINGS, Unit, parse_unit
-from ._words import LISTED, VOCABULARY, is_known, read_words
+import pandas as pd
+
+from ._words import (
+    LISTED,
+    SPELLINGS,
+    UNSURE,
+    VOCABULARY,
+    Unit,
+    is_known,
+    parse_unit,
+    read_words,
+)
 
 NAMES = [
     *("run", "time", "voltage", "current", "temperature"),
     *("soc", "cycle", "step", "density", "soh", "capacity"),
 ]
 CHANNEL = re.compile(r"(voltage|temperature)_(\d{1,6})")
+POWERS = ("power", "charge_power", "discharge_power")
 # The quantity that a role's unit must measure. Other roles have no unit.
 QUANTITIES = {
     **dict.fromkeys(["time", "step_time", "date"], "time"),
@@ -23,12 +35,14 @@ QUANTITIES = {
     **dict.fromkeys(["counter", "capacity", "increment"], "charge"),
     **dict.fromkeys(["soc", "soh"], "ratio"),
     **dict.fromkeys(["current", "charge_current", "discharge_current"], "current"),
+    **dict.fromkeys([*POWERS, "other_power"], "power"),
 }
 CURRENTS = ("current", "charge_current", "discharge_current", "increment")
 CLOCKS = ("time", "date", "step_time")
 
 _BRACKET = re.compile(r"[(\[{]([^()\[\]{}]*)[)\]}]")
 _LAST_PART = re.compile(r"(.+)(?:[/#,]| in )(.+)")
+_UNIT_OF = re.compile(r"(.+?)(?:[\W_]+(?i:units?(?:.of.measurement)?)|Units?)")
 _CLOCK_LAYOUT = re.compile(r"(?i).*(:|yy|utc|iso|gmt|local|unix|epoch).*")
 
 
@@ -79,7 +93,7 @@ _OWN_UNITS = {
 @lru_cache(maxsize=16384)
 def meanings(label: str, unit_below: str = "") -> tuple[Meaning, ...]:
     """List what a label may mean, given the cell under it in a row of units."""
-    if len(label) > 80:
+    if len(label) > 80 or unit_owner(label):
         return ()
     label = unicodedata.normalize("NFKC", label)
     for pattern, plainer in VOCABULARY["rewrites"].items():
@@ -108,11 +122,22 @@ def _by_words(splits: list[tuple[str, str]], unit_below: str) -> tuple[Meaning, 
         return ()
     if unit is None and not _says_nothing(unit_text, sense.role):
         if sense.role not in ("voltage", "current"):
-            return (Meaning("lookalike", sense.rank),)
+            return () if "power" in sense.role else (Meaning("lookalike", sense.rank),)
         return (Meaning(*sense, odd_unit=unit_text),)
     words = re.findall(r"[a-z]+", name.casefold())
     own = next((_OWN_UNITS[word] for word in words if word in ("volts", "amps")), None)
     return (Meaning(sense.role, sense.rank, sense.unit or own, sense.channel),)
+
+
+def has_role(label: str, *roles: str) -> bool:
+    """Say whether a label may have one of these roles."""
+    return any(meaning.role in roles for meaning in meanings(label))
+
+
+def unit_owner(label: str) -> str:
+    """Return "Temp" for "TempUnit": what a column of units is about, if it is one."""
+    found = _UNIT_OF.fullmatch(label[:200])
+    return found[1] if found else ""
 
 
 def stated_unit(label: str, unit_below: str, quantity: str) -> Unit | None:
@@ -160,7 +185,7 @@ def _look_up(name: str, unit_text: str) -> Iterator[Meaning]:
         quantity = QUANTITIES.get(role)
         if unit and unit.quantity == quantity:
             yield Meaning(role, rank, unit, channel)
-        elif stem in ("aux0", "test", "cell0") and role != "voltage_channel":
+        elif stem in ("aux0", "test", "cell0", "p") and role != "voltage_channel":
             continue  # these names say nothing without a unit
         elif stem == "t" and not unit_text:
             if (role == "time") == ("t" in name):
@@ -203,3 +228,106 @@ def _says_nothing(unit_text: str, role: str) -> bool:
         case "temperature":  # what is left of a one-character ℃
             return unit is None and not re.search("[A-Za-z0-9%]", unit_text)
     return False
+
+
+# For each of our names, the roles that may serve, the best first.
+_SERVING = {
+    "time": ("time", "date"),
+    "voltage": ("voltage",),
+    "current": ("current",),
+    "temperature": ("temperature", "temperature_channel", "ambient"),
+    "soc": ("soc",),
+}
+
+
+class Match(NamedTuple):
+    """A column, whose reading is ``reading * factor + offset`` in our unit."""
+
+    label: str
+    factor: float = 1.0
+    offset: float = 0.0
+    is_sure: bool = True
+
+
+def recognise(table: pd.DataFrame) -> dict[str, Match]:
+    """Say which column holds each signal, and the time, by our name for it."""
+    kinds = (dtype.kind for dtype in table.dtypes)
+    return _recognise(tuple(zip(table.columns, kinds, strict=True)))
+
+
+def recognise_labels(labels: Iterable[str]) -> dict[str, Match]:
+    """Do as :func:`recognise`, for columns of numbers."""
+    return _recognise(tuple((label, "f") for label in labels))
+
+
+@lru_cache(maxsize=64)
+def find_dialect(labels: tuple[str, ...]) -> tuple[str, dict[str, Any]]:
+    """Return the name of the logger that writes these labels, and its facts."""
+    bare = {bare_name(label) for label in labels}
+    for name, dialect in VOCABULARY["dialects"].items():
+        if any(set(map(fold, marks)) <= bare for marks in dialect["marks"]):
+            return name, dialect
+    return "", {}
+
+
+@lru_cache(maxsize=4096)
+def bare_name(label: str) -> str:
+    """Fold a label, less a unit in brackets."""
+    return fold(label.partition(" (")[0])
+
+
+def conform(table: pd.DataFrame, wanted: Iterable[str]) -> pd.DataFrame:
+    """Give each wanted label that is missing to the column that means the same."""
+    present = {*table.columns, *table.index.names}
+    if not (missing := [label for label in wanted if label not in present]):
+        return table
+    found, table = recognise(table), table.copy(deep=False)
+    asked = recognise_labels(missing)
+    asked |= {label: Match(label) for label in missing if is_ours(label)}
+    for name, target in asked.items():
+        if (source := found.get(name)) is None or source.label not in table:
+            continue
+        column = table[source.label]
+        if source[1:3] != target[1:3] and column.dtype.kind not in "mM":
+            column = column * source.factor + source.offset
+            column = (column - target.offset) / target.factor
+        if CHANNEL.fullmatch(source.label) and name == "temperature":  # it stands in
+            table[target.label] = column
+        else:
+            table[source.label] = column
+            table = table.rename(columns={source.label: target.label})
+    return table
+
+
+@lru_cache(maxsize=64)
+def _recognise(columns: tuple[tuple[Any, str], ...]) -> dict[str, Match]:
+    roles: dict[str, list[tuple[str, Meaning]]] = defaultdict(list)
+    for label, kind in columns:
+        for meaning in meanings(label) if isinstance(label, str) else ():
+            kinds = "fiumM" if meaning.role in _SERVING["time"] else "fiu"
+            # A number marks a derived feature, such as voltage_mean_500.
+            is_derived = "_channel" not in meaning.role and label[-1].isdecimal()
+            if kind in kinds and not (meaning.odd_unit or is_derived):
+                roles[meaning.role].append((label, meaning))
+
+    found = {}
+    for name, serving in _SERVING.items():
+        candidates = sorted(
+            ((label != name, each.rank >= UNSURE, order, each.rank, each.channel), at)
+            for order, role in enumerate(serving)
+            for at, (label, each) in enumerate(roles[role])
+        )
+        if candidates:
+            (best, at), *others = candidates
+            is_tied = any(rank == best for rank, _ in others)
+            found[name] = _match(*roles[serving[best[2]]][at], is_tied)
+    for kind in "voltage", "temperature":
+        channels = [x for x in roles[f"{kind}_channel"] if x[1].rank < UNSURE]
+        names = name_channels(kind, [meaning.channel for _, meaning in channels])
+        found |= {n: _match(*each) for n, each in zip(names, channels, strict=True)}
+    return found
+
+
+def _match(label: str, meaning: Meaning, is_tied: bool = False) -> Match:
+    factor, offset = (unit.factor, unit.offset) if (unit := meaning.unit) else (1, 0)
+    return Match(label, factor, offset, meaning.rank < UNSURE and not is_tied)

@@ -1,12 +1,85 @@
-"""Tell what a label means from its words, when its name is in no list."""
+"""Tell what a label means from its unit and its words, when its name is in no list."""
 
 import re
 import tomllib
+import unicodedata
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from importlib.resources import files
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from ._units import Unit, parse_unit
+
+@dataclass(frozen=True)
+class Unit:
+    """A reading in this unit is ``reading * factor + offset`` in the library's."""
+
+    symbol: str
+    quantity: str
+    factor: float = 1.0
+    offset: float = 0.0
+
+    def convert(self, readings: Any) -> Any:
+        """Return a number or an array in the library's unit."""
+        is_ours = self.factor == 1 and not self.offset
+        return readings if is_ours else readings * self.factor + self.offset
+
+
+_TABLE = {
+    Unit("s", "time"): "s sec secs second seconds 秒",
+    Unit("ms", "time", 1e-3): "ms msec millis millisecond milliseconds",
+    Unit("µs", "time", 1e-6): "us μs microsecond microseconds",
+    Unit("ns", "time", 1e-9): "ns nanosecond nanoseconds",
+    Unit("min", "time", 60.0): "min mins mn minute minutes",
+    Unit("h", "time", 3600.0): "h hr hrs hour hours",
+    Unit("d", "time", 86400.0): "d day days",
+    Unit("V", "voltage"): "v volt volts vdc",
+    Unit("mV", "voltage", 1e-3): "mv millivolt millivolts",
+    Unit("µV", "voltage", 1e-6): "uv μv microvolt microvolts",
+    Unit("A", "current"): "a amp amps ampere amperes",
+    Unit("mA", "current", 1e-3): "ma milliamp milliamps milliampere milliamperes",
+    Unit("µA", "current", 1e-6): "ua μa microamp microamps microampere",
+    Unit("nA", "current", 1e-9): "na",
+    Unit("kA", "current", 1e3): "ka",
+    Unit("W", "power"): "w watt watts",
+    Unit("mW", "power", 1e-3): "mw milliwatt milliwatts",
+    Unit("kW", "power", 1e3): "kw kilowatt kilowatts",
+    Unit("MW", "power", 1e6): "megawatt megawatts",
+    Unit("°C", "temperature"): "c degc celsius degreec degreesc degreecelsius oc",
+    Unit("K", "temperature", 1.0, -273.15): "k degk kelvin",
+    Unit("°F", "temperature", 5 / 9, -160 / 9): "f degf fahrenheit degreesf",
+    Unit("Ah", "charge"): "ah ahr amphr amperehour",
+    Unit("mAh", "charge", 1e-3): "mah mahr",
+    Unit("µAh", "charge", 1e-6): "uah μah",
+    Unit("fraction", "ratio"): "fraction 1 - 0-1 dimensionless",
+    Unit("%", "ratio", 1e-2): "% pct percent percentage",
+    Unit("‰", "ratio", 1e-3): "‰ permille",
+}
+SPELLINGS = {word: unit for unit, words in _TABLE.items() for word in words.split()}
+
+
+@lru_cache(maxsize=4096)
+def parse_unit(text: str) -> Unit | None:
+    """Recognise ``mA``, ``[°C]``, ``mA.h`` or a BMS's ``0.1 V``."""
+    text = unicodedata.normalize("NFKC", text).strip(" []()")
+    text = "megawatt" if text == "MW" else text.lower()
+    text = re.sub(r"^in | vs\b.*", "", text)
+    if scaled := re.fullmatch(r"(0\.0*1|10+) ?(\D+)", text):
+        unit = parse_unit(scaled[2])
+        return unit and replace(
+            unit,
+            symbol=f"{scaled[1]} {unit.symbol}",
+            factor=unit.factor * float(scaled[1]),
+        )
+    # The degree sign seldom survives a change of code page.
+    if degrees := re.fullmatch(r"(?:[^ -~]|\?)+ ?([cfk])", text):
+        text = degrees[1]
+    return SPELLINGS.get(re.sub(r"[ ._·*]", "", text))
+
+
+def symbols(quantity: str) -> str:
+    """List a quantity's units for a message."""
+    return ", ".join(unit.symbol for unit in _TABLE if unit.quantity == quantity)
+
 
 VOCABULARY = tomllib.loads((files(__package__) / "names.toml").read_text("utf-8"))
 
@@ -18,11 +91,17 @@ _WORDS = VOCABULARY["words"]
 _QUANTITY = {
     word: name for name, words in _WORDS["quantity"].items() for word in words.split()
 }
+# In "power supply voltage" the word says whose signal it is, so it is tried last.
+_POWER = {word for word in list(_QUANTITY) if _QUANTITY[word] == "power"}
+_QUANTITY = {word: name for word, name in _QUANTITY.items() if word not in _POWER}
 _OWNERS = {name: words.split() for name, words in _WORDS["owner"].items()}
 _KINDS = {name: set(words.split()) for name, words in _WORDS["other"].items()}
+_WAYS = {way: _KINDS[way] for way in ("charge", "discharge")}
+_FLOWS = ("current", "power")  # may come as a column for each way
 _KNOWN = {*_QUANTITY}.union(*_OWNERS.values(), *_KINDS.values())
 _WORD = re.compile(r"(?<![\d.])(?:3v3|5v|12v|12V)|\d+|[^\W\d_]+")
 _SPELLED_SOC = re.compile(r"(?i)state[\W_]*of[\W_]*charge")
+_SCALED_WATTS = re.compile(r"(?:(?<![A-Za-z])[km]|(?<![A-Z])[KM])[Ww](?![A-Za-z])")
 _IN_UNIT = re.compile(r"[ _]in[ _](?=\w{1,4}$)")
 # A difference, or what a change of code page has left of its delta.
 _DELTA = re.compile(r"(?<!\w)[?Δ△∆\ufffd][TVU](?![A-Za-z])")
@@ -49,10 +128,12 @@ def read_words(name: str, unit: Unit | None) -> Sense | None:
     if unit is None and len(words) > 1 and (last := parse_unit(words[-1])):
         named = {_QUANTITY.get(word) for word in words[:-1]} - {None}
         # "Cell temp min" is no time, and "Phase A" no current.
-        if named == {last.quantity} or not (named or last.quantity == "time"):
+        if last.quantity == "power" and named <= {"current"}:
+            unit = last
+        elif named == {last.quantity} or not (named or last.quantity == "time"):
             unit, words = last, words[:-1] if named or words[-1] in "fck" else words
     if not (quantity := _find_quantity(words, unit)):
-        return None
+        return _read_power(name, words, unit)
 
     numbers = [at for at, word in enumerate(words) if word.isdecimal()]
     rest = {w for w in words if not w.isdecimal() and _QUANTITY.get(w) != quantity}
@@ -65,6 +146,22 @@ def read_words(name: str, unit: Unit | None) -> Sense | None:
     if numbers and _is_channel(role, words, rest):
         return Sense(f"{role}_channel", rank, unit, int(words[numbers[-1]]))
     return Sense(role, rank + len(numbers), unit)
+
+
+def _read_power(name: str, words: list[str], unit: Unit | None) -> Sense | None:
+    """Recognise a power. The role "other_power" is not the battery's."""
+    if scaled := _SCALED_WATTS.search(name):  # the case tells milli from mega
+        unit = parse_unit(scaled[0])
+    rest = {x for x in words if x not in (*_POWER, "w", "kw", "mw")}
+    is_named = any(power in word for word in words for power in _POWER)
+    if not (unit.quantity == "power" if unit else is_named):
+        return None
+    rest -= {"current"}  # as in "current power"
+    usual = _KINDS["neutral"].union(*_OWNERS.values(), *_WAYS.values())
+    # With no unit, "battery power good" and the like may be flags.
+    if _is_foreign("power", rest) or (rest - usual and not unit):
+        return Sense("other_power", UNSURE, unit)
+    return Sense(_choose_role("power", rest), _rank("power", rest, True), unit)
 
 
 def is_known(text: str) -> bool:
@@ -82,7 +179,8 @@ def _unglue(word: str) -> tuple[str, ...]:
         if word[:cut] in _KNOWN:
             parts = (word[:cut], *_unglue(word[cut:]))
             is_known = all(part in _KNOWN for part in parts)
-            if is_known and any(map(_QUANTITY.get, parts)) and max(map(len, parts)) > 1:
+            is_signal = any(part in _QUANTITY or part == "power" for part in parts)
+            if is_known and is_signal and max(map(len, parts)) > 1:
                 return parts
     return (word,)
 
@@ -107,8 +205,8 @@ def _find_quantity(words: list[str], unit: Unit | None) -> str | None:
 
 def _is_foreign(quantity: str, rest: set[str]) -> bool:
     foreign = _KINDS["foreign"]
-    if quantity == "current" and rest & set(_OWNERS["soc"]):  # the battery's own output
-        foreign = foreign - _KINDS["charge"] - _KINDS["discharge"]
+    if quantity in _FLOWS and rest & set(_OWNERS["soc"]):  # the battery's own output
+        foreign = foreign.difference(*_WAYS.values())
     if rest & foreign or any(word[0].isdecimal() for word in rest):
         return True
     if quantity == "time":  # of a charge, or of anything that we do not know
@@ -121,17 +219,17 @@ def _is_foreign(quantity: str, rest: set[str]) -> bool:
 def _choose_role(quantity: str, rest: set[str]) -> str:
     if quantity == "temperature" and rest & _KINDS["ambient"]:
         return "ambient"
-    ways = [way for way in ("charge", "discharge") if rest & _KINDS[way]]
-    if quantity == "current" and len(ways) == 1:
-        return f"{ways[0]}_current"
+    ways = [way for way in _WAYS if rest & _WAYS[way]]
+    if quantity in _FLOWS and len(ways) == 1:
+        return f"{ways[0]}_{quantity}"
     return "date" if quantity == "time" else quantity
 
 
 def _rank(quantity: str, rest: set[str], is_one: bool) -> int:
     owners = [at for at, word in enumerate(_OWNERS[quantity]) if word in rest]
     usual = _KINDS["neutral"].union(_KINDS["ambient"], *_OWNERS.values())
-    if quantity == "current":
-        usual |= _KINDS["charge"] | _KINDS["discharge"]
+    if quantity in _FLOWS:
+        usual = usual.union(*_WAYS.values())
     if quantity == "time":
         return PLAIN + len(rest)
     is_cells = "单体" in rest or ("cell" in rest and rest - {"cell", "battery"})

@@ -1,10 +1,9 @@
 """The flags that several commands share."""
 
-import csv
 from collections import defaultdict
-from contextlib import suppress
 from dataclasses import dataclass
 from enum import StrEnum
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -36,9 +35,8 @@ def _check_jobs(jobs: int) -> int:
     return jobs
 
 
-def _file_option(*names: str, **settings: Any) -> Any:
-    return Option(*names, rich_help_panel="Reading files", **settings)
-
+_file_option = partial(Option, rich_help_panel="Reading files")
+_gauge_option = partial(Option, rich_help_panel="Fuel gauge")
 
 Columns = Annotated[
     list[str] | None,
@@ -66,12 +64,6 @@ Where = Annotated[
     list[str] | None,
     _file_option(metavar="COLUMN=VALUE", help="Keep only these rows; may be repeated."),
 ]
-
-
-def _gauge_option(*names: str, **settings: Any) -> Any:
-    return Option(*names, rich_help_panel="Fuel gauge", **settings)
-
-
 Cutoff = Annotated[
     float | None,
     _gauge_option(help="Where a discharge ends, in V. By default, as in training."),
@@ -158,15 +150,7 @@ class Reading:
         """Return the files as one log or cycle table."""
         from ..io import read_table
 
-        table = read_table(
-            paths,
-            columns=self.named_columns(),
-            units=self.named_units(),
-            current_sign=self.current_sign and self.current_sign.value,
-            dayfirst=self.dayfirst,
-            sheet=_position_or_name(self.sheet),
-            keep_clock=keep_clock,
-        )
+        table = read_table(paths, keep_clock=keep_clock, **self.options())
         wanted = defaultdict(list)
         for entry in self.where or ():
             for name, value in _pairs([entry], "--where", "cell=A").items():
@@ -182,30 +166,26 @@ class Reading:
         return table
 
     def read_load(self, path: Path) -> Any:
-        """Return a profile of current, as logs are read, or else one of power."""
-        import pandas as pd
+        """Return a profile of current or of power, read as logs are."""
+        from ..io import read_table
 
-        try:
-            units = [
-                f"{n}={u}"
-                for n, u in self.named_units().items()
-                if n in ("time", "current")
-            ]
-            return Reading(None, units, self.current_sign, self.dayfirst).read([path])
-        except DataError:
-            with suppress(ValueError, csv.Error):
-                table = pd.read_csv(path, sep=None, engine="python")
-                if labels := list(table.filter(regex="(?i)power")):
-                    table[labels] *= -1 if self.current_sign == "discharge" else 1
-                    return table
-            raise
+        options = self.options() | {"columns": None, "sheet": None, "is_load": True}
+        units, kept = options.pop("units"), ("time", "current", "power")
+        return read_table(
+            path, units={x: units[x] for x in kept if x in units}, **options
+        )
 
-    def named_units(self) -> dict[str, str]:
-        """Return ``--units`` as ``read_log`` takes them."""
-        return _pairs(self.units, "--units", "current=mA")
+    def options(self) -> dict[str, Any]:
+        """Return the flags as ``read_log`` takes them."""
+        return {
+            "columns": self._named_columns(),
+            "units": _pairs(self.units, "--units", "current=mA"),
+            "current_sign": self.current_sign and self.current_sign.value,
+            "dayfirst": self.dayfirst,
+            "sheet": _position_or_name(self.sheet),
+        }
 
-    def named_columns(self) -> Any:
-        """Return ``--columns`` as ``read_log`` takes them."""
+    def _named_columns(self) -> Any:
         if self.columns and not any("=" in entry for entry in self.columns):
             return [name.strip() or None for name in ",".join(self.columns).split(",")]
         pairs = _pairs(self.columns, "--columns", "voltage=U_batt")

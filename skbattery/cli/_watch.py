@@ -1,6 +1,5 @@
 """``skbattery watch``: answer each reading as it comes."""
 
-import csv
 import json
 import pickle
 import sys
@@ -16,13 +15,11 @@ from typing import Any
 from .._utils.options import naming_flags
 from .._utils.params import check_fraction
 from ..exceptions import DataError, DataWarning
-from ._lines import LineReader
+from ..io import LineReader
 from ._messages import explain, say
 from ._options import Gauging, Reading
 from ._saving import open_model
 from ._state_file import StateFile
-
-_LONGEST_LINE = 2**20
 
 
 def watch_lines(
@@ -47,17 +44,19 @@ def watch_lines(
         gauging = replace(gauging, is_wanted=hasattr(model, "predict_gauge"))
         check_fraction(confidence, "--confidence")
         questions = gauging.questions(model, confidence, reading)
-        reader, file = LineReader(reading), StateFile(state, path) if state else None
+        reader = LineReader(**reading.options())
+        file = StateFile(state, path) if state else None
         _rehearse(model, questions)
         watch = _Watch((file and file.read()) or model.stream(initial_soc), questions)
         with watch.saving(file, save_every) if file else nullcontext():
             n_answered = n_skipped = 0
-            for number, line in enumerate(_lines(), 1):
+            for number, line in enumerate(reader.split(sys.stdin.buffer), 1):
                 try:
-                    n_answered += watch.answer(reader.read(line))
-                except (ValueError, csv.Error) as error:
+                    n_answered += sum(watch.answer(*x) for x in reader.read(line))
+                except ValueError as error:
                     n_skipped += 1
-                    say(f"warning: Line {number} is skipped. {error}")
+                    say(f"warning: Line {number} is skipped. {_sentence(error)}")
+            n_answered += sum(watch.answer(*x) for x in reader.finish())
     if n_skipped and not n_answered:
         raise DataError("No line held a reading that could be used.")
 
@@ -69,11 +68,8 @@ class _Watch:
         self.stream, self.questions = stream, questions
         self.lock, self.is_saved = threading.Lock(), True
 
-    def answer(self, reading: tuple[Any, dict[str, float]] | None) -> bool:
-        """Take what a line held, and say whether that was a reading."""
-        if reading is None:
-            return False
-        stamp, values = reading
+    def answer(self, stamp: str | float, values: dict[str, float]) -> bool:
+        """Take a reading, and write its answer."""
         if not hasattr(self.stream._estimator, "predict_cells"):
             values = _of_one_cell(values)
         with self.lock:
@@ -142,6 +138,5 @@ def _rehearse(model: Any, questions: dict[str, dict[str, Any]]) -> None:
             _ask(stream, questions)
 
 
-def _lines() -> Iterator[str]:
-    while line := sys.stdin.buffer.readline(_LONGEST_LINE):
-        yield line.decode("utf-8-sig", "replace").strip(" \r\n\0")
+def _sentence(error: Exception) -> str:
+    return str(error)[:1].upper() + str(error)[1:]

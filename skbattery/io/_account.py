@@ -21,6 +21,7 @@ class Options:
     need_voltage: bool = True
     allow_cycles: bool = False
     keep_clock: bool = False
+    is_load: bool = False  # a profile, whose power is not turned into a current
 
 
 class NotALogError(DataError):

@@ -6,21 +6,18 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from .._names import CLOCKS, CURRENTS, LISTED, PLAIN, fold, is_ours
+from .._names import CLOCKS, CURRENTS, LISTED, PLAIN, POWERS, fold, is_ours
 from .._utils.options import option
 from ..exceptions import DataError
 from ._account import Account, NotALogError, Options, listing
-from ._cells import Mask, find_gaps, tidy, to_numbers, whole_if_possible
+from ._cells import Mask, Table, find_gaps, tidy, to_numbers, whole_if_possible
 from ._clock import find_dates, read_clock
-from ._columns import Column, Roles, assign_roles
+from ._columns import Column, Roles, apply_dialect, assign_roles
 from ._current import add_current
-from ._dialects import apply_dialect
 from ._header import score
 from ._long import hold_readings, widen
-from ._runs import Runs, find_runs, mend_clock, split_at_leaps
-from ._signals import Signals
-from ._table import Table
-from ._temperatures import add_temperatures
+from ._runs import Runs, find_runs, repair_clock, split_at_leaps
+from ._signals import Signals, add_temperatures
 
 _TOTAL = r"(?i)\s*(grand )?(totals?|sum|average|mean|min|max):?\s*"
 
@@ -42,6 +39,11 @@ def assemble(table: Table, stem: str, options: Options, account: Account) -> Par
     if _missing_roles(roles, options) and (wide := widen(table, options, account)):
         table, roles = wide, assign_roles(wide, options)
 
+    if options.is_load and not any(roles[role] for role in POWERS):
+        roles["power"] = [
+            replace(x, meaning=replace(x.meaning, role="power", rank=PLAIN))
+            for x in roles["other_power"]
+        ]
     missing = _missing_roles(roles, options)
     if not any(cells.count() for _, cells in table.cells.items()):
         raise DataError("the table has a header but no rows. Export the records too.")
@@ -51,7 +53,7 @@ def assemble(table: Table, stem: str, options: Options, account: Account) -> Par
         roles["date"], missing = dates, []
         account.note(f"Took {dates[0].title!r} as the time, since it holds dates.")
     if missing:
-        raise _missing_error(table, missing)
+        raise missing_error(table, missing)
 
     clock = read_clock(table, roles, options, account)
     keep = _data_rows(table, roles, np.isfinite(clock.seconds), clock.column, account)
@@ -59,7 +61,7 @@ def assemble(table: Table, stem: str, options: Options, account: Account) -> Par
         table.cells = table.cells[keep]
         clock = replace(clock, seconds=clock.seconds[keep])
     runs = find_runs(table, roles, clock.seconds, stem, account)
-    time = mend_clock(clock, runs, table, roles, account)
+    time = repair_clock(clock, runs, table, roles, account)
     account.use("time", clock.column.title, clock.unit)
 
     hold_readings(table, roles, runs.codes, account)
@@ -68,7 +70,7 @@ def assemble(table: Table, stem: str, options: Options, account: Account) -> Par
         signals.used.clear()
     signals.add_voltages()
     if options.need_voltage and "voltage" not in signals.found:
-        raise _missing_error(table, ["voltage"])
+        raise missing_error(table, ["voltage"])
     time = add_current(signals, clock, time, runs, options)
     add_temperatures(signals)
     signals.add_ratio("soc")
@@ -80,18 +82,24 @@ def assemble(table: Table, stem: str, options: Options, account: Account) -> Par
     return Part(_all_columns(signals, runs), runs, "time", time)
 
 
+def has_current(roles: Roles, options: Options) -> bool:
+    """Say whether a column names the current, or the power beside a voltage."""
+    takes_power = roles["voltage"] or roles["voltage_channel"] or options.is_load
+    return any(roles[role] for role in CURRENTS + (POWERS if takes_power else ()))
+
+
 def _missing_roles(roles: Roles, options: Options) -> list[str]:
     present = {
         "time": any(roles[role] for role in CLOCKS),
         "voltage": roles["voltage"]
         or roles["voltage_channel"]
         or not options.need_voltage,
-        "current": any(roles[role] for role in CURRENTS),
+        "current": has_current(roles, options),
     }
     return [name for name, found in present.items() if not found]
 
 
-def _missing_error(table: Table, missing: list[str]) -> DataError:
+def missing_error(table: Table, missing: list[str]) -> DataError:
     if not any(table.labels) and len(missing) > 1:
         return DataError(
             f"the table has no header. Name its {len(table.labels)} columns in order, "
@@ -115,8 +123,8 @@ def _is_cycle_table(table: Table, roles: Roles, missing: list[str]) -> bool:
     if not roles["cycle"] or (is_log and not missing):
         return False
     cycles = table.cells[roles["cycle"][0].position].dropna()
-    has_current = any(x.meaning.rank < PLAIN for x in roles["current"])
-    return (bool(missing) and not has_current) or cycles.ne(cycles.shift()).mean() > 0.5
+    is_measured = any(x.meaning.rank < PLAIN for x in roles["current"])
+    return (bool(missing) and not is_measured) or cycles.ne(cycles.shift()).mean() > 0.5
 
 
 def _assemble_cycles(table: Table, roles: Roles, stem: str, account: Account) -> Part:
@@ -154,28 +162,33 @@ def _data_rows(
     )
     if any(footer) and not above:
         timed = timed & ~np.pad(footer, (len(cells) - len(footer), 0))
-    keep = timed.copy()
+    if (foreign := _other_records(table, roles) & timed).any():
+        account.warn(
+            f"Left out {foreign.sum()} row(s) of another kind, with another length and "
+            f"first field, first at row {cells.index[foreign.argmax()]}."
+        )
+    keep = timed & ~foreign
     measured = [roles[role][0] for role in ("voltage", "current") if roles[role]]
-    doubtful = ~timed
+    suspect = ~timed
     if len(table.short):
-        doubtful |= cells.index.isin(table.short)
-    if doubtful.any():
-        rows = cells[doubtful]
+        suspect |= cells.index.isin(table.short)
+    if suspect.any():
+        rows = cells[suspect]
         reads = np.zeros(len(cells), bool)
         for position in [x.position for x in measured] or cells.columns:
-            reads[doubtful] |= np.isfinite(to_numbers(rows[position], table.decimal))
-        keep &= reads | ~doubtful
+            reads[suspect] |= np.isfinite(to_numbers(rows[position], table.decimal))
+        keep &= reads | ~suspect
         if (lost := reads & ~timed).any():
             account.warn(
                 f"Left out {lost.sum()} row(s) that are totals or have no "
                 f"{clock.title!r}, first at row {cells.index[lost.argmax()]}."
             )
-        if (short := keep & doubtful).any():
+        if (short := keep & suspect).any():
             account.warn(
                 f"{short.sum()} row(s) have fewer fields than the others, first at row "
                 f"{cells.index[short.argmax()]}; took the last ones as the missing."
             )
-        others = cells[~keep & ~reads].dropna(how="all")
+        others = cells[~keep & ~reads & ~foreign].dropna(how="all")
         if len(others):
             _check_later_headers(table, others, [clock, *measured])
             account.note(f"Left out {len(others)} row(s) of text, such as a header.")
@@ -196,6 +209,16 @@ def _data_rows(
             f"{overlong[0]}. Their values may have shifted, and became NaN."
         )
     return keep
+
+
+def _other_records(table: Table, roles: Roles) -> Mask:
+    """Find the ragged rows whose first field tags them as another kind of record."""
+    cells = table.cells
+    if not len(table.ragged) or any(x.position == 0 for y in roles.values() for x in y):
+        return np.zeros(len(cells), bool)
+    ragged = cells.index.isin(table.ragged)
+    tags = cells[0][~ragged].dropna().unique()
+    return ragged & ~cells[0].isin(tags).to_numpy() & (len(tags) == 1)
 
 
 def _check_later_headers(

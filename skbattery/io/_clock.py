@@ -1,7 +1,8 @@
 """Get seconds from a file's clocks, each checked against the other."""
 
 import re
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,11 +11,11 @@ from .._names import PLAIN, SPELLINGS, Meaning, Unit
 from .._utils.options import option
 from ..exceptions import DataError
 from ._account import Account, Options, listing
-from ._cells import Floats, as_text, matches
+from ._cells import Floats, Table, as_text, matches
 from ._columns import Column, Roles
-from ._table import Table
 from ._times import DAY, Times, read_times, unpack_digits
 
+MIDNIGHT = " 00:00:00"  # a spreadsheet adds it to a bare date
 _UNITS = [SPELLINGS[name] for name in ("s", "min", "h", "d", "ms", "us", "ns")]
 _SECOND, _MINUTE, _, _DAY, *_FRACTIONS = _UNITS
 # Where dates from 1995 to 2065 lie, counted from 1970, by Excel and by MATLAB.
@@ -31,6 +32,9 @@ class Clock:
     unit: str
     assumed: bool = False  # neither the file nor the caller gave or confirmed the unit
     wall: Column | None = None  # a second clock that tells the date
+    kind: str = "number"  # as in Times, or "digits"
+    day: Column | None = None  # has the date, where the column has the time of day
+    period: float = 0.0  # s, after which it shows 0 again
 
 
 def read_clock(table: Table, roles: Roles, options: Options, account: Account) -> Clock:
@@ -49,24 +53,23 @@ def read_clock(table: Table, roles: Roles, options: Options, account: Account) -
         if len(cells) > 3 and np.nanmin(times.values) == np.nanmax(times.values):
             stopped = stopped or column
             continue
-        if times.kind == "number" and not column.unit_given:
-            times = _unpack(times, column, account)
+        packed = times.kind == "number" and _unpack(times, column, account)
+        times, day = packed or times, None
         other = wall if wall and wall.position != column.position else None
         within_day = (
             times.kind in ("pair", "duration") and np.nanmax(times.values) < DAY
         )
         if other and within_day and _is_date_only(table, other):
-            days = table.cells[other.position].astype(str).str.removesuffix(" 00:00:00")
-            cells = days + " " + cells.astype(str).str.strip()
-            times, other = read_times(cells, table.decimal, options.dayfirst), None
+            days = table.cells[other.position].astype(str).str.removesuffix(MIDNIGHT)
+            cells, day, other = days + " " + cells.astype(str).str.strip(), other, None
+            times = read_times(cells, table.decimal, options.dayfirst)
         if times.remark:
             account.warn(times.remark)
         if times.kind in ("number", "pair"):
             return _scale(times, column, other, table, account)
         unit = "date and time" if times.kind == "date" else "h:min:s"
-        seconds = times.values
-        if times.kind == "duration" and column.meaning.role != "step_time":
-            seconds = _unwrap(seconds, times.period, account)
+        is_daily = times.kind == "duration" and column.meaning.role != "step_time"
+        seconds = _unwrap(times.values, period := times.period * is_daily, account)
         steps = np.diff(seconds[:1000])
         if np.sum(steps == 0) > np.sum(steps > 0) > 0 and np.all(steps % 60 == 0):
             account.warn(
@@ -80,7 +83,8 @@ def read_clock(table: Table, roles: Roles, options: Options, account: Account) -
                 f"{column.title!r} starts in 1970, so that clock was not set, or its "
                 "unit was mistaken. Only its differences are used; check the duration."
             )
-        return Clock(seconds, column, unit, wall=other)
+        kind = "digits" if packed else times.kind
+        return Clock(seconds, column, unit, False, other, kind, day, period)
     if stopped:
         raise DataError(
             f"{stopped.title!r} never advances. Export the time in full, or name "
@@ -111,21 +115,20 @@ def find_dates(table: Table, options: Options) -> list[Column]:
         steps = np.diff(times.values)
         is_even = max(np.mean(steps > 0), np.mean(steps < 0)) > 0.8
         if times.kind == "date" and is_even:
-            found.append(
-                Column(position, table.title(position), Meaning("date", PLAIN))
-            )
+            meaning = Meaning("date", PLAIN)
+            found.append(Column(position, table.title(position), meaning))
     return found
 
 
-def _unpack(times: Times, column: Column, account: Account) -> Times:
-    if column.unit or (seconds := unpack_digits(times.values)) is None:
-        return times
+def _unpack(times: Times, column: Column, account: Account) -> Times | None:
+    if column.unit or not (unpacked := unpack_digits(times.values)):
+        return None
     if np.nanmax(times.values) < 1990e10:
         account.warn(
             f"Read {column.title!r} as digits that end in hhmmss. If it counts "
             f"seconds, pass {option('units', time='s')}."
         )
-    return Times(seconds, "date" if np.nanmax(times.values) > 1e6 else "duration")
+    return unpacked
 
 
 def wall_seconds(cells: pd.Series, unit: Unit | None, decimal: str) -> Floats:
@@ -138,14 +141,12 @@ def wall_seconds(cells: pd.Series, unit: Unit | None, decimal: str) -> Floats:
             continue
         if times.kind == "date":
             readings.append(times.values)
-        elif (
-            times.kind == "number"
-            and np.nanmax(times.values, initial=0) > 1990e10
-            and ((seconds := unpack_digits(times.values)) is not None)
-        ):
-            readings.append(seconds)
-        elif times.kind == "number" and (found := _date_unit(times.values, True)):
-            readings.append(times.values * (unit or found).factor)
+        elif times.kind == "number":
+            has_year = np.nanmax(times.values, initial=0) > 1990e10
+            if has_year and (unpacked := unpack_digits(times.values)):
+                readings.append(unpacked.values)
+            elif found := _date_unit(times.values, True):
+                readings.append(times.values * (unit or found).factor)
     readings = [values for values in readings if np.isfinite(values).any()]
     return min(
         readings,
@@ -167,14 +168,21 @@ def _date_unit(numbers: Floats, named_as_date: bool) -> Unit | None:
     sample = sample[np.isfinite(sample)]
     if not len(sample):
         return None
-    typical = np.median(sample)
     for unit in [_SECOND, *_FRACTIONS]:
         if _UNIX_SECONDS[0] < np.quantile(sample, 0.1) * unit.factor < _UNIX_SECONDS[1]:
             return unit
     steps = np.abs(np.diff(numbers[:200]))
-    counts_days = any(low < typical < high for low, high in _DAY_NUMBERS)
     is_fine = np.any((steps > 0) & (steps < 0.05))
-    return _DAY if named_as_date and counts_days and is_fine else None
+    return (
+        _DAY
+        if named_as_date and may_count_days(np.median(sample)) and is_fine
+        else None
+    )
+
+
+def may_count_days(number: Any) -> bool:
+    """Say whether a number could be a date, as Excel or MATLAB counts them."""
+    return any(low < number < high for low, high in _DAY_NUMBERS)
 
 
 def _scale(
@@ -189,41 +197,41 @@ def _scale(
     is_date = column.meaning.role == "date"
     dated = _date_unit(numbers, is_date)
     unit = stated or dated or (_MINUTE if times.kind == "pair" else _SECOND)
-    witnessed = wall and _unit_by_wall_clock(numbers, unit, table, wall)
-    if wall and witnessed and witnessed != unit:
-        finding = f"{title!r} keeps pace with {wall.title!r} only if it is in"
+    by_wall = wall and _unit_by_wall_clock(numbers, unit, table, wall)
+    if wall and by_wall and by_wall != unit:
+        finding = f"{title!r} keeps time with {wall.title!r} only if it is in"
         if column.unit_given:
             account.warn(
-                f"{finding} {witnessed.symbol}; followed {option('units')} all the "
-                "same."
+                f"{finding} {by_wall.symbol}; followed {option('units')} all the same."
             )
         elif stated:
             account.warn(
-                f"{finding} {witnessed.symbol}, so it was read so, against its label. "
+                f"{finding} {by_wall.symbol}, so it was read so, against its label. "
                 f"Pass {option('units')} to overrule that."
             )
         else:
-            account.note(f"{finding} {witnessed.symbol}, so it was read so.")
-        unit = unit if column.unit_given else witnessed
-    elif column.meaning.odd_unit and not witnessed:
+            account.note(f"{finding} {by_wall.symbol}, so it was read so.")
+        unit = unit if column.unit_given else by_wall
+    elif column.meaning.odd_unit and not by_wall:
         raise DataError(
             f"the unit {column.meaning.odd_unit!r} of {title!r} is not known. Give it "
             f"as in {option('units', time='min')}."
         )
-    elif times.kind == "pair" and not (stated or witnessed):
+    elif times.kind == "pair" and not (stated or by_wall):
         account.warn(
             f"Read {title!r} as hours and minutes. If it shows minutes and seconds, "
             f"pass {option('units', time='min')}."
         )
     if dated and (is_date or unit != _SECOND):
         numbers = numbers - np.nanmin(numbers)
-    seconds = numbers if unit == _SECOND else numbers * unit.factor
+    period = column.period
     if times.kind == "pair":
-        seconds = _unwrap(seconds, DAY if unit == _MINUTE else times.period, account)
-    elif dated == _DAY:
+        period = DAY if unit == _MINUTE else times.period
+    seconds = _unwrap(unit.convert(numbers), period, account)
+    if dated == _DAY:
         seconds = seconds.round(3)
-    clock = Clock(seconds, column, unit.symbol, wall=wall)
-    return replace(clock, assumed=not (stated or dated or witnessed))
+    assumed = not (stated or dated or by_wall)
+    return Clock(seconds, column, unit.symbol, assumed, wall, times.kind, None, period)
 
 
 def _unit_by_wall_clock(
@@ -244,23 +252,27 @@ def _unit_by_wall_clock(
     tick = max(size for size in (1, 60, DAY) if size == 1 or np.all(real % size == 0))
     if real.sum() < 2 * tick:
         return None
-    paces = np.array([real.sum() / shown.sum(), np.median(real / shown)])
+    ratios = np.array([real.sum() / shown.sum(), np.median(real / shown)])
     for unit in [expected, *_UNITS]:
-        if np.any((paces > unit.factor / 1.6) & (paces < unit.factor * 1.6)):
+        if np.any((ratios > unit.factor / 1.6) & (ratios < unit.factor * 1.6)):
             return unit
     return None
 
 
+def is_wrap(step: Any, longest: float, period: float) -> Any:
+    """Say where a step back is one forward, past the end of the clock's period."""
+    return (step < -period / 2) & (step + period <= min(3 * longest, period / 12))
+
+
 def _unwrap(seconds: Floats, period: float, account: Account) -> Floats:
     """Carry on past midnight, or past the hour where a spreadsheet hid the hours."""
+    if not period:
+        return seconds
     known = np.flatnonzero(np.isfinite(seconds))
     steps = np.diff(seconds[known], prepend=seconds[known[0]])
     if seconds[known].max() >= period or not np.any(steps > 0):
         return seconds
-    wraps = (steps < -period / 2) & (
-        steps + period <= min(3 * steps.max(), period / 12)
-    )
-    if not wraps.any():
+    if not (wraps := is_wrap(steps, steps.max(), period)).any():
         return seconds
     account.note(f"The clock wraps round {wraps.sum()} time(s); counted on from there.")
     seconds = seconds.copy()

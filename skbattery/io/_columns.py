@@ -1,31 +1,42 @@
-"""Decide which of a file's columns is which."""
+"""Decide which of a table's columns is which, and what is said of its unit."""
 
 import re
 from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
 
 from .._names import (
     CHANNEL,
+    LISTED,
     NAMES,
+    PLAIN,
+    POWERS,
     QUANTITIES,
     UNSURE,
     Meaning,
     Unit,
+    bare_name,
+    find_dialect,
     fold,
     is_ours,
     meanings,
     parse_unit,
     stated_unit,
     symbols,
+    unit_owner,
+    vendor,
 )
 from .._utils.options import option
 from ..exceptions import DataError
-from ._account import Options, listing
-from ._table import Table
+from ._account import Account, Options, listing
+from ._cells import Floats, Table, to_numbers, typical
 
 # These help to read the others, and keep the file's own label.
-_HELPERS = ["date", "state", "charge_current", "discharge_current"]
+_HELPERS = ["date", "state", "charge_current", "discharge_current", *POWERS]
+_LOWEST_VOLTS = 3.0  # of the batteries that the dialects' loggers watch
 
 
 @dataclass(frozen=True)
@@ -37,6 +48,9 @@ class Column:
     meaning: Meaning
     chosen: bool = False  # by columns=
     unit_given: bool = False  # by units=
+    units_at: int | None = None  # the column that has each row's unit
+    unknown: float = np.nan  # the logger's code for no reading
+    period: float = 0.0  # s, after which this clock shows 0 again
 
     @property
     def unit(self) -> Unit | None:
@@ -44,6 +58,18 @@ class Column:
 
 
 Roles = defaultdict[str, list[Column]]
+
+
+def check_options(options: Options) -> None:
+    """Refuse a mistake that is no file's or line's fault."""
+    if options.current_sign not in (None, "charge", "discharge"):
+        raise DataError(
+            f"{option('current_sign')} is {options.current_sign!r}; expected "
+            '"charge" or "discharge", whichever the file counts as positive.'
+        )
+    requested_columns(options)
+    units = {name: x for name, x in options.units.items() if name in QUANTITIES}
+    _apply_units(defaultdict(list), units)
 
 
 def requested_columns(options: Options) -> dict[str, str | int]:
@@ -73,11 +99,8 @@ def requested_columns(options: Options) -> dict[str, str | int]:
 def label_positions(labels: list[str], options: Options) -> list[int]:
     """Find the columns whose text labels a run, and so is not to be read as numbers."""
     wanted = requested_columns(options).get("run", "run")
-    return [
-        position
-        for position, label in enumerate(labels)
-        if fold(str(wanted)) in (fold(label), str(position))
-    ]
+    name = fold(str(wanted))
+    return [at for at, label in enumerate(labels) if name in (fold(label), str(at))]
 
 
 def assign_roles(table: Table, options: Options) -> Roles:
@@ -85,11 +108,14 @@ def assign_roles(table: Table, options: Options) -> Roles:
     if options.columns and not isinstance(options.columns, Mapping | str):
         _relabel(table, [name or "" for name in options.columns])
     roles: Roles = defaultdict(list)
+    units, units_at = _units_beside(table)
     for name, wanted in requested_columns(options).items():
-        position = _locate(table, name, wanted)
+        position = locate(table, name, wanted)
         channel = CHANNEL.fullmatch(name)
         role = f"{channel[1]}_channel" if channel else name
-        label, below = table.labels[position], _unit_beside(table, position)
+        label, below = table.labels[position], units[position]
+        if QUANTITIES.get(role) == "current" and _is_power(label, below, options):
+            role = role.replace("current", "power")
         meaning = next(
             (each for each in meanings(label, below) if each.role == role),
             Meaning(role, unit=stated_unit(label, below, QUANTITIES.get(role, ""))),
@@ -105,32 +131,46 @@ def assign_roles(table: Table, options: Options) -> Roles:
         )
     for position, label in enumerate(table.labels):
         if position not in taken:
-            for meaning in meanings(label, _unit_beside(table, position)):
+            for meaning in meanings(label, units[position]):
                 if meaning.role not in settled:
                     roles[meaning.role].append(Column(position, label, meaning))
+    dialect = find_dialect(tuple(table.labels))[1]
+    codes = {fold(label): code for label, code in dialect.get("unknown", {}).items()}
     for columns in roles.values():
-        columns.sort(key=_doubt)
+        columns[:] = (
+            replace(
+                column,
+                units_at=units_at.get(column.position),
+                unknown=codes.get(bare_name(column.title), np.nan),
+                period=dialect.get("period", 0.0) * (column.meaning.role == "time"),
+            )
+            for column in sorted(columns, key=_rank)
+        )
     for role in ("voltage_channel", "temperature_channel"):
         roles[role] = _one_of_each(roles[role])
     _apply_units(roles, options.units)
     return roles
 
 
+def _is_power(label: str, unit_below: str, options: Options) -> bool:
+    """Say whether a column that is named as the current holds watts."""
+    if stated_unit(label, unit_below, "power"):
+        return True
+    is_named = any("power" in each.role for each in meanings(label, unit_below))
+    return is_named and not {"current", label} & set(options.units)
+
+
 def _one_of_each(channels: list[Column]) -> list[Column]:
     """Drop guesses beside sure channels, and a sensor's copy in another unit."""
     sure = [column for column in channels if column.meaning.rank < UNSURE] or channels
     celsius = {x.meaning.channel for x in sure if x.unit and x.unit.symbol == "°C"}
-    kept = (
-        column
-        for column in sure
-        if not (
-            column.unit and column.unit.offset and column.meaning.channel in celsius
-        )
-    )
-    return sorted(kept, key=lambda column: column.position)
+    copies = [
+        x for x in sure if x.unit and x.unit.offset and x.meaning.channel in celsius
+    ]
+    return sorted(set(sure) - set(copies), key=lambda column: column.position)
 
 
-def _doubt(column: Column) -> tuple[bool, bool, int]:
+def _rank(column: Column) -> tuple[bool, bool, int]:
     """Rank candidates. A column that has our very name is taken at its word."""
     meaning = column.meaning
     return bool(meaning.odd_unit), column.title != meaning.role, meaning.rank
@@ -147,18 +187,18 @@ def _relabel(table: Table, names: list[str]) -> None:
             table.labels[position] = name
 
 
-def _locate(table: Table, name: str, wanted: str | int) -> int:
+def locate(table: Table, name: str, wanted: str | int) -> int:
     labels, text = table.labels, str(wanted)
     if isinstance(wanted, str):
         if wanted in labels:
             return labels.index(wanted)
-        alike = [at for at, label in enumerate(labels) if fold(label) == fold(text)]
         # The label may be given without its unit.
-        alike = alike or [
-            at
-            for at, label in enumerate(labels)
-            if fold(re.split(r"[(\[/]", label)[0]) == fold(text)
-        ]
+        bare = [re.split(r"[(\[/]", label)[0] for label in labels]
+        exact, alike = (
+            [at for at, x in enumerate(y) if fold(x) == fold(text)]
+            for y in (labels, bare)
+        )
+        alike = exact or alike
         if len(alike) == 1:
             return alike[0]
     if text.isdecimal() and int(text) < len(labels):
@@ -169,15 +209,31 @@ def _locate(table: Table, name: str, wanted: str | int) -> int:
     )
 
 
-def _unit_beside(table: Table, position: int) -> str:
-    """Return the cell in the row of units, or in Maccor's next column, "Units"."""
-    if [fold(label) for label in table.labels[position + 1 : position + 2]] in (
-        ["units"],
-        ["unit"],
-    ):
-        units = table.cells[position + 1].dropna()
-        return str(units.iloc[0]).strip() if len(units) else ""
-    return table.units[position]
+def _units_beside(table: Table) -> tuple[list[str], dict[int, int]]:
+    """Return the unit that is sent with each column, and the column that sends it.
+
+    That is the row of units, Maccor's next column "Units", "V.unit" beside "V.value",
+    or a "TempUnit" for every temperature.
+    """
+    labels, units, units_at = table.labels, list(table.units), {}
+    owners = {at: x for at, label in enumerate(labels) if (x := unit_owner(label))}
+    by_name = {fold(owner): at for at, owner in owners.items()}
+    by_quantity = {
+        QUANTITIES.get(each.role): at
+        for at, owner in owners.items()
+        for each in meanings(owner)
+        if each.role in QUANTITIES and LISTED <= each.rank < PLAIN
+    }
+    for at, label in enumerate(labels):
+        source = by_name.get(fold(label).removesuffix("value"))
+        if at + 1 < len(labels) and fold(labels[at + 1]) in ("unit", "units"):
+            source = at + 1
+        elif source is None and by_quantity and not units[at]:
+            bare = (x.role for x in meanings(label) if not x.unit)
+            source = by_quantity.get(QUANTITIES.get(next(bare, "")))
+        if source is not None and len(sent := table.cells[source].dropna()):
+            units[at], units_at[at] = str(sent.iloc[0]).strip(), source
+    return units, units_at
 
 
 def _apply_units(roles: Roles, units: Mapping[str, str]) -> None:
@@ -187,7 +243,8 @@ def _apply_units(roles: Roles, units: Mapping[str, str]) -> None:
         if kind not in QUANTITIES and name not in titles:
             raise DataError(
                 f"{option('units')} names {name!r}; expected time, voltage, current, "
-                "temperature, soc, soh, capacity, or a channel such as voltage_1."
+                "power, temperature, soc, soh, capacity, or a channel such as "
+                "voltage_1."
             )
         unit = parse_unit(str(text))
         if unit is None or unit.quantity != QUANTITIES.get(kind, unit.quantity):
@@ -195,11 +252,9 @@ def _apply_units(roles: Roles, units: Mapping[str, str]) -> None:
             raise DataError(
                 f"{option('units')} gives {name} in {text!r}; expected {known}."
             )
-        for role, columns in roles.items():
+        for columns in (roles[x] for x in roles if QUANTITIES.get(x) == unit.quantity):
             for at, column in enumerate(columns):
-                if QUANTITIES.get(role) == unit.quantity and _covers(
-                    name, column, roles
-                ):
+                if _covers(name, column, roles):
                     meaning = replace(column.meaning, unit=unit, odd_unit="")
                     columns[at] = replace(column, meaning=meaning, unit_given=True)
 
@@ -213,4 +268,79 @@ def _covers(name: str, column: Column, roles: Roles) -> bool:
         return role == f"{channel[1]}_channel"
     if name == "time":
         return not roles.get("time") and (role == "date" or not roles.get("date"))
-    return name in ("temperature", "current")
+    if name == "voltage":
+        return not roles.get("voltage")
+    return name in ("temperature", "current", "power")
+
+
+def apply_dialect(table: Table, options: Options, account: Account) -> Options:
+    """Write the logger's units into ``table``, and return the options that it needs."""
+    if maker := vendor(table.labels):
+        account.format = f"{maker}, {account.format}"
+    name, dialect = find_dialect(tuple(table.labels))
+    if not name:
+        return options
+    account.format = f"{name}, {account.format}"
+    _write_raw_units(table, dialect.get("units", {}), options, account)
+    columns = options.columns
+    if isinstance(columns or {}, Mapping):
+        spelled = {bare_name(label): label for label in table.labels}
+        own = dialect.get("columns", {}) | _total_current(table, dialect)
+        columns = {name: spelled[fold(label)] for name, label in own.items()}
+        asked = requested_columns(options)
+        if not asked.keys().isdisjoint(POWERS):
+            columns.pop("current", None)
+        columns |= asked
+    sign = options.current_sign or dialect.get("current_sign")
+    return replace(options, columns=columns, current_sign=sign)
+
+
+def _head(table: Table, label: str) -> Floats:
+    """Return the first numbers under a label; none if the table lacks it."""
+    for at, each in enumerate(table.labels):
+        if fold(each) == fold(label):
+            return to_numbers(table.cells[at].iloc[:1000], table.decimal)
+    return np.empty(0)
+
+
+def _total_current(table: Table, dialect: dict[str, Any]) -> dict[str, str]:
+    """Choose the sum over the devices, if several share the battery."""
+    if not (total := dialect.get("total")):
+        return {}
+    labels = total["current"], total["count"], dialect["columns"]["current"]
+    whole, count, own = (
+        np.fmax.reduce(abs(_head(table, x)), initial=0) for x in labels
+    )
+    is_shared = whole > 1.2 * own or (count > 1 and len(_head(table, labels[0])))
+    return {"current": labels[0]} if is_shared else {}
+
+
+def _write_raw_units(
+    table: Table, known: dict[str, Any], options: Options, account: Account
+) -> None:
+    """Give columns the logger's own units, unless the table was scaled since."""
+    heads = {x: head for x in known if len(head := _head(table, x))}
+    units = {x: [*filter(None, map(parse_unit, np.ravel(known[x])))] for x in heads}
+    raw = {x: units[x][0] for x in heads if not np.any(heads[x] % 1 > 0)}
+    is_scaled = len(raw) < len(heads)
+    for label in (x for x in heads if units[x][0].quantity == "voltage"):
+        if level := typical(heads[label]):
+            fits = [x for x in units[label] if x.convert(level) >= _LOWEST_VOLTS]
+            is_scaled = not (fits and label in raw)
+            if (
+                not is_scaled
+                and fits[0] != raw[label]
+                and "voltage" not in options.units
+            ):
+                raw[label] = fits[0]
+                account.warn(
+                    f"Read {label!r} in {fits[0].symbol}, as older firmware writes it. "
+                    f"Pass {option('units', voltage=fits[0].symbol)} to confirm."
+                )
+    kept = {
+        fold(x): y.symbol
+        for x, y in raw.items()
+        if not is_scaled or y.quantity == "time"
+    }
+    for at, label in enumerate(table.labels):
+        table.units[at] = table.units[at] or kept.get(fold(label), "")

@@ -1,21 +1,23 @@
-"""Find the current, and settle its direction and size by the file's other columns."""
+"""Find the current, and settle its direction and size by the other columns."""
 
 import re
+from collections import Counter
+from itertools import product
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from .._names import SPELLINGS, UNSURE, VOCABULARY, Unit, is_load
+from .._names import POWERS, QUANTITIES, SPELLINGS, UNSURE, VOCABULARY, Unit, is_load
 from .._utils.options import option
 from ..exceptions import DataError
 from ._account import Account, Options, listing
-from ._cells import Floats
+from ._cells import Floats, typical
 from ._clock import Clock
 from ._columns import Column
-from ._overflow import unwrap
 from ._runs import Ints, Runs
 from ._sign import check_sign
-from ._signals import Signals, typical
+from ._signals import Signals
 
 # The checks look at this many rows, so that their cost does not grow with the file.
 CHECKED_ROWS = 100_000
@@ -23,15 +25,32 @@ _SLOW_STEPS = (300, 600, 900, 1200, 1800, 3600)  # s; any other is more likely i
 _QUICK_STEPS = (50, 100, 125, 200, 250)  # usual in ms or µs, and rare in s
 
 
+class Term(NamedTuple):
+    """A column of current or of power, and its part in the whole."""
+
+    column: Column
+    unit: Unit | None
+    way: int = 0  # 1 if it is only the charge, -1 only the discharge; 0 if it is all
+
+
 def add_current(
     signals: Signals, clock: Clock, time: Floats, runs: Runs, options: Options
 ) -> Floats:
     """Add the current. Return the time, whose unit an Ah counter may correct."""
     account = signals.account
-    column, current, unit = _find_current(signals, time)
+    terms, current = find_current(signals, time)
+    column, unit, _ = terms[0]
+    symbol = unit and unit.symbol
     voltage = np.asarray(signals.found.get("voltage", np.full(len(time), np.nan)))
+    if QUANTITIES[column.meaning.role] == "power":
+        if options.is_load:
+            signals.add("power", column, _apply_sign(current, signals, options), "W")
+            return time
+        current, unit = over_voltage(current, voltage), SPELLINGS["a"]
+        symbol = symbol or "W"
+        account.note(f"Took the current as the power over the voltage, from {symbol}.")
     if column.meaning.role == "current":
-        if wrapped := unwrap(current, voltage):
+        if wrapped := _undo_overflow(current, voltage):
             account.warn(
                 f"{column.title!r} is a signed {wrapped[1]}-bit number written as "
                 f"unsigned, so {np.nanmax(current):.10g} and its like became negative."
@@ -40,18 +59,16 @@ def add_current(
         # With no unit yet, a current of a million may still be one in µA.
         if (unit or typical(current) < 1e4) and not is_load(current, voltage):
             current = signals.plausible(column, current, "current")
-    current = _direct(current, signals, options.current_sign)
+    current = _apply_sign(current, signals, options)
     rows, steps = _rows_to_check(time, runs)
-    if witness := _counter_ratio(current, steps, rows, signals):
-        found, seconds = _follow_counter(*witness, column, unit, clock, account)
+    if counted := _counter_ratio(current, steps, rows, signals):
+        found, seconds = _follow_counter(*counted, column, unit, clock, account)
     else:
         seconds = _guess_time_unit(steps, clock, account) if clock.assumed else None
-        found = None if unit else _guess_unit(current, voltage, column, account)
+        found = None if unit else guess_current_unit(current, voltage, column, account)
     if found:
-        current, unit = (
-            signals.plausible(column, current * found.factor, "current"),
-            found,
-        )
+        current = signals.plausible(column, found.convert(current), "current")
+        symbol = found.symbol
     if seconds:
         time = time * seconds.factor
         account.use("time", clock.column.title, seconds.symbol)
@@ -63,7 +80,9 @@ def add_current(
             settled=options.current_sign is not None,
             account=account,
         )
-    signals.add("current", column, current, unit.symbol if unit else "A")
+    signals.add("current", column, current, symbol or "A")
+    if column.meaning.role in POWERS:  # it is a reading of its own, and so is kept
+        signals.used -= {term.column.position for term in terms}
     return time
 
 
@@ -135,7 +154,7 @@ def _guess_time_unit(steps: Floats, clock: Clock, account: Account) -> Unit | No
     return None
 
 
-def _guess_unit(
+def guess_current_unit(
     current: Floats, voltage: Floats, column: Column, account: Account
 ) -> Unit | None:
     """Return a finer unit, if in amperes the current would be absurd."""
@@ -155,91 +174,130 @@ def _guess_unit(
     return unit
 
 
-def _find_current(signals: Signals, time: Floats) -> tuple[Column, Floats, Unit | None]:
-    """Take the current's own column, or else make it of those that there are."""
-    roles, account = signals.roles, signals.account
-    ways = [signals.first_filled(f"{way}_current") for way in ("charge", "discharge")]
-    parts = [(part, sign) for part, sign in zip(ways, (1, -1), strict=True) if part]
-    sure = any(x.meaning.rank < UNSURE for x in roles["current"])
-    if len(parts) == 1 and not re.search(
-        "(?i)ch[ag]|dsg|bat|pack", parts[0][0][0].title
-    ):
-        parts = [(parts[0][0], 1)]  # what a charger puts out goes into the battery
-    if any(part[0].chosen for part, _ in parts) or (parts and not sure):
-        total = np.zeros(len(time))
-        for (column, values, _), sign in parts:
-            values = signals.plausible(column, values, "current")
-            # A lone column that has both signs is the whole current.
-            is_signed = len(parts) == 1 and np.any(values < 0) and np.any(values > 0)
-            total += sign * np.nan_to_num(values if is_signed else np.abs(values))
-            signals.used.add(column.position)
-        total[np.all([np.isnan(part[1]) for part, _ in parts], axis=0)] = np.nan
-        terms = (f"{'+' if sign > 0 else '-'}{part[0].title!r}" for part, sign in parts)
-        (account.note if len(parts) == 2 else account.warn)(
-            f"Took the current as {' '.join(terms)}."
-        )
-        return parts[0][0][0], total, parts[0][0][2]
-    if not sure and (found := signals.first_filled("increment")) and found[2]:
+def find_current(signals: Signals, time: Floats) -> tuple[list[Term], Floats]:
+    """Take the current's own column, or those that make it, or else the power."""
+    roles = signals.roles
+    is_asked = any(x.chosen for role in POWERS for x in roles[role])
+    is_sure = any(x.meaning.rank < UNSURE for x in roles["current"])
+    if not is_asked and (found := _add_ways(signals, "current")):
+        return found
+    step = None if is_sure or is_asked else signals.first_filled("increment")
+    if step and step[2]:
         hours = np.diff(time, prepend=np.nan) / 3600
-        current = pd.Series(np.where(hours > 0, found[1] / hours, np.nan))
-        account.note(f"Took the current from {found[0].title!r} over each step.")
-        return found[0], current.ffill().bfill().to_numpy(), SPELLINGS["a"]
-    if not roles["current"]:
+        current = pd.Series(np.where(hours > 0, step[1] / hours, np.nan))
+        signals.account.note(f"Took the current from {step[0].title!r} over each step.")
+        return [Term(step[0], SPELLINGS["a"])], current.ffill().bfill().to_numpy()
+    role = "current" if roles["current"] and not is_asked else "power"
+    if role == "power" and (found := _add_ways(signals, role)):
+        return found
+    if not roles[role]:
         raise DataError(
             f"no column has a number for the current. Name it with {option('columns')}."
         )
-    return signals.required("current")
+    column, values, unit = signals.required(role)
+    return [Term(column, unit)], values
 
 
-def _direct(current: Floats, signals: Signals, current_sign: str | None) -> Floats:
-    """Make charging positive, by the caller's word or by a column of states."""
-    account = signals.account
-    column, state = _read_state(signals)
-    if column is None and current_sign is None:
-        column, state = _decode_state(signals, current)
-    active = np.abs(current) > 0.02 * typical(current)
-    charging, discharging = (current[active & (state == way)] for way in (1, -1))
-    plus_out = len(discharging) > 0 and np.mean(discharging > 0) > 0.8
-    minus_in = len(charging) > 0 and np.mean(charging < 0) > 0.8
-    unsigned = plus_out and not minus_in and np.mean(discharging < 0) < 0.01
-    if column and unsigned and (len(charging) or current_sign is None):
-        # Maccor marks a step's last row "O", though the current still flows.
-        last_known = np.maximum.accumulate(np.arange(len(state)) * (state != 0))
-        closes = (state == 0) & active & (np.roll(state, 1) == -1)
-        out = (state == -1) | (closes & (state[last_known] == -1))
-        account.note(f"The current has no sign; took it from {column.title!r}.")
-        return np.where(out, -np.abs(current), current) + 0.0
-    if current_sign == "discharge":
+def _add_ways(signals: Signals, quantity: str) -> tuple[list[Term], Floats] | None:
+    """Make a current or a power of a column for each way, if none has the whole."""
+    terms, parts = [], []
+    for name, way in ("charge", 1), ("discharge", -1):
+        if found := signals.first_filled(f"{name}_{quantity}"):
+            terms.append(Term(found[0], found[2], way))
+            parts.append(found[1])
+    is_sure = any(x.meaning.rank < UNSURE for x in signals.roles[quantity])
+    if not terms or (is_sure and not any(term.column.chosen for term in terms)):
+        return None
+    if len(terms) == 1 and not re.search("(?i)ch[ag]|dsg|bat|pack", terms[0][0].title):
+        terms = [terms[0]._replace(way=1)]  # what a charger puts out goes in
+    for at, (column, _, _) in enumerate(terms):
+        if quantity == "current":
+            parts[at] = signals.plausible(column, parts[at], quantity)
+        signals.used.add(column.position)
+    formula = " ".join(f"{'+' if x.way > 0 else '-'}{x.column.title!r}" for x in terms)
+    say = signals.account.note if len(terms) == 2 else signals.account.warn
+    say(f"Took the {quantity} as {formula}.")
+    has_both_signs = bool(np.any(parts[0] < 0) and np.any(parts[0] > 0))
+    return terms, add_terms(terms, parts, has_both_signs)
+
+
+def add_terms(terms: list[Term], parts: list[Any], has_both_signs: bool) -> Any:
+    """Add up the ways' numbers or arrays. A lone one with both signs is the whole."""
+    if len(terms) == 1:
+        way, part = terms[0].way, parts[0]
+        return way * (part if has_both_signs else abs(part)) + 0.0 if way else part
+    taken, given = np.fmax(np.abs(parts), 0)  # a blank one has no flow
+    return np.where(np.isnan(parts).all(axis=0), np.nan, taken - given)
+
+
+def over_voltage(power: Any, voltage: Any) -> Any:
+    """Return the current in A of a power in W; NaN where there is no voltage."""
+    return power / np.where(voltage > 0, voltage, np.nan)
+
+
+def state_way(word: object) -> int:
+    """Return 1 for a state that says charge, -1 for discharge, and otherwise 0."""
+    word, patterns = str(word).strip().lower(), VOCABULARY["states"]
+    if re.search(patterns["discharge"], word):
+        return -1
+    return int(bool(re.search(patterns["charge"], word)))
+
+
+def sign_convention(
+    votes: Counter[tuple[int, bool]], title: str, options: Options, account: Account
+) -> str:
+    """Say what the source counts as positive: "charge", "discharge" or "both".
+
+    ``votes`` weighs each pair of a state's way and whether the current was positive.
+    """
+    n_in, n_out = (votes[way, True] + votes[way, False] for way in (1, -1))
+    plus_out, minus_in = votes[-1, True] > 0.8 * n_out, votes[1, False] > 0.8 * n_in
+    is_unsigned = plus_out and not minus_in and votes[-1, False] < 0.01 * n_out
+    if is_unsigned and (n_in or options.current_sign is None):
+        account.note(f"The current has no sign; took it from {title!r}.")
+        return "both"
+    if options.current_sign == "discharge":
         account.note(
             "Negated the current, since the file counts discharge as positive."
         )
-        return 0.0 - current
-    opposite = (plus_out or not len(discharging)) and (minus_in or not len(charging))
-    if column and current_sign is None and opposite and (plus_out or minus_in):
+    is_opposite = (plus_out or not n_out) and (minus_in or not n_in) and n_in + n_out
+    if is_opposite and options.current_sign is None:
         account.warn(
-            f"Negated the current: by {column.title!r}, the file counts discharge as "
-            f"positive. Pass {option('current_sign', 'discharge')} to confirm."
+            f"Negated the current: by {title!r}, discharge counts as positive. Pass "
+            f"{option('current_sign', 'discharge')} to confirm."
         )
-        return 0.0 - current
-    return current
+        return "discharge"
+    return options.current_sign or "charge"
+
+
+def _apply_sign(current: Floats, signals: Signals, options: Options) -> Floats:
+    """Make charging positive, by the caller's word or by a column of states."""
+    column, state = _read_state(signals)
+    if column is None and options.current_sign is None:
+        column, state = _decode_state(signals, current)
+    active = np.abs(current) > 0.02 * typical(current)
+    votes: Counter[tuple[int, bool]] = Counter()
+    for way, is_plus in product((1, -1) if column else (), (True, False)):
+        votes[way, is_plus] = np.sum(
+            active & (state == way) & ((current > 0) == is_plus)
+        )
+    title = column.title if column else ""
+    positive = sign_convention(votes, title, options, signals.account)
+    if positive != "both":
+        return current if positive == "charge" else 0.0 - current
+    # Maccor marks a step's last row "O", though the current still flows.
+    closes = (state == 0) & active & np.append(False, state[:-1] == -1)
+    return np.where((state == -1) | closes, -np.abs(current), current) + 0.0
 
 
 def _read_state(signals: Signals) -> tuple[Column | None, Ints]:
     """Return 1 in the rows that are said to charge, and -1 where they discharge."""
-    patterns = VOCABULARY["states"]
     for column in [*signals.roles["state"], *signals.roles["step"]]:
         cells = signals.table.cells[column.position]
-        if cells.dtype.kind in "fiub":
-            continue
-        codes, words = pd.factorize(cells)
-        ways = [
-            -1
-            if re.search(patterns["discharge"], word)
-            else int(bool(re.search(patterns["charge"], word)))
-            for word in (str(word).strip().lower() for word in words)
-        ]
-        if any(ways):
-            return column, np.array([*ways, 0])[codes]
+        if cells.dtype.kind not in "fiub":
+            codes, words = pd.factorize(cells)
+            if any(ways := [state_way(word) for word in words]):
+                return column, np.array([*ways, 0])[codes]
     return None, np.zeros(len(signals.table.cells), np.int64)
 
 
@@ -309,3 +367,33 @@ def _rows_to_check(time: Floats, runs: Runs) -> tuple[Ints, Floats]:
     rows = rows if isinstance(order, slice) else order[rows]
     rows = rows[np.lexsort((time[rows], runs.codes[rows]))]
     return rows, np.where(np.diff(runs.codes[rows]) == 0, np.diff(time[rows]), np.nan)
+
+
+def _undo_overflow(current: Floats, voltage: Floats) -> tuple[Floats, int] | None:
+    """Undo a signed integer's being read as unsigned. Return that, and its bits."""
+    low, high = np.fmin.reduce(current), np.fmax.reduce(current)
+    for bits in (16, 32) if low >= 0 and high > 0 else ():
+        tick = 10 ** np.ceil(np.log10(high / 2**bits))
+        span, sample = tick * 2**bits, current[:CHECKED_ROWS]
+        if high < 0.9 * span or np.any(np.abs(current / span - 0.5) < 0.1):
+            continue
+        if np.nanmax(np.abs(sample / tick - np.round(sample / tick))) > 0.05:
+            continue
+        signed = np.where(current > span / 2, current - span, current)
+        signed = np.round(signed / tick) * tick
+        rise = np.diff(voltage[:CHECKED_ROWS])
+        before, after = (_agreement(rise, x[:CHECKED_ROWS]) for x in (current, signed))
+        # With one level of load both agree alike, and only its size tells.
+        is_huge = span > 600 and high > 0.95 * span and not before > 0.3
+        fits = abs(after) > abs(before) + (-0.02 if is_huge else 0.02)
+        # The top of the range alone is a code, and not a current of -1 tick.
+        if fits and np.any(signed < -2.5 * tick):
+            return signed, bits
+    return None
+
+
+def _agreement(rise: Floats, current: Floats) -> float:
+    jump = np.diff(current)
+    known = np.isfinite(rise + jump)
+    rise, jump = rise[known], jump[known]
+    return float(rise @ jump / (np.sqrt((rise @ rise) * (jump @ jump)) or 1.0))

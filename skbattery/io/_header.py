@@ -8,10 +8,19 @@ from itertools import zip_longest
 import numpy as np
 import pandas as pd
 
-from .._names import CLOCKS, CURRENTS, UNSURE, fold, meanings, parse_unit
+from .._names import (
+    CLOCKS,
+    CURRENTS,
+    UNSURE,
+    find_dialect,
+    fold,
+    has_role,
+    meanings,
+    parse_unit,
+)
 from ._account import Account, Options
+from ._cells import Table
 from ._columns import requested_columns
-from ._table import Table
 
 Row = list[str]
 
@@ -20,7 +29,7 @@ _CLOCK_POINTS = {"time": 4, "date": 4, "step_time": 2, "cycle": 1}
 _SIGNAL_POINTS = {"voltage": 4, "current": 4, "soh": 2, "capacity": 1}
 _STAND_INS = dict.fromkeys(CURRENTS, "current")
 COMPLETE = 12
-_VALUE = re.compile(r"[-+−:'.,]?\d[\d\s.,:/'’+\-eEdTZ]*(?:[a-zA-Z%°µ]{1,3})?|(?i:nan)")
+VALUE = re.compile(r"[-+−:'.,]?\d[\d\s.,:/'’+\-eEdTZ]*(?:[a-zA-Z%°µ]{1,3})?|(?i:nan)")
 _MOST_ROWS_BEFORE_DATA = 12
 _MOST_HEADER_ROWS = 4
 
@@ -48,6 +57,8 @@ def score(labels: Row, units: Row, wanted: Mapping[str, str]) -> int:
                 (roles if meaning.rank < UNSURE else guesses).add(role)
             if wanted:
                 roles.add(wanted.get(fold(label), ""))
+    if roles and find_dialect(tuple(labels))[0]:
+        roles |= {"voltage", "current"}
     clock = max(_CLOCK_POINTS.get(role, 0) for role in [*roles, ""])
     signals = sum(_SIGNAL_POINTS.get(role, 0) for role in roles)
     if not signals and "value" in roles:  # a row for each sensor's reading
@@ -60,7 +71,7 @@ def score(labels: Row, units: Row, wanted: Mapping[str, str]) -> int:
 def is_data(row: Row) -> bool:
     """Say whether a row has the numbers of a measurement, and few words."""
     cells = [cell for cell in row if cell]
-    values = sum(bool(_VALUE.fullmatch(cell)) for cell in cells)
+    values = sum(bool(VALUE.fullmatch(cell)) for cell in cells)
     return values >= 2 and values >= len(cells) / 4
 
 
@@ -95,7 +106,7 @@ def find_header(
 
 
 def _is_all_data(row: Row) -> bool:
-    return is_data(row) and bool(_VALUE.fullmatch(next(filter(None, row))))
+    return is_data(row) and bool(VALUE.fullmatch(next(filter(None, row))))
 
 
 def _readings(row_at: Callable[[int], Row], at: int, n_rows: int) -> Iterator[Header]:
@@ -104,22 +115,22 @@ def _readings(row_at: Callable[[int], Row], at: int, n_rows: int) -> Iterator[He
     following = range(at + 1, min(at + 4, n_rows))
     under = next((each for each in following if any(row_at(each))), at)
     below = row_at(under)
-    if under > at and _is_units(below):
+    if under > at and is_units(below):
         yield Header(row, under + 1, units=below)
         return
     yield Header(row, at + 1)
     stack = [row]
     for position in range(at + 1, min(at + _MOST_HEADER_ROWS, n_rows)):
         below = row_at(position)
-        named = [x for x in below if any(m.role == "voltage" for m in meanings(x))]
+        named = [x for x in below if has_role(x, "voltage")]
         stands_alone = score(below, [], {}) >= 10 and len(set(named)) == len(named)
         if not any(below) or is_data(below) or stands_alone:
             return
-        if _is_units(below):
+        if is_units(below):
             yield Header(_stack(stack), position + 1, units=below)
             return
         stack.append(below)
-        if not (position + 1 < n_rows and _is_units(row_at(position + 1))):
+        if not (position + 1 < n_rows and is_units(row_at(position + 1))):
             yield Header(_stack(stack), position + 1)
 
 
@@ -128,15 +139,16 @@ def _stack(rows: list[Row]) -> Row:
     labels = []
     for top, *others in zip_longest(*rows, fillvalue=""):
         joined = " ".join(filter(None, [top, *others]))
-        is_clock = any(meaning.role in CLOCKS for meaning in meanings(top))
-        labels.append(top if is_clock and not meanings(joined) else joined)
+        labels.append(
+            top if has_role(top, *CLOCKS) and not meanings(joined) else joined
+        )
     return labels
 
 
-def _is_units(row: Row) -> bool:
+def is_units(row: Row) -> bool:
     cells = [cell for cell in row if cell]
     known = sum(parse_unit(cell) is not None for cell in cells)
-    return known >= max(1, len(cells) / 4) and not any(map(_VALUE.fullmatch, cells))
+    return known >= max(1, len(cells) / 4) and not any(map(VALUE.fullmatch, cells))
 
 
 def _leads_data(header: Header, row_at: Callable[[int], Row], n_rows: int) -> bool:
@@ -153,7 +165,7 @@ def _by_shape(row_at: Callable[[int], Row], n_rows: int) -> Header | None:
             continue
         above = [row_at(each) for each in range(max(0, position - 4), position)]
         above = [row for row in above if any(row)]
-        units = above.pop() if len(above) > 1 and _is_units(above[-1]) else []
+        units = above.pop() if len(above) > 1 and is_units(above[-1]) else []
         named = above and sum(map(bool, above[-1])) > sum(map(bool, rows[0])) / 2
         return Header(above[-1] if named else [], position, units=units)
     return None
@@ -182,7 +194,7 @@ def _labels_of(parent: Sequence[str]) -> dict[str, int]:
     return found
 
 
-def flatten(table: Table, parents: list[Row], account: Account) -> Table:
+def keep_records(table: Table, parents: list[Row], account: Account) -> Table:
     """Keep the record rows of a nested table, with their cycle, step and state."""
     if not parents:
         return table

@@ -5,13 +5,11 @@ from collections import defaultdict
 import numpy as np
 import pandas as pd
 
-from .._names import CLOCKS, CURRENTS, meanings
+from .._names import CLOCKS, CURRENTS, POWERS, has_role, meanings
 from ..exceptions import DataError
 from ._account import Account, Options, listing
-from ._cells import Floats, to_numbers
+from ._cells import MAX_SHEET_CELLS, Floats, Table, check_width, to_numbers
 from ._columns import Column, Roles, requested_columns
-from ._sources import MAX_SHEET_CELLS, check_width
-from ._table import Table
 from ._times import read_times
 
 _SAME_MOMENT = 0.1  # of the usual step: sensors that are polled together differ by less
@@ -44,9 +42,13 @@ def widen(table: Table, options: Options, account: Account) -> Table | None:
     long = long[np.isfinite(time)].sort_values("time", kind="stable")
     units = long.groupby("sensor", sort=False)["unit"].first().fillna("").astype(str)
     check_width(len(units))
-    kept = [
-        name for name in units.index if name in wanted or meanings(name, units[name])
-    ]
+    found = {
+        name: {x.role for x in meanings(name, units[name])} for name in units.index
+    }
+    # A power is needed only where there is no current.
+    has_current = any(each.intersection(CURRENTS) for each in found.values())
+    spare = {"other_power", *(POWERS if has_current else ())}
+    kept = [name for name in units.index if name in wanted or found[name] - spare]
     if others := units.index.difference(kept).tolist():
         account.note(f"Left out the sensor(s) {listing(others)}.")
     long = long[long["sensor"].isin(kept)]
@@ -62,7 +64,7 @@ def widen(table: Table, options: Options, account: Account) -> Table | None:
     held = {name: _hold(long, name, ends) for name in kept}
     wide = pd.DataFrame(held, long.index[ends])
     # Until they have first been read, the signals are not known.
-    needed = [name for name in kept if _is_signal(name, ("voltage", *CURRENTS), wanted)]
+    needed = [name for name in kept if _is_signal(name, wanted)]
     first = max((wide[name].notna().to_numpy().argmax() for name in needed), default=0)
     wide.insert(0, "", cells[clock.position].loc[wide.index])
     wide = wide.iloc[first if first < len(wide) / 2 else 0 :]
@@ -102,8 +104,8 @@ def hold_readings(
     account.note("The columns are read in turn; each reading stands until the next.")
 
 
-def _is_signal(name: str, roles: tuple[str, ...], wanted: set[str | int]) -> bool:
-    return name in wanted or any(meaning.role in roles for meaning in meanings(name))
+def _is_signal(name: str, wanted: set[str | int]) -> bool:
+    return name in wanted or has_role(name, "voltage", *CURRENTS, *POWERS)
 
 
 def _find_names(table: Table, wanted: set[str | int]) -> int | None:
@@ -113,7 +115,7 @@ def _find_names(table: Table, wanted: set[str | int]) -> int | None:
             cells.iloc[:: max(1, len(cells) // 5000) | 1].dropna().astype(str).unique()
         )
         if len(names) <= len(cells) / 2 and any(
-            _is_signal(name.strip(), ("voltage", *CURRENTS), wanted) for name in names
+            _is_signal(name.strip(), wanted) for name in names
         ):
             return int(position)
     return None
@@ -131,10 +133,8 @@ def _check_one_battery(long: pd.DataFrame, clock: Column) -> None:
 def _number_moments(long: pd.DataFrame) -> np.ndarray:
     steps = long.groupby("sensor")["time"].diff()
     usual = steps[steps > 0].groupby(long["sensor"]).median().min()
-    is_new = np.diff(long["time"], prepend=-np.inf) > _SAME_MOMENT * np.nan_to_num(
-        usual
-    )
-    return np.cumsum(is_new) - 1
+    apart = np.diff(long["time"], prepend=-np.inf)
+    return np.cumsum(apart > _SAME_MOMENT * np.nan_to_num(usual)) - 1
 
 
 def _hold(long: pd.DataFrame, name: str, ends: np.ndarray) -> Floats:

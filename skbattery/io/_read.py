@@ -8,11 +8,10 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from .._utils.options import option
 from ..exceptions import DataError, DataWarning
 from ._account import Account, Accounts, Columns, NotALogError, Options
 from ._assemble import Part, assemble
-from ._columns import requested_columns
+from ._columns import check_options
 from ._formats import read_cells, take_table
 from ._sources import File, Source, find_sources, printable
 
@@ -44,6 +43,7 @@ def read_log(
         left, for a file with no header; None skips one. The key ``"state"`` names
         the column that gives an unsigned current its direction, and
         ``"charge_current"`` and ``"discharge_current"`` the two halves of one.
+        ``"power"`` over the voltage gives the current.
     units : dict, optional
         The file's units, as in ``{"current": "mA", "time": "h"}``. They overrule
         its header.
@@ -133,21 +133,12 @@ def read_table(
     >>> table["capacity"].tolist()
     [2.0, 1.99]
     """
-    lenient: dict[str, Any] = {
-        "need_voltage": False,
-        "allow_cycles": True,
-        "keep_clock": keep_clock,
-    }
-    return _read(source, Options(units=units or {}, **lenient, **options))
+    options |= {"need_voltage": False, "allow_cycles": True, "keep_clock": keep_clock}
+    return _read(source, Options(units=units or {}, **options))
 
 
 def _read(source: File | Iterable[File], options: Options) -> pd.DataFrame:
-    if options.current_sign not in (None, "charge", "discharge"):
-        raise DataError(
-            f"{option('current_sign')} is {options.current_sign!r}; expected "
-            '"charge" or "discharge", whichever the file counts as positive.'
-        )
-    requested_columns(options)  # a mistake there is not the first file's fault
+    check_options(options)
     read: list[tuple[Source, Part, Account]] = []
     skipped = []
     for each in find_sources(source):
@@ -245,11 +236,8 @@ def _distinct_labels(read: list[tuple[Source, Part, Account]]) -> list[object]:
         for label in part.runs.labels:
             if counts[str(label)] > 1:
                 own = part.runs.column is not None
-                base = (
-                    f"{prefix}/{label}"
-                    if own
-                    else str(label).replace(source.stem, prefix, 1)
-                )
+                named = str(label).replace(source.stem, prefix, 1)
+                base = f"{prefix}/{label}" if own else named
                 label, copy = base, 1
                 while label in taken:
                     label, copy = f"{base} ({copy})", copy + 1

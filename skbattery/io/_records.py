@@ -11,11 +11,11 @@ from .._files.unpacking import too_large
 from .._names import CURRENTS, meanings
 from ..exceptions import DataError
 from ._account import Account, NotALogError
-from ._sources import MAX_COLUMNS, MAX_SHEET_CELLS, check_width
-from ._table import Table
+from ._cells import MAX_COLUMNS, MAX_SHEET_CELLS, Table, check_width
 
 MAX_RECORD_BYTES = 2**28  # parsed in Python, they take ten times their size
-_MOST_DEPTH = 8
+MAX_DEPTH = 8
+_MOST_NAME = 200  # characters, since each item below copies the name
 _JSON = re.compile(rb'\s*(?:\{\s*"|\[\s*[{\[])')
 _NEXT_VALUE = re.compile(r"[^\s,]")
 _DATE = r"\d{1,4}[-/.]\d\d?[-/.]\d{1,4}"
@@ -93,13 +93,16 @@ def _read_json(text: str, account: Account) -> Table:
     records = max(_find_records(values, 0), key=len, default=[])
     if not records:
         raise NotALogError("this JSON holds no list of readings. Export the records.")
-    flat = (dict(_flatten(record, "", 0)) for record in records)
+    flat = (
+        {name: x for name, x in flatten(record) if not isinstance(x, dict | list)}
+        for record in records
+    )
     return _tabulate(dict(enumerate(flat, start=1)))
 
 
 def _find_records(value: Any, depth: int) -> Iterator[list[Record]]:
     """Yield each list of records, whether it is kept by rows or by columns."""
-    if depth > _MOST_DEPTH:
+    if depth > MAX_DEPTH:
         return
     if isinstance(value, list) and value:
         if all(isinstance(item, list) for item in value):  # as in Home Assistant
@@ -129,18 +132,15 @@ def _find_records(value: Any, depth: int) -> Iterator[list[Record]]:
             yield from _find_records(item, depth + 1)
 
 
-def _flatten(value: Any, name: str, depth: int) -> Iterator[tuple[str, Any]]:
-    """Join nested names with dots, and number a list's items, such as its cells."""
-    if not isinstance(value, dict | list):
+def flatten(value: Any, name: str = "", depth: int = 0) -> Iterator[tuple[str, Any]]:
+    """Join nested names with dots, and number a list's items. Deep ones stay whole."""
+    if depth == MAX_DEPTH or not isinstance(value, dict | list):
         yield name, value
-    elif depth < _MOST_DEPTH:
-        items = (
-            value.items()
-            if isinstance(value, dict)
-            else enumerate(value[:MAX_COLUMNS], 1)
-        )
-        for key, item in items:
-            yield from _flatten(item, f"{name}.{key}" if name else str(key), depth + 1)
+        return
+    items = value.items() if type(value) is dict else enumerate(value[:MAX_COLUMNS], 1)
+    prefix = f"{name[:_MOST_NAME]}." if name else ""
+    for key, item in items:
+        yield from flatten(item, f"{prefix}{key}", depth + 1)
 
 
 def _tabulate(records: dict[int, Record]) -> Table:

@@ -9,16 +9,15 @@ from numpy.typing import NDArray
 from .._names import Meaning
 from .._utils.options import option
 from ._account import Account
-from ._cells import Floats, Mask, to_numbers
+from ._cells import Floats, Mask, Table, to_numbers
 from ._clock import Clock, wall_seconds
 from ._columns import Column, Roles
-from ._table import Table
 
 Ints = NDArray[np.int64]
 
 _JITTER_IN_STEPS = 10
 _SAMPLE_ROWS = 1000
-_YEAR = 365.25 * 86_400
+YEAR = 365.25 * 86_400
 
 
 @dataclass
@@ -76,11 +75,11 @@ def _taking_turns(
     """Find the column, of any name, that tells interleaved batteries apart."""
     if not roles["voltage"] or len(clock) < 12:
         return []
-    head = table.cells.iloc[:_SAMPLE_ROWS]
+    head, times = table.cells.iloc[:_SAMPLE_ROWS], clock[:_SAMPLE_ROWS]
     voltage = pd.Series(to_numbers(head[roles["voltage"][0].position], table.decimal))
     zigzag, *by_lag = (voltage.diff(lag).abs().mean() for lag in range(1, 9))
     is_zigzag = zigzag > 5 * min(by_lag) and zigzag > 0.005 * abs(voltage.mean())
-    if not (is_zigzag or np.mean(np.diff(clock[:_SAMPLE_ROWS]) == 0) > 0.4):
+    if not (is_zigzag or np.mean(np.diff(times) == 0) > 0.4):
         return []
     labelling = (*roles["identity"], *roles["state"])
     measured = {
@@ -88,22 +87,13 @@ def _taking_turns(
     }
     for position in (at for at in head.columns if at not in measured):
         codes, names = pd.factorize(head[position])
-        is_turning = (
-            1 < len(names) <= min(64, len(head) / 3)
-            and np.mean(np.diff(codes) != 0) > 0.8
-        )
-        steps = pd.Series(clock[:_SAMPLE_ROWS]).groupby(codes).diff().dropna()
-        if (
-            is_turning
-            and (steps > 0).all()
-            and voltage.groupby(codes).diff().abs().mean() <= zigzag
-        ):
+        if not 1 < len(names) <= min(64, len(head) / 3):
+            continue
+        steps = pd.Series(times).groupby(codes).diff().dropna()
+        is_smoother = voltage.groupby(codes).diff().abs().mean() <= zigzag
+        if np.mean(np.diff(codes) != 0) > 0.8 and (steps > 0).all() and is_smoother:
             return [Column(position, table.title(position), Meaning("identity"))]
-    if (
-        is_zigzag
-        and not roles["identity"]
-        and np.any(np.diff(clock[:_SAMPLE_ROWS]) <= 0)
-    ):
+    if is_zigzag and not roles["identity"] and np.any(np.diff(times) <= 0):
         account.warn(
             "The voltage alternates between levels, as if batteries took turns. Name "
             f"the column that tells them apart with {option('columns', run='LABEL')}."
@@ -115,16 +105,16 @@ def split_at_leaps(
     time: Floats, runs: Runs, table: Table, clock: Column, account: Account
 ) -> None:
     """Start a new run where the clock leaps by years, as when it is first set."""
-    if time.max() - time.min() < _YEAR:
+    if time.max() - time.min() < YEAR:
         return
     order = runs.order()
     codes = runs.codes[order]
     steps = np.diff(time[order], prepend=0) * np.append(False, codes[1:] == codes[:-1])
-    ordinary = steps[(steps > 0) & (steps < _YEAR)].sum()
-    if (leaps := steps > np.clip(100 * ordinary, _YEAR, 5 * _YEAR)).any():
+    ordinary = steps[(steps > 0) & (steps < YEAR)].sum()
+    if (leaps := steps > np.clip(100 * ordinary, YEAR, 5 * YEAR)).any():
         _split(runs, leaps, order)
         account.warn(
-            f"{clock.title!r} jumps by {steps[leaps.argmax()] / _YEAR:.0f} years at "
+            f"{clock.title!r} jumps by {steps[leaps.argmax()] / YEAR:.0f} years at "
             f"row {table.cells.index[order][leaps.argmax()]}, so a new run starts "
             "there. If the clock was not yet set before it, drop the earlier run."
         )
@@ -155,7 +145,7 @@ def _plain_labels(labels: list[object], typed: bool) -> list[object]:
     return list(texts)
 
 
-def mend_clock(
+def repair_clock(
     clock: Clock, runs: Runs, table: Table, roles: Roles, account: Account
 ) -> Floats:
     """Return the times. Where a recording starts anew, ``runs`` gets another run."""
@@ -172,19 +162,25 @@ def mend_clock(
         return f"{rows.sum()} time(s), first at row {lines[rows.argmax()]}"
 
     previous, following = np.roll(time, 1), np.roll(time, -1)
-    blips = back & (time == 0) & np.roll(same_run, -1) & (following >= previous)
+    dropouts = back & (time == 0) & np.roll(same_run, -1) & (following >= previous)
+    forward = same_run & (time > previous)
+    # In a shuffled run, the row at 0 may stand anywhere.
+    n_back, n_forward = (np.bincount(codes, x) for x in (back & ~dropouts, forward))
+    dropouts &= (n_back <= 0.2 * n_forward)[codes]
+    is_shuffled = back.sum() >= max(3, forward.sum() / 2) and not _repeats(time, codes)
     new_step = _changes(table, roles["step"], order) & same_run
     new_cycle = _changes(table, roles["cycle"], order) & same_run
     starts_again = _goes_with(back, new_step) or _goes_with(back, new_cycle)
+    starts_again &= not is_shuffled or _is_zeroed(time, back)
     per_step = clock.column.meaning.role == "step_time" or (
-        starts_again and blips.sum() < back.sum() / 2
+        starts_again and dropouts.sum() < back.sum() / 2
     )
-    if blips.any() and not per_step:
-        time[blips] = previous[blips]
-        back &= ~blips
+    if dropouts.any() and not per_step:
+        time[dropouts] = previous[dropouts]
+        back &= ~dropouts
         account.warn(
-            f"{title} drops to 0 for one row {where(blips)}; those rows were given the "
-            "time of the row before."
+            f"{title} drops to 0 for one row {where(dropouts)}; those rows were "
+            "given the time of the row before."
         )
 
     wall = np.full(len(time), np.nan)
@@ -207,7 +203,7 @@ def mend_clock(
             f"{title} starts again {where(back)}, within one recording; the pieces "
             f"were joined {'by the wall clock' if by_wall else 'end to end'}."
         )
-    elif back.sum() >= max(3, forward.sum() / 2) and not _repeats(time, codes):
+    elif is_shuffled and back.sum() >= 3:
         account.warn("The rows are not in order of time, and were left as they are.")
     else:
         restarts = _restarts(time, back, codes, forward)
@@ -223,9 +219,9 @@ def mend_clock(
                 f"as {runs.labels[-1]!r}. If another column holds the whole test's "
                 f"time, or tells recordings apart, name it with {option('columns')}."
             )
-    mended = np.empty_like(time)
-    mended[order] = time
-    return mended
+    repaired = np.empty_like(time)
+    repaired[order] = time
+    return repaired
 
 
 def _changes(table: Table, columns: list[Column], order: Ints | slice) -> Mask:

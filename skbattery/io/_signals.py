@@ -1,12 +1,15 @@
 """Convert the measured columns to the library's units, and leave out dead ones."""
 
+import re
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import pyarrow.compute as pc
 
 from .._names import (
+    PLAIN,
     QUANTITIES,
     SPELLINGS,
     UNSURE,
@@ -23,13 +26,22 @@ from .._names import (
 from .._utils.options import option
 from ..exceptions import DataError
 from ._account import Account, listing
-from ._cells import Floats, as_text, parse_numbers, tidy, to_numbers, whole_if_possible
+from ._cells import (
+    NUMBER_AND_UNIT,
+    Floats,
+    Table,
+    as_text,
+    parse_numbers,
+    tidy,
+    to_numbers,
+    typical,
+    unit_of,
+    whole_if_possible,
+)
 from ._columns import Column, Roles
-from ._table import Table
 
 _MOSTLY = 0.9  # a channel with more codes is absent
 _MOST_VOLTS = 1500.0
-_NUMBER_AND_UNIT = r"^(?P<number>.*\d)\s*(?P<unit>[^\d\s.,][^\d]*)$"
 
 
 @dataclass
@@ -41,6 +53,8 @@ class Signals:
     account: Account
     found: dict[str, np.ndarray | pd.Series] = field(default_factory=dict)
     used: set[int] = field(default_factory=set)  # positions not to keep as they are
+    is_live: bool = False  # the table is one row, made of a stream's first readings
+    sources: dict[str, tuple[Column, Unit | None]] = field(default_factory=dict)
 
     def add(
         self, name: str, column: Column, values: np.ndarray, unit: str = ""
@@ -49,19 +63,25 @@ class Signals:
         original = self.table.cells[column.position]
         if original.dtype == np.float32 and np.array_equal(original, values, True):
             values = original.to_numpy()
-        self.found[name] = values
+        self.found[name], self.sources[name] = values, (column, parse_unit(unit))
         self.used.add(column.position)
         self.account.use(name, column.title, unit)
 
     def convert(self, column: Column) -> tuple[Floats, Unit | None]:
         """Return a column in our unit, and the unit that the file states for it."""
-        cells, unit = self.table.cells[column.position], column.unit
-        numbers = to_numbers(cells, self.table.decimal)
-        is_text = cells.dtype.kind not in "fiub" and np.isnan(numbers).mean() > 0.5
-        if is_text and (found := _with_units(cells, self.table.decimal, column)):
-            return found
-        if unit and (unit.factor, unit.offset) != (1, 0):
-            numbers = numbers * unit.factor + unit.offset
+        table, unit, found = self.table, column.unit, None
+        numbers = to_numbers(cells := table.cells[column.position], table.decimal)
+        if not np.isnan(column.unknown):
+            numbers = np.where(numbers == column.unknown, np.nan, numbers)
+        if cells.dtype.kind not in "fiub" and np.isnan(numbers).mean() > 0.5:
+            number, spelling = pc.extract_regex(
+                as_text(cells), NUMBER_AND_UNIT
+            ).flatten()
+            parsed = parse_numbers(number, table.decimal)
+            found = _in_own_units(parsed, spelling.to_pandas(), column)
+        if not found and column.units_at is not None and not column.unit_given:
+            found = _in_own_units(numbers, table.cells[column.units_at], column)
+        numbers, unit = found or (unit.convert(numbers) if unit else numbers, unit)
         if (infinite := np.isinf(numbers)).any():
             numbers = np.where(infinite, np.nan, numbers)
         return numbers, unit
@@ -96,11 +116,14 @@ class Signals:
             if tied and rival != column and not rival.meaning.odd_unit:
                 other, _ = self.convert(rival)
                 if np.any(np.abs(other - values) > 0.02 * np.nanmax(np.abs(values))):
-                    raise DataError(
+                    tie = (
                         f"columns {column.position} and {rival.position} "
                         f"({listing([column.title, rival.title])}) may both be the "
                         f"{role}, and they differ. Choose one with {option('columns')}."
                     )
+                    if not self.is_live:
+                        raise DataError(tie)
+                    self.account.warn(f"Took {column.title!r}, but {tie}")
         self.say_choice(role, column)
         if not column.chosen:
             self._check_rivals(role, column, values)
@@ -137,17 +160,16 @@ class Signals:
         """Put NaN for codes and impossible readings, and say how many there were."""
         if (codes := find_codes(values, quantity)) is None:
             return values
-        if (
-            codes.sum() <= _MOSTLY * np.sum(~np.isnan(values))
-            or quantity != "temperature"
+        if quantity == "temperature" and codes.sum() > _MOSTLY * np.sum(
+            ~np.isnan(values)
         ):
-            self.account.warn(
-                f"{column.title!r} has {codes.sum()} impossible reading(s), such as "
-                f"{values[codes.argmax()]:.10g} at row "
-                f"{self.table.cells.index[codes.argmax()]}, which became NaN."
-            )
-            return np.where(codes, np.nan, values)
-        return np.full(len(values), np.nan)
+            return np.full(len(values), np.nan)
+        self.account.warn(
+            f"{column.title!r} has {codes.sum()} impossible reading(s), such as "
+            f"{values[codes.argmax()]:.10g} at row "
+            f"{self.table.cells.index[codes.argmax()]}, which became NaN."
+        )
+        return np.where(codes, np.nan, values)
 
     def say_choice(self, role: str, column: Column) -> None:
         """Say which column was taken, if it is a guess or another could serve."""
@@ -162,16 +184,12 @@ class Signals:
     def note_unused(self) -> None:
         """Name the columns that look like signals, and were not taken for any."""
         table = self.table
-        kinds = "voltage", "current", "temperature", "ambient", "lookalike"
+        kinds = "voltage|current|temperature|ambient|lookalike"
         unused = [
             label
             for at, label in enumerate(table.labels)
             if at not in self.used
-            and any(
-                kind in x.role
-                for x in meanings(label, table.units[at])
-                for kind in kinds
-            )
+            and any(re.search(kinds, x.role) for x in meanings(label, table.units[at]))
         ]
         if unused:
             self.account.note(
@@ -194,9 +212,23 @@ class Signals:
             self.add(
                 "voltage", column, *self._in_volts(column, values, unit, _MOST_VOLTS)
             )
-        n_cells = self._count_cells(names, {n: typical(x[1]) for n, x in cells.items()})
+        # A BMS's spare channels come last.
+        n_cells = max(map(names.index, cells)) + 1 if len(cells) > 1 else 0
+        if n_cells and "voltage" in self.found:
+            level = np.mean([typical(values) for _, values, _ in cells.values()])
+            in_series = round(typical(np.asarray(self.found["voltage"])) / (level or 1))
+            if 0 < in_series <= len(cells):  # the live cells add up to the pack
+                n_cells = 0
+            elif n_cells < in_series <= len(names):
+                self.account.warn(
+                    f"The voltage is that of {in_series} cells, but "
+                    f"{listing(x.title for x in columns[n_cells:in_series])} have no "
+                    "reading, and were left out. Check those cells and their wires."
+                )
+        # One numbered voltage beside the main one is an auxiliary probe.
+        is_probe = len(cells) == 1 and self.roles["voltage"]
         for at, (name, column) in enumerate(zip(names, columns, strict=True)):
-            if name not in cells and at >= n_cells:
+            if name not in cells and at >= n_cells and not column.chosen:
                 self.drop(column)
             elif name not in cells:
                 self.add(name, column, np.full(len(self.table.cells), np.nan))
@@ -204,13 +236,7 @@ class Signals:
                     f"{column.title!r} has no reading, so {name} is NaN. Check that "
                     "cell and its sense wire."
                 )
-            # One numbered voltage beside the main one is an auxiliary probe.
-            elif (
-                len(cells) > 1
-                or not self.roles["voltage"]
-                or column.chosen
-                or is_ours(column.title)
-            ):
+            elif not is_probe or column.chosen or is_ours(column.title):
                 _, values, symbol = cells[name]
                 self.add(name, column, np.where(values == 0, np.nan, values), symbol)
         live = [name for name in cells if name in self.found]
@@ -227,21 +253,9 @@ class Signals:
                 f"series. Name another with {option('columns')}."
             )
 
-    def _count_cells(self, names: list[str], levels: dict[str, float]) -> int:
-        """Count the channels that have a cell. A BMS's spare ones come last."""
-        if len(levels) < 2:
-            return 0
-        in_series = typical(np.asarray(self.found.get("voltage", np.zeros(1))))
-        in_series /= np.mean(list(levels.values())) or np.inf
-        if 0 < round(in_series) <= len(levels):  # the live cells add up to the pack
-            return 0
-        last_live = max(map(names.index, levels)) + 1
-        return max(last_live, round(in_series) * (in_series < len(names) + 0.5))
-
     def _without_flags(self, values: Floats) -> Floats:
-        """Drop the minus that marks a cell being balanced. None reverses so far."""
-        level = typical(values)
-        if level < 2 or not (flagged := np.abs(values + level) < 0.25 * level).any():
+        """Drop the minus that marks a cell being balanced."""
+        if not np.any(flagged := is_flagged(values, typical(values))):
             return values
         self.account.warn(
             "Some cell voltages have the usual size but a minus, as loggers mark "
@@ -354,24 +368,95 @@ class Signals:
         self.account.note(f"Left out {column.title!r}, which has no real reading.")
 
 
-def typical(values: Floats) -> float:
-    """Return the median size of the readings that are not 0, from a sample."""
-    sample = np.abs(values[:: max(1, len(values) // 1000)])
-    sample = sample[sample > 0]
-    return float(np.median(sample)) if len(sample) else 0.0
+def is_flagged(volts: Any, level: float) -> Any:
+    """Say where a cell has its usual voltage with a minus. None reverses so far."""
+    return (level >= 2) & (abs(volts + level) < 0.25 * level)
 
 
-def _with_units(
-    cells: pd.Series, decimal: str, column: Column
+def _in_own_units(
+    numbers: Floats, spellings: pd.Series, column: Column
 ) -> tuple[Floats, Unit] | None:
-    """Read cells such as ``3.7 V`` and ``850 mA``, each by its own unit."""
-    quantity = QUANTITIES.get(column.meaning.role)
-    number, spelling = pc.extract_regex(as_text(cells), _NUMBER_AND_UNIT).flatten()
-    codes, spellings = pd.factorize(spelling.to_pandas())
-    units = [parse_unit(text) for text in spellings]
-    units = [unit if unit and unit.quantity == quantity else None for unit in units]
+    """Convert each row by the unit that stands beside its number, or by the last."""
+    codes, distinct = pd.factorize(spellings.ffill().bfill())
+    units = [unit_of(text, QUANTITIES.get(column.meaning.role)) for text in distinct]
     if not any(units):
         return None
     scales = [(x.factor, x.offset) if x else (np.nan, 0) for x in [*units, None]]
     factor, offset = np.array(scales)[codes].T
-    return parse_numbers(number, decimal) * factor + offset, next(filter(None, units))
+    return numbers * factor + offset, next(filter(None, units))
+
+
+def add_temperatures(signals: Signals) -> None:
+    """Add the cell's temperature, or else a channel's, or else the chamber's."""
+    main = _live_temperatures(signals, "temperature", 1)
+    channels = _live_temperatures(signals, "temperature_channel")
+    if channels and main and main[0][0].meaning.rank >= PLAIN:
+        main = []
+    best = main or channels
+    if not best or best[0][0].meaning.rank >= UNSURE:
+        best = _live_temperatures(signals, "ambient", 1) or best
+    if best:
+        signals.add("temperature", *best[0])
+        signals.say_choice("temperature", best[0][0])
+    if len(channels) > 1 or (channels and (main or is_ours(channels[0][0].title))):
+        names = name_channels(
+            "temperature", [x.meaning.channel for x, _, _ in channels]
+        )
+        for name, channel in zip(names, channels, strict=True):
+            signals.add(name, *channel)
+    zeros = [
+        column.title
+        for role in ("temperature", "temperature_channel")
+        for column in signals.roles[role]
+        if not best and np.isin(signals.convert(column)[0], (0, -40, -50, 85)).any()
+    ]
+    if zeros:
+        signals.account.warn(
+            f"The log has no temperature: {listing(zeros)} never leave(s) 0, or a "
+            "code, as with no sensor. If that is real, name it with "
+            f"{option('columns')}."
+        )
+
+
+def _live_temperatures(
+    signals: Signals, role: str, most: int | None = None
+) -> list[tuple[Column, Floats, str]]:
+    live: list[tuple[Column, Floats, str]] = []
+    for column in sorted(signals.roles[role], key=lambda x: x.meaning.channel):
+        if len(live) == most:
+            break
+        values, unit = signals.convert(column)
+        if unit is None:
+            values, unit = _in_celsius(signals, column, values)
+        if not (column.chosen and np.ptp(values) == 0 and abs(values[0]) < 100):
+            values = signals.plausible(column, values, "temperature")
+        if not np.any(~np.isnan(values) & (column.chosen or values != unit.offset)):
+            signals.drop(column)
+            continue
+        live.append((column, values, unit.symbol))
+    return live
+
+
+def _in_celsius(
+    signals: Signals, column: Column, values: Floats
+) -> tuple[Floats, Unit]:
+    sample = without_wide_codes(values)
+    sample = sample[(sample > 0) & ~np.isin(sample, (127, 215, 255))]
+    level, is_whole = typical(sample), not np.any(sample % 1)
+    advice = f'Give its unit, as in {option("units", temperature="K")}, "F" or "0.1 C".'
+    guesses = {
+        "K": 230 < level < 370 and not is_whole,
+        "0.1 C": 120 < level < 700 and is_whole,
+        "0.1 K": 2731 < sample.min(initial=np.inf) <= level < 3331,
+        "0.01 C": 700 <= level < 7000,
+        "0.001 C": 7000 <= level < 70_000,
+    }
+    if unit := parse_unit(next((x for x, fits in guesses.items() if fits), "")):
+        name = "kelvin" if unit.symbol == "K" else unit.symbol
+        signals.account.warn(f"Read {column.title!r} as {name}. {advice}")
+        return unit.convert(values), unit
+    if 65 < level < 1000 and not is_constant_code(values, "temperature"):
+        signals.account.warn(
+            f"Read {column.title!r} as °C, though it is about {level:.0f}. {advice}"
+        )
+    return values, SPELLINGS["c"]

@@ -21,9 +21,6 @@ from ._account import NotALogError
 
 File: TypeAlias = str | os.PathLike[str] | IO[bytes] | IO[str] | pd.DataFrame
 
-MAX_COLUMNS = 5_000
-MAX_SHEET_CELLS = 100_000_000
-
 _UNPACKERS: dict[bytes, Callable[..., Any]] = {
     b"\x1f\x8b": gzip.open,
     b"BZh9": bz2.open,
@@ -111,15 +108,6 @@ def find_sources(source: File | Iterable[File]) -> list[Source]:
             raise DataError(f"{file} was given twice. Pass each file once.")
         seen.add(real)
     return sources
-
-
-def check_width(n_columns: int) -> None:
-    """Refuse a table with more columns than the limit."""
-    if n_columns > MAX_COLUMNS:
-        raise DataError(
-            f"the table has {n_columns:,} columns, and the limit is {MAX_COLUMNS:,}. "
-            "Export one reading to a row, with only the columns that you need."
-        )
 
 
 def _read(stream: IO[Any], limit: int, verb: str = "is larger than") -> bytes:

@@ -3,7 +3,7 @@
 import re
 import warnings
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
@@ -16,6 +16,7 @@ from ..exceptions import DataError
 from ._cells import Floats, as_text, matches, to_floats, to_numbers
 
 DAY = 86400.0
+DOTTED_DAY = re.compile(r"\d+\.")  # nobody writes the month first with dots
 
 _FIRST = {"d": "day", "m": "month", "y": "year"}
 _SECONDS = r"\d+(?:[.,]\d*)?"
@@ -52,12 +53,13 @@ class Times:
     kind: Literal["number", "pair", "duration", "date"]
     remark: str = ""
     period: float = DAY  # after which a clock of this layout may show 0 again
+    start: float = 0.0  # the Unix time of a date's 0; one with no zone is taken as UTC
 
 
 def read_times(column: pd.Series, decimal: str, dayfirst: bool | None) -> Times:
     """Convert a column by the spelling that most of its cells have."""
     if column.dtype.kind == "M":
-        return Times(_since_first(column), "date")
+        return _since_first(column)
     if column.dtype.kind == "m":
         return Times(_seconds(column), "duration")
     if column.dtype.kind in "fiub":
@@ -65,7 +67,7 @@ def read_times(column: pd.Series, decimal: str, dayfirst: bool | None) -> Times:
     if len(column) and re.match(r"\d{4}-\d\d-", str(column.iloc[0])):
         with suppress(pa.ArrowException):  # the quickest way, for plain ISO dates
             dates = pa.array(column).cast(pa.timestamp("us")).to_pandas()
-            return Times(_since_first(dates), "date")
+            return _since_first(dates)
     text = as_text(column)
     filled = text.drop_null()
     sample = filled[:: max(1, len(filled) // 100)]
@@ -81,46 +83,43 @@ def read_times(column: pd.Series, decimal: str, dayfirst: bool | None) -> Times:
     if matches(sample, _DURATION).sum() > len(sample) / 2:
         return _read_durations(text)
     if matches(sample, _SPELLED_DURATION).sum() > len(sample) / 2:
-        spelled = pc.if_else(matches(text, _SPELLED_DURATION), text, None).to_pandas()
+        # In "3D4H5M6S", pandas would take the M for months.
+        spelled = pc.if_else(matches(text, "(?i)P.*"), text, pc.utf8_lower(text))
+        spelled = pc.if_else(
+            matches(text, _SPELLED_DURATION), spelled, None
+        ).to_pandas()
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # pandas frowns on some letter cases
-            return Times(
-                _seconds(pd.to_timedelta(spelled, errors="coerce")), "duration"
-            )
+            durations = pd.to_timedelta(spelled, errors="coerce")
+        return Times(_seconds(durations), "duration")
     return Times(to_numbers(column, decimal), "number")
 
 
-def unpack_digits(numbers: Floats) -> Floats | None:
-    """Return the seconds of a clock such as 143005 or 20240314143005, if it is one.
+def unpack_digits(numbers: Floats) -> Times | None:
+    """Read a clock such as 143005 or 20240314143005, if it is one.
 
     Short of a year's four digits, it is one only if its steps then become more even.
     """
     known = numbers[np.isfinite(numbers)]
     head, has_year = known[:2000], len(known) and 1990e10 < known[0] < 2070e10
-    if (
-        not len(head)
-        or head.min() < 0
-        or np.any((head % 100 >= 60) | (head % 1e4 >= 6000))
-    ):
+    if not len(head) or np.any((head < 0) | (head % 100 >= 60) | (head % 1e4 >= 6000)):
         return None
     days, clock = np.divmod(numbers, 1e6)
     if np.nanmax(clock) >= 240_000 or np.nanmax(numbers % 100) >= 60:
         return None
     seconds = clock // 1e4 * 3600 + clock % 1e4 // 100 * 60 + clock % 100
+    start = 0.0
     if np.nanmax(days) > 31:
         codes, written = pd.factorize(days)
-        century = (
-            0
-            if has_year
-            else 2e7
-            if written.max() > 1231
-            else 2023e4 + 1e4 * (229 in written)
-        )
+        year = 2023e4 + 1e4 * (229 in written)  # for digits that have none
+        century = 0 if has_year else 2e7 if written.max() > 1231 else year
         dates = pd.Series(written + century).map("{:.0f}".format)
         dates = pd.to_datetime(dates, format="%Y%m%d", errors="coerce")
         if dates.isna().mean() > 0.1:
             return None
-        seconds += np.append(_since_first(dates), np.nan)[codes]
+        midnights = _since_first(dates)
+        seconds += np.append(midnights.values, np.nan)[codes]
+        start = midnights.start
     else:
         seconds += DAY * days
     # At each minute or hour, such a clock leaps by 40 or 4,000 more than it should.
@@ -136,18 +135,26 @@ def unpack_digits(numbers: Floats) -> Floats | None:
         and np.mean(np.abs(before - np.median(before)) > 0.3 * usual)
         > 2 * np.mean(np.abs(after - usual) > 0.3 * usual)
     )
-    return seconds - np.nanmin(seconds) if has_year or is_evener else None
+    times = Times(seconds, "date" if known.max() > 1e6 else "duration", start=start)
+    return _from_zero(times) if has_year or is_evener else None
 
 
 def _seconds(durations: pd.Series) -> Floats:
     return (durations / pd.Timedelta(seconds=1)).to_numpy(np.float64, na_value=np.nan)
 
 
-def _since_first(dates: pd.Series) -> Floats:
+def _from_zero(times: Times) -> Times:
+    first = np.nanmin(times.values)
+    return replace(times, values=times.values - first, start=times.start + first)
+
+
+def _since_first(dates: pd.Series) -> Times:
     if dates.dtype == "M8[us]" and not np.isnat(ticks := dates.to_numpy()).any():
-        return (ticks.view(np.int64) - ticks.view(np.int64).min(initial=2**62)) / 1e6
+        first = ticks.view(np.int64).min(initial=2**62)
+        return Times((ticks.view(np.int64) - first) / 1e6, "date", start=first / 1e6)
     try:
-        return _seconds(dates - dates.min())
+        start = 0.0 if pd.isna(earliest := dates.min()) else earliest.timestamp()
+        return Times(_seconds(dates - earliest), "date", start=start)
     except (OverflowError, ValueError):
         raise DataError(
             f"the dates run from {dates.min()} to {dates.max()}. Correct the wrong one."
@@ -187,7 +194,7 @@ def _read_dates(text: pa.Array, sample: pa.Array, dayfirst: bool | None) -> Time
             text.to_pandas(), format="ISO8601", errors="coerce", utc=True
         )
         if dates.isna().sum() == text.null_count:
-            return Times(_since_first(dates), "date")
+            return _since_first(dates)
 
     fields = _fields(text, _DATE_AND_CLOCK)
     clock = _read_durations(fields["clock"])
@@ -204,13 +211,14 @@ def _read_dates(text: pa.Array, sample: pa.Array, dayfirst: bool | None) -> Time
     for order in orders[dayfirst]:
         if order == "ymd" and not matches(sample, r"\d\d-\d\d-\d\d\b.*").all():
             continue
-        midnights = np.append(_read_days(days, order), np.nan)
-        readings[order] = midnights[codes] + within_day
+        midnights = _read_days(days, order)
+        seconds = np.append(midnights.values, np.nan)[codes] + within_day
+        readings[order] = replace(midnights, values=seconds)
     return _choose_order(readings, sample[0].as_py())
 
 
-def _read_days(days: pd.Index, order: str) -> Floats:
-    """Return each date's midnight, in seconds since the earliest."""
+def _read_days(days: pd.Index, order: str) -> Times:
+    """Return each date's midnight."""
     spelled = []
     for day in days:
         day = re.sub("[年月]", "-", day).rstrip("日")
@@ -230,30 +238,32 @@ def _read_days(days: pd.Index, order: str) -> Floats:
     return _since_first(dates)
 
 
-def _choose_order(readings: dict[str, Floats], example: str) -> Times:
+def _choose_order(readings: dict[str, Times], example: str) -> Times:
     """Settle day against month by what can be a date, and then by the gaps."""
-    valid = {order: np.isfinite(values).sum() for order, values in readings.items()}
+    valid = {order: np.isfinite(x.values).sum() for order, x in readings.items()}
     if not (most := max(valid.values())):
-        return Times(next(iter(readings.values())), "date")
-    readings = {
-        order: values - np.nanmin(values)
-        for order, values in readings.items()
-        if valid[order] == most
-    }
+        return next(iter(readings.values()))
+    readings = {x: _from_zero(readings[x]) for x in readings if valid[x] == most}
+    if "dmy" in readings and DOTTED_DAY.match(example):
+        return readings["dmy"]
     first, *others = readings.values()
-    if not others or all(np.array_equal(first, x, equal_nan=True) for x in others):
-        return Times(first, "date")
-    if re.match(r"\d+\.", example):  # nobody writes the month first with dots
-        return Times(readings["dmy"], "date")
-    for order, values in readings.items():
-        if np.nanmax(np.abs(np.diff(values[np.isfinite(values)])), initial=0) <= 3600:
+    if all(np.array_equal(first.values, x.values, equal_nan=True) for x in others):
+        return first
+    for order, times in readings.items():
+        steps = np.diff(times.values[np.isfinite(times.values)])
+        if np.nanmax(np.abs(steps), initial=0) <= 3600:
             remark = (
                 f"Read dates such as {example!r} with the {_FIRST[order[0]]} first, "
                 "since only then does the log have no gap at midnight. Pass "
                 f"{option('dayfirst')} to settle it."
             )
-            return Times(values, "date", remark)
-    raise DataError(
+            return replace(times, remark=remark)
+    raise ambiguous_date(example)
+
+
+def ambiguous_date(example: str) -> DataError:
+    """Return the error for a date whose day cannot be told from its month."""
+    return DataError(
         f"dates such as {example!r} may have the day or the month first, and the time "
         f"between rows depends on it. Pass {option('dayfirst', True)} or "
         f"{option('dayfirst', False)}."

@@ -1,14 +1,15 @@
 """Write a log in the Battery Data Format."""
 
 import os
+import warnings
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from .._files.writing import write_table
-from .._names import meanings
-from ..exceptions import DataError
+from .._names import SPELLINGS, Meaning, fold, meanings
+from ..exceptions import DataError, DataWarning
 
 _LABELS = {
     "time": "Test Time / s",
@@ -33,8 +34,9 @@ def write_bdf(log: pd.DataFrame, path: str | os.PathLike[str]) -> None:
     runs gets an extra ``run`` column. The log's other columns follow too. Text that a
     spreadsheet would run as a formula gets an apostrophe in front.
 
-    The ambient temperature is written as such, also where :func:`read_log` let it stand
-    in for the cell's.
+    An ambient or a numbered sensor is written as such, also where :func:`read_log` let
+    it stand in for the cell's. Datetimes are also written as Unix time, which is in
+    UTC; if they have no zone, they are taken to be UTC, with a warning.
 
     Parameters
     ----------
@@ -76,8 +78,15 @@ def write_bdf(log: pd.DataFrame, path: str | os.PathLike[str]) -> None:
         )
     table = table.reset_index(drop=True)
     table.attrs = {}
-    table = _name_ambient(table, log.attrs.get("files", []))
+    table = _name_ambient(_name_as_read(table, log.attrs.get("files", [])))
     if table["time"].dtype.kind == "M":
+        if table["time"].dt.tz is None:
+            warnings.warn(
+                "The times have no zone, and were written as Unix time as if they were "
+                "UTC. Give them theirs with tz_localize.",
+                DataWarning,
+                stacklevel=2,
+            )
         epoch = pd.Timestamp(0, tz=table["time"].dt.tz)
         table["Unix Time / s"] = (table["time"] - epoch).dt.total_seconds()
         table["time"] = table["time"] - table["time"].min()
@@ -90,22 +99,38 @@ def write_bdf(log: pd.DataFrame, path: str | os.PathLike[str]) -> None:
     write_table(table, Path(path))
 
 
-def _name_ambient(table: pd.DataFrame, files: list[dict[str, Any]]) -> pd.DataFrame:
+def _name_as_read(table: pd.DataFrame, files: list[dict[str, Any]]) -> pd.DataFrame:
+    """Keep the format's own label for a column that only stood in for ours."""
+
+    def sources(name: str) -> set[str]:
+        return {x["columns"][name]["source"] for x in files if name in x["columns"]}
+
+    labels = {}
+    if {fold(x.partition("/")[0]) for x in sources("step")} == {"stepcount"}:
+        labels["step"] = "Step Count / 1"
+    sensors = [(*meanings(x), Meaning(""))[0] for x in sources("temperature")]
+    if {x.role for x in sensors} == {"ambient"} and _AMBIENT not in table:
+        labels["temperature"] = _AMBIENT
+    elif {x.role for x in sensors} == {
+        "temperature_channel"
+    } and "temperature" in table:
+        channels = table.filter(regex=r"^temperature_\d+$")
+        if any(x.equals(table["temperature"]) for _, x in channels.items()):
+            table = table.drop(columns="temperature")
+        elif channels.columns.empty:
+            labels["temperature"] = (
+                f"temperature_{min(x.channel for x in sensors) or 1}"
+            )
+    return table.rename(columns=labels)
+
+
+def _name_ambient(table: pd.DataFrame) -> pd.DataFrame:
     """Give the format's label to the column that holds the ambient temperature."""
-
-    def ambient(label: Any) -> list[Any]:
-        return [each for each in meanings(str(label)) if each.role == "ambient"]
-
-    if _AMBIENT in table:
-        return table
-    sources = [file["columns"].get("temperature") for file in files]
-    if any(sources) and all(ambient(each["source"]) for each in filter(None, sources)):
-        return table.rename(columns={"temperature": _AMBIENT})
-    for label in table.select_dtypes("number"):
-        for meaning in ambient(label):
-            factor, offset = (u.factor, u.offset) if (u := meaning.unit) else (1, 0)
-            table[label] = table[label] * factor + offset
-            return table.rename(columns={label: _AMBIENT})
+    for label in () if _AMBIENT in table else table.select_dtypes("number"):
+        for meaning in meanings(str(label)):
+            if meaning.role == "ambient":
+                table[label] = (meaning.unit or SPELLINGS["c"]).convert(table[label])
+                return table.rename(columns={label: _AMBIENT})
     return table
 
 

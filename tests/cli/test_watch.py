@@ -79,31 +79,11 @@ def in_other_units(X):
     )
 
 
-def with_a_state(X):
-    states = X["current"].gt(0).map({True: "Charge", False: "Discharge"})
-    return X.assign(current=X["current"].abs(), State=states)
-
-
-def with_a_current_each_way(X):
-    taken, given = (1000 * (way * X["current"]).clip(lower=0) for way in (1, -1))
-    return X.drop(columns="current").assign(
-        charge_current_mA=taken, discharge_current_mA=given
-    )
-
-
-def with_dates_in_digits(X):
-    return X.assign(time=in_other_units(X)["Timestamp"].dt.strftime("%Y%m%d%H%M%S"))
-
-
 @pytest.mark.parametrize(
     ("write", "flags"),
     [
         (lambda X: X.to_csv(index=False), ""),
         (as_json, ""),
-        (lambda X: as_json(X.assign(status="No charging")), ""),
-        (lambda X: with_a_state(X).to_csv(index=False), ""),
-        (lambda X: as_json(with_a_current_each_way(X)), ""),
-        (lambda X: with_dates_in_digits(X).to_csv(index=False), ""),
         (lambda X: in_other_units(X).to_csv(index=False, sep=";", decimal=","), ""),
         (lambda X: as_json(in_other_units(X)), ""),
         (
@@ -179,14 +159,14 @@ def test_a_state_is_resumed_unless_it_is_damaged_or_another_models(watch):
 def test_memory_stays_flat(watch, monkeypatch):
     counts, lines = [], as_json(pd.concat([first_run()] * 8).assign(time=range(640)))
 
-    def counting():
+    def counting(_):
         for number, line in enumerate(lines.splitlines()):
             if number in (140, 639):
                 gc.collect()
                 counts.append(len(gc.get_objects()))
-            yield line
+            yield line.encode()
 
-    monkeypatch.setattr("skbattery.cli._watch._lines", counting)
+    monkeypatch.setattr("skbattery.io.LineReader.split", staticmethod(counting))
     assert watch("").code == 0
     assert counts[1] - counts[0] < 250
 
@@ -281,7 +261,11 @@ def test_predict_adds_the_gauge_and_the_limits_and_draws_them(watch, command):
 
 @pytest.mark.parametrize(
     ("load", "same"),
-    [("time,current\n0,2\n9,2", "2A"), ("time,Power (W)\n0,7\n9,7", "7W")],
+    [
+        ("time,current\n0,2\n9,2", "2A"),
+        ("time,Power (W)\n0,7\n9,7", "7W"),
+        ("t (min);U (V);Load (kW)\n0;1,5;0,007\n1;1,5;0,007", "7W"),
+    ],
 )
 def test_a_load_in_a_file_is_read_as_the_log_is(watch, load, same):
     Path("load.csv").write_text(load)

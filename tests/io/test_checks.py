@@ -201,6 +201,34 @@ def test_faults_of_the_clock(read, clock, expected, message):
     assert set(runs(log)) == {"cell"}
 
 
+def test_shuffled_rows_keep_their_times():
+    table = pd.concat([cycle(40).assign(run=x, step=np.arange(40)) for x in range(9)])
+    table = table.sample(frac=1, random_state=0)
+    with pytest.warns(DataWarning, match="not in order"):
+        assert times(read_log(table)) == table["time"].tolist()
+
+
+def test_records_of_another_kind_are_left_out(read):
+    rows = [f"$1;{t};3.7;-1;0\n" + f"$9;{t};31;32\n" * (t % 5 == 4) for t in range(20)]
+    with pytest.warns(DataWarning, match="4 row.* of another kind"):
+        log = read("".join(rows), columns=[None, "time", "voltage", "current"])
+    assert log[["voltage", "current"]].to_numpy().tolist() == [[3.7, -1]] * 20
+
+
+@pytest.mark.parametrize("label", ["Battery power (W)", "current_w", "Power"])
+def test_watts_are_never_amperes_and_keep_their_column(label):
+    table = cycle()
+    watts = table.drop(columns="current").assign(
+        **{label: table.eval("voltage*current")}
+    )
+    log = read_log(watts, columns={"current": label})
+    np.testing.assert_allclose(log["current"], table["current"])
+    assert list(log) == ["voltage", "current", label]
+    beside = read_log(table.assign(Power=7.0))
+    assert beside["current"].tolist() == table["current"].tolist()
+    assert list(beside) == ["voltage", "current", "Power"]
+
+
 def test_newest_first_is_one_run(read):
     assert read(cycle()[::-1]).index.tolist() == [
         ("cell", t) for t in cycle()["time"][::-1]

@@ -44,7 +44,14 @@ US = np.round(5e7 + 1e6 * TIME).astype(int)
             "V": (1000 * VOLTS).round(),
             "I": -1000 * DRAWN,
         },
-        {"time": TIME, "PID": "0xA389", "V": VOLTS, "I": 1e-9 - DRAWN},
+        {"time": TIME, "PID": "0xA389", "V": VOLTS, "I": -DRAWN},
+        {
+            "ms_today": (86_349_000 + US // 1000) % 86_400_000,  # past midnight
+            "input_voltage": VOLTS,
+            "current_in": DRAWN / 2,
+            "current_in_setup": DRAWN,
+        },
+        {"time": TIME, "voltage": VOLTS, "current": -DRAWN, "Pack_cell_hVt2": 3.7},
         {
             "time": TIME,
             "packMilliVolts": 1000 * VOLTS,
@@ -60,7 +67,7 @@ US = np.round(5e7 + 1e6 * TIME).astype(int)
         },
     ],
 )
-@pytest.mark.parametrize("spell", [str, str.upper])
+@pytest.mark.parametrize("spell", [str, str.upper, str.lower])
 def test_a_dialect_needs_no_flags(export, columns, spell):
     table = pd.DataFrame(columns).rename(columns=spell)
     log = read_log(export(table.to_csv(index=False))).reset_index()
@@ -87,6 +94,30 @@ def test_an_index_numbers_a_cell_and_spare_channels_are_left_out(label):
     assert_allclose(
         found.T - VOLTS / 4, np.arange(4)[:, None] / 1000 + 0 * TIME, atol=1e-9
     )
+
+
+def test_empty_channels_at_the_end_are_left_out_though_the_pack_has_their_cells():
+    cells = {f"Cell {k}": VOLTS / 4 * (k < 4) for k in range(1, 5)}
+    table = pd.DataFrame({"time": TIME, "voltage": VOLTS, "current": -DRAWN} | cells)
+    with pytest.warns(DataWarning, match="that of 4 cells, but 'Cell 4'"):
+        assert len(read_log(table).dropna()) == len(table)
+
+
+def test_a_dialects_code_for_unknown_is_no_reading():
+    known = np.arange(90) % 9 > 0
+    px4 = {"timestamp": US, "voltage_v": VOLTS, "discharged_mah": 0}
+    with pytest.warns(DataWarning, match="no number in 10 row"):
+        log = read_log(pd.DataFrame(px4 | {"current_a": np.where(known, DRAWN, -1)}))
+    assert_allclose(log["current"], np.where(known, -DRAWN, np.nan))
+    ardupilot = {"TimeUS": US, "Volt": VOLTS, "Curr": DRAWN, "RemPct": 255, "Temp": 0}
+    assert not {"soc", "temperature"} & set(read_log(pd.DataFrame(ardupilot)))
+
+
+def test_older_betaflight_counts_tenths_of_a_volt():
+    raw = {"vbatLatest": (10 * VOLTS).round(), "amperageLatest": 100 * DRAWN}
+    with pytest.warns(DataWarning, match="older firmware"):
+        log = read_log(pd.DataFrame({"loopIteration": 1, "time": US} | raw))
+    assert_allclose(log["voltage"], VOLTS, atol=0.051)
 
 
 def test_another_devices_current_is_not_the_batterys():

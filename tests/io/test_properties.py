@@ -17,7 +17,7 @@ from scipy.io import savemat
 
 from skbattery._files import unpacking
 from skbattery._files.writing import write_text
-from skbattery.exceptions import DataError
+from skbattery.exceptions import DataError, DataWarning
 from skbattery.io import read_log, write_bdf
 
 
@@ -61,7 +61,7 @@ def test_what_is_written_reads_back_exactly(tmp_path_factory, log, ending):
 def test_written_file_has_the_format_s_labels(tmp_path):
     log = pd.DataFrame(
         {"current": [0, -2], "voltage": [3.7, 3.6], "=note": ["=1+1", "-5"]},
-        pd.to_datetime([100, 110], unit="s").rename("time"),
+        pd.to_datetime([100, 110], unit="s", utc=True).rename("time"),
     )
     write_bdf(log, path := tmp_path / "cell.csv")
     assert path.read_text().splitlines() == [
@@ -71,6 +71,22 @@ def test_written_file_has_the_format_s_labels(tmp_path):
     ]
     with pytest.raises(DataError, match="needs 'voltage'"):
         write_bdf(log.drop(columns="voltage"), path)
+    with pytest.warns(DataWarning, match="no zone"):
+        write_bdf(log.tz_localize(None), path)
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        ["Step Count / 1", "Temperature T2 / degC"],
+        ["Step ID", "Temperature T1 / degC", "Temperature T2 / degC"],
+    ],
+)
+def test_a_column_that_stood_in_is_written_as_what_it_is(tmp_path, labels):
+    table = {"Test Time / s": [0, 1], "Voltage / V": 3.7, "Current / A": 0}
+    table = pd.DataFrame(table | {x: 20 + at for at, x in enumerate(labels)})
+    write_bdf(read_log(table), path := tmp_path / "cell.csv")
+    pd.testing.assert_frame_equal(pd.read_csv(path), table, check_like=True)
 
 
 @pytest.mark.parametrize("text", ["=A1", "+cmd", "-2+3", "@SUM(1)", " =A1", "\tx"])
