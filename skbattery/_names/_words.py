@@ -156,6 +156,8 @@ def _read_power(name: str, words: list[str], unit: Unit | None) -> Sense | None:
     is_named = any(power in word for word in words for power in _POWER)
     if not (unit.quantity == "power" if unit else is_named):
         return None
+    if {_QUANTITY.get(word) for word in rest if len(word) > 1} - {None, "current"}:
+        return None
     rest -= {"current"}  # as in "current power"
     usual = _KINDS["neutral"].union(*_OWNERS.values(), *_WAYS.values())
     # With no unit, "battery power good" and the like may be flags.

@@ -226,13 +226,18 @@ def _units_beside(table: Table) -> tuple[list[str], dict[int, int]]:
     }
     for at, label in enumerate(labels):
         source = by_name.get(fold(label).removesuffix("value"))
-        if at + 1 < len(labels) and fold(labels[at + 1]) in ("unit", "units"):
+        if is_next := at + 1 < len(labels) and fold(labels[at + 1]) in (
+            "unit",
+            "units",
+        ):
             source = at + 1
         elif source is None and by_quantity and not units[at]:
             bare = (x.role for x in meanings(label) if not x.unit)
             source = by_quantity.get(QUANTITIES.get(next(bare, "")))
-        if source is not None and len(sent := table.cells[source].dropna()):
-            units[at], units_at[at] = str(sent.iloc[0]).strip(), source
+        if source is None or not len(sent := table.cells[source].dropna()):
+            continue
+        if parse_unit(first := str(sent.iloc[0]).strip()) or is_next:
+            units[at], units_at[at] = first, source
     return units, units_at
 
 

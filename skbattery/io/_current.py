@@ -1,8 +1,7 @@
 """Find the current, and settle its direction and size by the other columns."""
 
 import re
-from collections import Counter
-from itertools import product
+from collections import defaultdict
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -244,7 +243,7 @@ def state_way(word: object) -> int:
 
 
 def sign_convention(
-    votes: Counter[tuple[int, bool]], title: str, options: Options, account: Account
+    votes: dict[tuple[int, bool], float], title: str, options: Options, account: Account
 ) -> str:
     """Say what the source counts as positive: "charge", "discharge" or "both".
 
@@ -276,11 +275,10 @@ def _apply_sign(current: Floats, signals: Signals, options: Options) -> Floats:
     if column is None and options.current_sign is None:
         column, state = _decode_state(signals, current)
     active = np.abs(current) > 0.02 * typical(current)
-    votes: Counter[tuple[int, bool]] = Counter()
-    for way, is_plus in product((1, -1) if column else (), (True, False)):
-        votes[way, is_plus] = np.sum(
-            active & (state == way) & ((current > 0) == is_plus)
-        )
+    votes: dict[tuple[int, bool], float] = defaultdict(float)
+    for way in (1, -1) if column else ():
+        is_plus = current[active & (state == way)] > 0
+        votes[way, True], votes[way, False] = is_plus.sum(), (~is_plus).sum()
     title = column.title if column else ""
     positive = sign_convention(votes, title, options, signals.account)
     if positive != "both":

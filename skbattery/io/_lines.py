@@ -4,12 +4,11 @@ Those rules settle the columns and units, from a table of each field's first rea
 After that a line costs only its arithmetic.
 """
 
-import io
 import json
 import re
 import time
 import warnings
-from collections import Counter, defaultdict, deque
+from collections import defaultdict, deque
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -28,6 +27,7 @@ from .._names import (
     fold,
     is_code,
     is_constant_code,
+    meanings,
     parse_unit,
 )
 from .._utils.options import option
@@ -65,11 +65,16 @@ MAX_LINE_BYTES = 2**18
 MAX_FIELDS = 2_000
 _MOST_CHARACTERS = 200  # of a label or a value
 _MOST_LAYOUTS = 64
+_RECENT_LINES = 100  # a battery that is in none of them has gone
 _SIGNALS = ("voltage", "current", "power", "temperature")
 _WITH_UNIT = re.compile(NUMBER_AND_UNIT)
-_WITHIN_HOUR = re.compile(r"([^:]*\d):([0-5]\d):([0-5]\d(?:[.,]\d+)?)(?![\d:.,])(.*)")
+_TIME_OF_DAY = re.compile(
+    r"([^:]*?)(\d+):([0-5]\d)(?::([0-5]\d(?:[.,]\d+)?))?(?![\d:.,])"
+    r"( ?[AaPp]\.?[Mm])?(.*)"
+)
 _DECODER = json.JSONDecoder(parse_int=float)
 Cell = str | float
+Row = Sequence[Cell]
 
 
 class Header(NamedTuple):
@@ -120,20 +125,23 @@ class LineReader:
         names = self.options.columns or {}
         self.names = () if isinstance(names, Mapping) else tuple(x or "" for x in names)
         self.header = Header(self.names) if self.names else None
+        self.is_by_position = (
+            type(requested_columns(self.options).get("current")) is int
+        )
         self.headers: dict[tuple[str, int], Header] = {}
         self.follows_header = False
         self.layouts: dict[Header, _Layout] = {}
         self.decimal, self.is_decimal_proven = ".", False
         self.first: dict[str, Cell] = {}  # each field's first real value
         self.last: dict[str, float] = {}  # each signal's last real reading
-        self.votes: Counter[tuple[int, bool]] = Counter()
+        self.votes: defaultdict[tuple[int, bool], float] = defaultdict(float)
         self.signs: set[bool] = set()
-        self.batteries: dict[str, deque[Cell]] = {}
+        self.batteries: dict[str, tuple[Cell, deque[Cell]]] = {}
         self.timer = _Timer(self.options, self.account)
 
     @staticmethod
-    def split(stream: io.BufferedIOBase) -> Iterator[bytes]:
-        """Yield each line once it ends, in LF, CR or both. An overlong one is cut."""
+    def split(stream: Any) -> Iterator[bytes]:
+        """Yield each line once it ends, in LF, CR or both; an overlong one in part."""
         rest, after_return = b"", False
         while block := stream.read1(2**16):
             ended = to_line_feeds(block.removeprefix(b"\n" * after_return))
@@ -152,7 +160,7 @@ class LineReader:
         fields = _split_json(text) if text.startswith("{") else self._split_csv(text)
         return self.take(*fields) if fields else []
 
-    def take(self, header: Header, cells: Sequence[Cell]) -> list[Reading]:
+    def take(self, header: Header, cells: Row) -> list[Reading]:
         """Do as :meth:`read`, for fields that are already apart."""
         if not self.is_decimal_proven:
             self._find_decimal(header, cells)
@@ -164,9 +172,8 @@ class LineReader:
         if self._is_another_battery(layout.roles, cells):
             return []
         values = self._read_signals(layout, cells)
-        values["current"] = self._read_current(
-            layout, cells, values.get("voltage", nan)
-        )
+        volts = values.get("voltage", nan)
+        values["current"] = self._read_current(layout, cells, volts)
         return self.timer.read(layout.roles, cells, values, self.decimal)
 
     def finish(self) -> list[Reading]:
@@ -186,9 +193,7 @@ class LineReader:
             self.headers[shape], self.header = found, self.header or found
             self.follows_header = True
             return None
-        if header is None and isinstance(
-            requested_columns(self.options).get("current"), int
-        ):
+        if not (header or is_text) and self.is_by_position:
             header = Header(tuple(map(str, range(len(cells)))))
         if header is None:
             raise DataError(
@@ -213,11 +218,14 @@ class LineReader:
         is_header = has_current(assign_roles(table, options), options)
         return Header(tuple(cells)) if is_header else None
 
-    def _find_decimal(self, header: Header, cells: Sequence[Cell]) -> None:
-        texts = [x for x in cells if isinstance(x, str)]
-        if any("," in text for text in texts):
-            self.is_decimal_proven = decimal_mark(texts) == ","
-            self.decimal = find_decimal([texts], header.delimiter, self.account)
+    def _find_decimal(self, header: Header, cells: Row) -> None:
+        texts = [
+            cell
+            for label, cell in zip(header.labels, cells, strict=True)
+            if isinstance(cell, str) and (self.options.columns or meanings(label))
+        ]
+        self.is_decimal_proven = bool(decimal_mark(texts))
+        self.decimal = find_decimal([texts], header.delimiter, self.account)
 
     def _options(self, table: Table, takes_list: bool) -> Options:
         """Return the options, less the columns that this table lacks."""
@@ -232,7 +240,7 @@ class LineReader:
                 columns[name] = locate(table, name, label)
         return replace(self.options, columns=columns)
 
-    def _settle(self, header: Header, cells: Sequence[Cell]) -> _Layout:
+    def _settle(self, header: Header, cells: Row) -> _Layout:
         """Choose the columns and their units, as for a file of one row."""
         row = [self.first.get(*pair) for pair in zip(header.labels, cells, strict=True)]
         table = _table(header, [row], self.decimal)
@@ -245,13 +253,13 @@ class LineReader:
             raise missing_error(table, ["current"])
         measured = [x for y in roles if QUANTITIES.get(y) in _SIGNALS for x in roles[y]]
         waiting = [x for x in measured if not self._is_real(x, row)]
+        numeric = [x for x in measured if self._parse(x, row)[0] is not None]
         for column in waiting:
             is_flow = QUANTITIES[column.meaning.role] in ("current", "power")
-            table.cells[column.position] = 0.0 if is_flow else nan
+            table.cells[column.position] = 0.0 if is_flow and column in numeric else nan
         # The first candidate stands in, until one has a real value.
-        sources = {
-            x: (y[0], y[0].unit) for x in ("voltage", "temperature") if (y := roles[x])
-        }
+        best = {x.meaning.role: (x, x.unit) for x in reversed(numeric)}
+        sources = {x: best[x] for x in ("voltage", "temperature") if x in best}
         roles["voltage"] = [x for x in roles["voltage"] if x not in waiting]
 
         signals = Signals(table, roles, self.account, is_live=True)
@@ -266,49 +274,39 @@ class LineReader:
             terms = [term._replace(unit=term.unit or unit) for term in terms]
         live = [x for x in signals.found if "voltage_" in x and signals.found[x][0] > 0]
         total = sum(signals.found[name][0] for name in live)
-        summed = {
-            x: voltage[0] / total for x in live if "voltage" not in signals.sources
-        }
-        if len(self.first) > MAX_FIELDS:
-            self.first.clear()
+        summed = dict.fromkeys(live, voltage[0] / total if live else 0)
+        summed = {} if "voltage" in signals.sources else summed
+        if len(self.first) > MAX_FIELDS:  # a source of ever new labels
+            self.first, self.last = {}, {}
         real = (x.position for x in measured if x not in waiting)
         self.first |= {header.labels[at]: row[at] for at in real}
-        return _Layout(
-            roles, options, sources | signals.sources, terms, summed, waiting
-        )
+        sources |= signals.sources
+        return _Layout(roles, options, sources, terms, summed, waiting)
 
-    def _is_real(self, column: Column, cells: Sequence[Cell]) -> bool:
+    def _is_real(self, column: Column, cells: Row) -> bool:
         """Say whether a field shows its unit: it is not blank, 0 or a code."""
         number = self._parse(column, cells)[0]
         return bool(number) and _is_no_code(number, QUANTITIES[column.meaning.role])
 
-    def _parse(self, column: Column, cells: Sequence[Cell]) -> tuple[Any, Unit | None]:
+    def _parse(self, column: Column, cells: Row) -> tuple[Any, Unit | None]:
         """Return a field's number, or None, and any unit that stands behind it."""
         cell, unit = cells[column.position], None
-        if (
-            isinstance(cell, str)
-            and cell[-1:].isalpha()
-            and (parts := _WITH_UNIT.match(cell))
-        ):
+        has_letters = isinstance(cell, str) and cell[-1:].isalpha()
+        if has_letters and (parts := _WITH_UNIT.match(str(cell))):
             unit = unit_of(parts["unit"], QUANTITIES[column.meaning.role])
             cell = parts["number"] if unit else cell
-        number = to_number(cell, self.decimal)
-        is_gap = number is not None and (
-            number == column.unknown or not isfinite(number)
-        )
-        return nan if is_gap else number, unit
+        if (number := to_number(cell, self.decimal)) is None:
+            return None, None
+        return number if isfinite(number) and number != column.unknown else nan, unit
 
-    def _convert(
-        self, column: Column, unit: Unit | None, cells: Sequence[Cell]
-    ) -> float:
+    def _convert(self, column: Column, unit: Unit | None, cells: Row) -> float:
         number, own = self._parse(column, cells)
         if number is None:
             shown = str(cells[column.position])[:40]
             raise DataError(f"{column.title!r} is {shown!r}, which is no number.")
         if not (own or column.units_at is None or column.unit_given):
-            own = unit_of(
-                sent := cells[column.units_at], QUANTITIES[column.meaning.role]
-            )
+            sent = cells[column.units_at]
+            own = unit_of(sent, QUANTITIES[column.meaning.role])
             number = nan if sent and column.unit and not own else number
         return unit.convert(number) if (unit := own or unit) else number
 
@@ -317,13 +315,13 @@ class LineReader:
         is_asked = column.chosen and isnan(last) and abs(value) < 100
         if quantity != "power" and not is_asked and is_code(value, last, quantity):
             self.account.warn(
-                f"{column.title!r} has impossible readings, which are NaN."
+                f"{column.title!r} has impossible readings; they are NaN."
             )
             return nan
         self.last[name] = last if isnan(value) else value
         return value
 
-    def _read_signals(self, layout: _Layout, cells: Sequence[Cell]) -> dict[str, float]:
+    def _read_signals(self, layout: _Layout, cells: Row) -> dict[str, float]:
         values = {}
         for name, (column, unit) in layout.sources.items():
             value = self._convert(column, unit, cells)
@@ -335,9 +333,7 @@ class LineReader:
             values["voltage"] = sum(values[x] * y for x, y in layout.summed.items())
         return values
 
-    def _read_current(
-        self, layout: _Layout, cells: Sequence[Cell], volts: float
-    ) -> float:
+    def _read_current(self, layout: _Layout, cells: Row, volts: float) -> float:
         parts = [
             self._unless_code(self._convert(column, unit, cells), column.title, column)
             for column, unit, _ in layout.terms
@@ -347,9 +343,9 @@ class LineReader:
         current = float(add_terms(layout.terms, parts, len(self.signs) == 2))
         if isnan(current):
             raise DataError(f"Its {column.title!r} is missing.")
-        if column.meaning.role in POWERS and isnan(
-            current := float(over_voltage(current, volts))
-        ):
+        if column.meaning.role in POWERS:
+            current = float(over_voltage(current, volts))
+        if isnan(current):
             raise DataError(f"It has no voltage, by which to divide {column.title!r}.")
         way, title = 0, ""
         for state in layout.roles["state"] + layout.roles["step"]:
@@ -362,29 +358,30 @@ class LineReader:
             return -abs(current) if way < 0 else current
         return current if positive == "charge" else 0.0 - current
 
-    def _is_another_battery(self, roles: Roles, cells: Sequence[Cell]) -> bool:
-        """Keep to the first battery, where a file would have a run for each."""
+    def _is_another_battery(self, roles: Roles, cells: Row) -> bool:
+        """Keep to one battery, where a file would have a run for each."""
         for column in roles["run"] or roles["identity"]:
             if (name := cells[column.position]) == "":
                 continue
-            seen = self.batteries.setdefault(column.title, deque([name], 3))
-            # A run may follow another, and a number under "Battery" may be its level.
-            is_level = fold(column.title) in ("battery", "cell") and VALUE.match(
-                str(name)
-            )
-            is_name = column.chosen or not (is_level or roles["run"])
-            if is_name and name != seen[0]:
-                self.account.warn(
-                    f"{column.title!r} tells batteries apart, and only the lines with "
-                    f"the first, {seen[0]!r}, are answered. Send each to its own gauge."
-                )
-                return True
-            if len(seen) == 3 and name == seen[1] != seen[2] == seen[0]:
-                self.account.warn(
-                    f"The values of {column.title!r} take turns. If they name batteries, "
-                    "send each to its own gauge."
-                )
+            fresh = name, deque[Cell](maxlen=_RECENT_LINES)
+            followed, seen = self.batteries.setdefault(title := column.title, fresh)
             seen.append(name)
+            # A run may follow another, and a number under "Battery" may be its level.
+            is_level = fold(title) in ("battery", "cell") and VALUE.match(str(name))
+            if not column.chosen and (is_level or roles["run"]):
+                if len(seen) > 3 and name == seen[-3] != seen[-2] == seen[-4]:
+                    self.account.warn(
+                        f"The values of {title!r} take turns. If they name batteries, "
+                        "send each to its own gauge."
+                    )
+            elif name != followed:
+                followed = followed if followed in seen else name
+                self.batteries[title] = followed, seen
+                self.account.warn(
+                    f"{title!r} tells batteries apart, and only the lines with "
+                    f"{followed!r} are answered. Send each to its own gauge."
+                )
+                return name != followed
         return False
 
 
@@ -399,11 +396,7 @@ class _Timer:
         self.last, self.longest, self.wrapped = nan, 0.0, 0.0
 
     def read(
-        self,
-        roles: Roles,
-        cells: Sequence[Cell],
-        values: dict[str, float],
-        decimal: str,
+        self, roles: Roles, cells: Row, values: dict[str, float], decimal: str
     ) -> list[Reading]:
         columns, self.decimal = roles["time"] + roles["date"], decimal
         if self.has_time is None:
@@ -466,11 +459,8 @@ class _Timer:
             number = to_number(cell, self.decimal)
             number = nan if number is None else number
         else:
-            day = (
-                str(row.get(clock.day.title)).removesuffix(MIDNIGHT)
-                if clock.day
-                else ""
-            )
+            day = str(row.get(clock.day.title)) if clock.day else ""
+            day = day.removesuffix(MIDNIGHT)
             number = self._read_text(f"{day} {cell}".strip(), clock.kind)
         if clock.kind == "digits":
             hour, rest = divmod(number, 10_000)
@@ -479,19 +469,25 @@ class _Timer:
         return round(seconds, 3) if clock.unit == "d" else seconds
 
     def _read_text(self, text: str, kind: str) -> float:
-        hour, seconds, dayfirst = text, 0.0, self.options.dayfirst
-        # The hour is parsed once, and its minutes and seconds are added.
-        if parts := _WITHIN_HOUR.fullmatch(text):
-            hour = f"{parts[1]}:00:00{parts[4]}"
-            seconds = 60 * int(parts[2]) + float(parts[3].replace(",", "."))
-        if dayfirst is None and kind == "date" and not DOTTED_DAY.match(text):
-            by_day, by_month = (_parse_time(hour, kind, x) for x in (True, False))
-            if abs(by_day - by_month) > 0:
-                raise ambiguous_date(text)
-            if isnan(by_day) != isnan(by_month):
-                self.options = replace(self.options, dayfirst=isnan(by_month))
-            return (by_month if isnan(by_day) else by_day) + seconds
-        return _parse_time(hour, kind, dayfirst) + seconds
+        day, seconds, dayfirst = text, 0.0, self.options.dayfirst
+        # Parsing is slow, so it is done once a day, and the time of day is added.
+        if (parts := _TIME_OF_DAY.fullmatch(text)) and (parts[4] or kind == "date"):
+            date, hours, minutes, rest, half, zone = parts.groups("")
+            day, hour = (
+                f"{date}00:00:00{half}{zone}",
+                int(hours) % 12 if half else int(hours),
+            )
+            seconds = (
+                3600 * hour + 60 * int(minutes) + float(rest.replace(",", ".") or 0)
+            )
+        if dayfirst is not None or kind != "date" or DOTTED_DAY.match(text):
+            return _parse_time(day, kind, dayfirst) + seconds
+        by_day, by_month = _parse_time(day, kind, True), _parse_time(day, kind, False)
+        if abs(by_day - by_month) > 0:
+            raise ambiguous_date(text)
+        if isnan(by_day) != isnan(by_month):
+            self.options = replace(self.options, dayfirst=isnan(by_month))
+        return (by_month if isnan(by_day) else by_day) + seconds
 
 
 @lru_cache(maxsize=16)
@@ -512,7 +508,7 @@ def _is_no_code(number: float, quantity: str) -> bool:
     return not (isnan(number) or is_code)
 
 
-def _table(header: Header, rows: Sequence[Sequence[Cell]], decimal: str = ".") -> Table:
+def _table(header: Header, rows: Sequence[Row], decimal: str = ".") -> Table:
     cells = [[None if cell == "" else cell for cell in row] for row in rows]
     frame = pd.DataFrame(cells, range(1, len(rows) + 1), dtype=object)
     return Table(frame, list(header.labels), list(header.units), decimal)
@@ -536,9 +532,7 @@ def _split_json(text: str) -> tuple[Header, list[Cell]]:
     labels, cells = _within_limits(list(fields)), list(fields.values())
     for at, cell in enumerate(cells):
         if isinstance(cell, dict | list):
-            raise DataError(
-                f"It is nested deeper than the limit of {MAX_DEPTH} levels."
-            )
+            raise DataError(f"It is nested beyond the limit of {MAX_DEPTH} levels.")
         if not isinstance(cell, float):
             cells[at] = "" if cell is None else _within_limits([str(cell).strip()])[0]
     return Header(tuple(labels)), cells

@@ -30,6 +30,7 @@ CLOCKS = [
     lambda t: {"time": dates(t, "%m/%d/%Y %I:%M:%S %p")},
     lambda t: {"time": dates(t, "%Y%m%d%H%M%S")},
     lambda t: {"time": dates(t, "%H:%M:%S")},
+    lambda t: {"time": dates(t, "%d %b %Y %H:%M:%S.%f")},
     lambda t: {"Date": dates(t, "%d.%m.%Y"), "Time": dates(t, "%H:%M:%S")},
     lambda t: {"uptime": [f"3D4H{x // 60:.0f}M{x % 60:.0f}S" for x in t]},
 ]
@@ -110,7 +111,13 @@ def test_units_are_settled_once_from_all_fields(volts, amps, soc):
 
 @pytest.mark.parametrize(
     "stamp",
-    ["2024-03-14T09:00:05Z", "14.03.2024 09:00:05", 20240314090005, 1710406805000],
+    [
+        "2024-03-14T09:00:05Z",
+        "14.03.2024 09:00:05",
+        "3/14/2024 9:00:05 AM",
+        20240314090005,
+        1710406805000,
+    ],
 )
 def test_a_date_is_unix_time_so_that_a_saved_stream_goes_on(stamp):
     assert read_lines([{"time": stamp, "current": 1}])["time"][0] == 1710406805
@@ -129,10 +136,13 @@ def test_options_and_a_row_of_units():
         read_lines("time,current\n01/02/2024 10:00:00,1")
 
 
-def test_only_the_first_battery_is_followed():
+def test_one_battery_is_followed_until_it_has_gone():
     lines = [{"time": k // 2, "Inst": k % 2, "current": k % 2 - 3} for k in range(6)]
     with pytest.warns(DataWarning, match="'Inst' tells batteries apart"):
         assert read_lines(lines)["current"].tolist() == [-3] * 3
+    gone = lines + lines[1:2] * 105
+    with pytest.warns(DataWarning, match="tells batteries apart"):
+        assert read_lines(gone)["current"].iloc[-1] == -2
     levels = [{"time": k, "Battery": 95 - k, "current": -1} for k in range(6)]
     assert len(read_lines(levels)) == 6
 
