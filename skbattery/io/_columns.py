@@ -342,10 +342,21 @@ def _write_raw_units(
                     f"Read {label!r} in {fits[0].symbol}, as older firmware writes it. "
                     f"Pass {option('units', voltage=fits[0].symbol)} to confirm."
                 )
+    ratios = [heads[x] for x in raw if raw[x].quantity == "ratio"]
+    if (
+        is_scaled
+        and typical(np.concatenate([[0], *ratios])) > 100
+        and not options.units
+    ):
+        account.warn(
+            "The logger's numbers seem to have been scaled, but not its SOC. Check the "
+            f"current, and give its unit as in {option('units', current='mA')}."
+        )
     kept = {
         fold(x): y.symbol
         for x, y in raw.items()
         if not is_scaled or y.quantity == "time"
     }
     for at, label in enumerate(table.labels):
-        table.units[at] = table.units[at] or kept.get(fold(label), "")
+        if fold(label) in kept and not table.units[at].strip(" []()-"):
+            table.units[at] = kept[fold(label)]

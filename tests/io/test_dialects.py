@@ -113,6 +113,13 @@ def test_a_dialects_code_for_unknown_is_no_reading():
     assert not {"soc", "temperature"} & set(read_log(pd.DataFrame(ardupilot)))
 
 
+def test_a_table_that_was_scaled_in_part_is_warned_of():
+    table = {"time": TIME, "PID": "0xA389", "V": VOLTS, "I": -DRAWN, "SOC": 950}
+    with pytest.warns(DataWarning) as caught:
+        read_log(pd.DataFrame(table))
+    assert "but not its SOC" in str(caught[0].message)
+
+
 def test_older_betaflight_counts_tenths_of_a_volt():
     raw = {"vbatLatest": (10 * VOLTS).round(), "amperageLatest": 100 * DRAWN}
     with pytest.warns(DataWarning, match="older firmware"):
