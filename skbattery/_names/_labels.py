@@ -4,7 +4,7 @@ import re
 import unicodedata
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import replace
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -15,6 +15,7 @@ from ._words import (
     SPELLINGS,
     UNSURE,
     VOCABULARY,
+    Meaning,
     Unit,
     is_known,
     parse_unit,
@@ -44,17 +45,6 @@ _BRACKET = re.compile(r"[(\[{]([^()\[\]{}]*)[)\]}]")
 _LAST_PART = re.compile(r"(.+)(?:[/#,]| in )(.+)")
 _UNIT_OF = re.compile(r"(.+?)(?:[\W_]+(?i:units?(?:.of.measurement)?)|Units?)")
 _CLOCK_LAYOUT = re.compile(r"(?i).*(:|yy|utc|iso|gmt|local|unix|epoch).*")
-
-
-@dataclass(frozen=True)
-class Meaning:
-    """One way to read a label. The lower the rank, the surer the name."""
-
-    role: str
-    rank: int = 0
-    unit: Unit | None = None
-    channel: int = 0
-    odd_unit: str = ""  # stands where the unit should, but is none of this quantity
 
 
 @lru_cache(maxsize=4096)  # a pack's stream asks of every cell, at every reading
@@ -115,18 +105,18 @@ def _by_words(splits: list[tuple[str, str]], unit_below: str) -> tuple[Meaning, 
         elif not is_known(inside):
             name, unit_text = _BRACKET.sub(" ", name), inside
     unit = parse_unit(unit_text := unit_text or unit_below)
-    sense = read_words(name, unit)
-    if not sense and unit_text.strip(" []()") == "-":  # a ratio, or else no unit given
-        sense = read_words(name, None)
-    if not sense:
+    found = read_words(name, unit)
+    if not found and unit_text.strip(" []()") == "-":  # a ratio, or else no unit given
+        found = read_words(name, None)
+    if not found:
         return ()
-    if unit is None and not _says_nothing(unit_text, sense.role):
-        if sense.role not in ("voltage", "current"):
-            return () if "power" in sense.role else (Meaning("lookalike", sense.rank),)
-        return (Meaning(*sense, odd_unit=unit_text),)
+    if unit is None and not _says_nothing(unit_text, found.role):
+        if found.role not in ("voltage", "current"):
+            return () if "power" in found.role else (Meaning("lookalike", found.rank),)
+        return (replace(found, odd_unit=unit_text),)
     words = re.findall(r"[a-z]+", name.casefold())
     own = next((_OWN_UNITS[word] for word in words if word in ("volts", "amps")), None)
-    return (Meaning(sense.role, sense.rank, sense.unit or own, sense.channel),)
+    return (replace(found, unit=found.unit or own),)
 
 
 def has_role(label: str, *roles: str) -> bool:

@@ -6,7 +6,7 @@ import unicodedata
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from importlib.resources import files
-from typing import Any, NamedTuple
+from typing import Any
 
 
 @dataclass(frozen=True)
@@ -88,12 +88,10 @@ LISTED, PLAIN, EXTREME, UNSURE = 20, 60, 80, 100
 _STRANGE_WORD = 40  # added to the rank of a name that says whose it is
 
 _WORDS = VOCABULARY["words"]
-_QUANTITY = {
-    word: name for name, words in _WORDS["quantity"].items() for word in words.split()
-}
-# In "power supply voltage" the word says whose signal it is, so it is tried last.
-_POWER = {word for word in list(_QUANTITY) if _QUANTITY[word] == "power"}
-_QUANTITY = {word: name for word, name in _QUANTITY.items() if word not in _POWER}
+_NAMED = {x: name for name, words in _WORDS["quantity"].items() for x in words.split()}
+# In "power supply voltage" the word says whose signal it is, so power is tried last.
+_POWER = {word for word, name in _NAMED.items() if name == "power"}
+_QUANTITY = {word: name for word, name in _NAMED.items() if name != "power"}
 _OWNERS = {name: words.split() for name, words in _WORDS["owner"].items()}
 _KINDS = {name: set(words.split()) for name, words in _WORDS["other"].items()}
 _WAYS = {way: _KINDS[way] for way in ("charge", "discharge")}
@@ -108,16 +106,21 @@ _DELTA = re.compile(r"(?<!\w)[?Δ△∆\ufffd][TVU](?![A-Za-z])")
 _HUMP = re.compile(r"(?<=[a-z]{2})(?=[A-Z])|(?<=[A-Z]{2})(?=[A-Z][a-z]{2})")
 
 
-class Sense(NamedTuple):
-    """What a label's words say. The role "lookalike" is a signal of something else."""
+@dataclass(frozen=True)
+class Meaning:
+    """One way to read a label. The lower the rank, the surer the name.
+
+    The role "lookalike" is a signal of something other than the battery.
+    """
 
     role: str
-    rank: int
-    unit: Unit | None
+    rank: int = 0
+    unit: Unit | None = None
     channel: int = 0
+    odd_unit: str = ""  # stands where the unit should, but is none of this quantity
 
 
-def read_words(name: str, unit: Unit | None) -> Sense | None:
+def read_words(name: str, unit: Unit | None) -> Meaning | None:
     """Interpret a label, less whatever unit stood in brackets or under it."""
     name = _IN_UNIT.sub(" ", _SPELLED_SOC.sub(" soc ", name))
     words = [
@@ -139,16 +142,16 @@ def read_words(name: str, unit: Unit | None) -> Sense | None:
     rest = {w for w in words if not w.isdecimal() and _QUANTITY.get(w) != quantity}
     rest -= {word for word in rest if unit and parse_unit(word) == unit}
     if _is_foreign(quantity, rest) or _DELTA.search(name):
-        return None if quantity == "time" else Sense("lookalike", UNSURE, unit)
+        return None if quantity == "time" else Meaning("lookalike", UNSURE, unit)
     role, rank = _choose_role(quantity, rest), _rank(quantity, rest, not numbers)
     if not any(_QUANTITY.get(word) == quantity for word in words):
         rank = max(rank, PLAIN if rest & set(_OWNERS[quantity]) else UNSURE)
     if numbers and _is_channel(role, words, rest):
-        return Sense(f"{role}_channel", rank, unit, int(words[numbers[-1]]))
-    return Sense(role, rank + len(numbers), unit)
+        return Meaning(f"{role}_channel", rank, unit, int(words[numbers[-1]]))
+    return Meaning(role, rank + len(numbers), unit)
 
 
-def _read_power(name: str, words: list[str], unit: Unit | None) -> Sense | None:
+def _read_power(name: str, words: list[str], unit: Unit | None) -> Meaning | None:
     """Recognise a power. The role "other_power" is not the battery's."""
     if scaled := _SCALED_WATTS.search(name):  # the case tells milli from mega
         unit = parse_unit(scaled[0])
@@ -162,8 +165,8 @@ def _read_power(name: str, words: list[str], unit: Unit | None) -> Sense | None:
     usual = _KINDS["neutral"].union(*_OWNERS.values(), *_WAYS.values())
     # With no unit, "battery power good" and the like may be flags.
     if _is_foreign("power", rest) or (rest - usual and not unit):
-        return Sense("other_power", UNSURE, unit)
-    return Sense(_choose_role("power", rest), _rank("power", rest, True), unit)
+        return Meaning("other_power", UNSURE, unit)
+    return Meaning(_choose_role("power", rest), _rank("power", rest, True), unit)
 
 
 def is_known(text: str) -> bool:

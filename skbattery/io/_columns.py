@@ -36,7 +36,7 @@ from ._cells import Floats, Table, to_numbers, typical
 
 # These help to read the others, and keep the file's own label.
 _HELPERS = ["date", "state", "charge_current", "discharge_current", *POWERS]
-_LOWEST_VOLTS = 3.0  # of the batteries that the dialects' loggers watch
+_LOWEST_VOLTS, _HIGHEST_VOLTS = 3.0, 1000.0  # of the batteries that dialects log
 
 
 @dataclass(frozen=True)
@@ -188,6 +188,7 @@ def _relabel(table: Table, names: list[str]) -> None:
 
 
 def locate(table: Table, name: str, wanted: str | int) -> int:
+    """Return the position of the column that ``columns=`` gives for ``name``."""
     labels, text = table.labels, str(wanted)
     if isinstance(wanted, str):
         if wanted in labels:
@@ -226,10 +227,7 @@ def _units_beside(table: Table) -> tuple[list[str], dict[int, int]]:
     }
     for at, label in enumerate(labels):
         source = by_name.get(fold(label).removesuffix("value"))
-        if is_next := at + 1 < len(labels) and fold(labels[at + 1]) in (
-            "unit",
-            "units",
-        ):
+        if is_next := fold("".join(labels[at + 1 : at + 2])) in ("unit", "units"):
             source = at + 1
         elif source is None and by_quantity and not units[at]:
             bare = (x.role for x in meanings(label) if not x.unit)
@@ -329,25 +327,18 @@ def _write_raw_units(
     raw = {x: units[x][0] for x in heads if not np.any(heads[x] % 1 > 0)}
     is_scaled = len(raw) < len(heads)
     for label in (x for x in heads if units[x][0].quantity == "voltage"):
-        if level := typical(heads[label]):
-            fits = [x for x in units[label] if x.convert(level) >= _LOWEST_VOLTS]
-            is_scaled = not (fits and label in raw)
-            if (
-                not is_scaled
-                and fits[0] != raw[label]
-                and "voltage" not in options.units
-            ):
-                raw[label] = fits[0]
-                account.warn(
-                    f"Read {label!r} in {fits[0].symbol}, as older firmware writes it. "
-                    f"Pass {option('units', voltage=fits[0].symbol)} to confirm."
-                )
-    ratios = [heads[x] for x in raw if raw[x].quantity == "ratio"]
-    if (
-        is_scaled
-        and typical(np.concatenate([[0], *ratios])) > 100
-        and not options.units
-    ):
+        if not (level := typical(heads[label])):
+            continue
+        fits = [x for x in units[label] if x.convert(level) >= _LOWEST_VOLTS]
+        is_scaled = label not in raw or not (fits or level > _HIGHEST_VOLTS)
+        if not is_scaled and fits and fits[0] != raw[label]:
+            raw[label] = fits[0]
+            (account.note if "voltage" in options.units else account.warn)(
+                f"{label!r} seems to be in {fits[0].symbol}, as older firmware writes "
+                f"it. Pass {option('units', voltage=fits[0].symbol)} to confirm."
+            )
+    soc = max((typical(heads[x]) for x in raw if raw[x].quantity == "ratio"), default=0)
+    if is_scaled and soc > 100 and not options.units:
         account.warn(
             "The logger's numbers seem to have been scaled, but not its SOC. Check the "
             f"current, and give its unit as in {option('units', current='mA')}."

@@ -1,4 +1,4 @@
-"""What the reader notices, mends or refuses, and how it says so."""
+"""What the reader notices, repairs or refuses, and how it says so."""
 
 import json
 import pickle
@@ -97,7 +97,7 @@ def test_wall_clock_settles_the_time_unit(read):
         assert_allclose(times(read(table, units={"time": "s"})), table["time"])
 
 
-def test_counter_settles_or_doubts_the_units(read):
+def test_counter_settles_or_questions_the_units(read):
     truth = cycle()
     table = truth.assign(**{"Capacity (Ah)": truth.index % 100 * 20 / 3600})
     milli = table.assign(current=1000 * truth["current"])
