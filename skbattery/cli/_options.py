@@ -1,7 +1,7 @@
 """The flags that several commands share."""
 
 from collections import defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import StrEnum
 from functools import partial
 from pathlib import Path
@@ -169,11 +169,10 @@ class Reading:
         """Return a profile of current or of power, read as logs are."""
         from ..io import read_table
 
-        options = self.options() | {"columns": None, "sheet": None, "is_load": True}
-        units, kept = options.pop("units"), ("time", "current", "power")
-        return read_table(
-            path, units={x: units[x] for x in kept if x in units}, **options
-        )
+        options = replace(self, columns=None, sheet=None).options()
+        units, kept = options["units"], ("time", "current", "power")
+        options["units"] = {name: units[name] for name in kept if name in units}
+        return read_table(path, is_load=True, **options)
 
     def options(self) -> dict[str, Any]:
         """Return the flags as ``read_log`` takes them."""

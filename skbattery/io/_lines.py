@@ -259,7 +259,7 @@ class LineReader:
             table.cells[column.position] = 0.0 if is_flow and column in numeric else nan
         # The first candidate stands in, until one has a real value.
         best = {x.meaning.role: (x, x.unit) for x in reversed(numeric)}
-        sources = {x: best[x] for x in ("voltage", "temperature") if x in best}
+        sources = {x: y for x, y in best.items() if x in ("voltage", "temperature")}
         roles["voltage"] = [x for x in roles["voltage"] if x not in waiting]
 
         signals = Signals(table, roles, self.account, is_live=True)
