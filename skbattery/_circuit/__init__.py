@@ -38,7 +38,7 @@ from ._lookup import (
     temperature_of,
 )
 from ._model import Circuit, Evidence, fit_circuit_tables
-from ._ocv import check_curve, learn_ocv, ohmic_resistance, tabulate_ocv
+from ._ocv import check_curve, learn_ocv, tabulate_ocv
 from ._shifts import Count
 from ._tables import fit_error_tables, fit_tables, hat_weights
 
@@ -81,7 +81,6 @@ __all__ = [
     "look_up",
     "measure_fade",
     "measure_steadiness",
-    "ohmic_resistance",
     "soc_bounds",
     "soc_increments",
     "tabulate_ocv",

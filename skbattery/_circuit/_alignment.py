@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from .._contract import Floats, Ints, Log
+from .._contract import Floats, Ints, Log, step_resistance
 from .._numerics.recursions import lag
 from .._utils.progress import tracked
 from ._lookup import (
@@ -26,7 +26,6 @@ from ._lookup import (
     temperature_of,
 )
 from ._model import CONSTANTS, Circuit, circuit_terms
-from ._ocv import ohmic_resistance
 from ._shifts import Count, Equations, Shifts
 from ._tables import TableBasis
 
@@ -73,7 +72,8 @@ def align(
         _follow_circuit(shifts, sample, circuit.tables, circuit.bounds)
         return Alignment(shifts.soc(), shifts.std())
     if not is_close:
-        _read_voltage(shifts, sample, ohmic_resistance(log))
+        ohms = step_resistance(log["voltage"], log["current"], ~log.openings[1:])
+        _read_voltage(shifts, sample, ohms)
     _fit_circuit(shifts, sample)
     return Alignment(shifts.soc(), shifts.std())
 

@@ -20,6 +20,7 @@ from .._contract import (
     as_pandas,
     check_resistance,
     find_odd_capacity,
+    find_soc_scale,
     has_names,
     own_data,
     soc_scale,
@@ -49,7 +50,6 @@ from ._model import (
 )
 from ._ocv import check_curve
 from ._parameters import gather_elements, read_out, tabulate_circuit
-from ._soc_unit import find_soc_scale
 
 _MODELS = ("ideal", "linear", "thevenin", "capacitance")
 

@@ -42,16 +42,6 @@ def tabulate_ocv(ocv: Any, resistance: float) -> tuple[Floats, Floats]:
     return tabulate(as_curve(ocv).assign(r0=resistance), ["ocv", "r0"])
 
 
-def ohmic_resistance(log: Log) -> float:
-    """Return the usual jump in voltage per jump in current, in Ω; 0 if none is seen."""
-    rises, jumps = np.diff(log["voltage"]), np.diff(log["current"])
-    large = np.abs(jumps) > 0.1 * np.nanmax(np.abs(log["current"]))
-    large &= ~log.openings[1:] & np.isfinite(rises)
-    return (
-        max(float(np.median(rises[large] / jumps[large])), 0.0) if large.any() else 0.0
-    )
-
-
 def check_curve(log: Log, voltage: Floats, tables: Floats) -> None:
     """Warn of a voltage far from an OCV curve, as with other units or cells."""
     low, high = tables[..., OCV].min(), tables[..., OCV].max()

@@ -3,7 +3,7 @@
 Estimators call :func:`validate_log`; plain functions call :func:`as_log`.
 """
 
-from ._clock import HOLE_RULE as HOLE_RULE
+from ._clock import GAP_RULE as GAP_RULE
 from ._clock import TIME_TOLERANCE as TIME_TOLERANCE
 from ._clock import advance_clock as advance_clock
 from ._frames import as_pandas as as_pandas

@@ -16,12 +16,12 @@ TIME_TOLERANCE = 1e-6
 # share. They are not for tuning, and the recordings of saved models hold them fixed.
 # Cyclers drop to one row a minute in slow steps, so no shorter step is a gap.
 _SHORTEST_HOLE = 120.0
-_HOLE_IN_USUAL_STEPS = 10.0
+_GAP_IN_USUAL_STEPS = 10.0
 # A run's first step has no earlier one to be compared with.
 _LONGEST_FIRST_STEP = 3600.0
-HOLE_RULE = {
-    "shortest_hole": _SHORTEST_HOLE,
-    "hole_in_usual_steps": _HOLE_IN_USUAL_STEPS,
+GAP_RULE = {
+    "shortest_gap": _SHORTEST_HOLE,
+    "gap_in_usual_steps": _GAP_IN_USUAL_STEPS,
     "longest_first_step": _LONGEST_FIRST_STEP,
 }
 
@@ -62,7 +62,7 @@ def advance_clock(step: float, usual: float) -> tuple[bool, float]:
         return False, usual
     if usual == 0.0:
         return step > _LONGEST_FIRST_STEP, step
-    limit = max(_SHORTEST_HOLE, _HOLE_IN_USUAL_STEPS * usual)
+    limit = max(_SHORTEST_HOLE, _GAP_IN_USUAL_STEPS * usual)
     # The cap keeps one long gap from hiding the next.
     return step > limit, usual + 0.2 * (min(step, limit) - usual)
 

@@ -57,7 +57,7 @@ def validate_log(
     allow_nan: bool | Sequence[str] = False,
     clock: bool = True,
     learns: bool = True,
-    mend: Callable[[Log], Log] | None = None,
+    repair: Callable[[Log], Log] | None = None,
 ) -> Log:
     """Check an estimator's input and order it by run and time.
 
@@ -83,7 +83,7 @@ def validate_log(
         False if these parameters make no use of time after all.
     learns : bool, default=True
         False if the answers do not depend on what range of signals ``fit`` saw.
-    mend : callable, optional
+    repair : callable, optional
         Deals with impossible readings, so that they are not reported twice.
     """
     if not reset:
@@ -127,8 +127,8 @@ def validate_log(
 
     seen = log if log.named or physical else _with_likely_names(estimator, log, reset)
     fault = None if log.named else find_column_fault(name, seen, fitting=reset)
-    if mend is not None and fault is None:
-        log = seen = mend(log)
+    if repair is not None and fault is None:
+        log = seen = repair(log)
     if reset:
         estimator.signal_ranges_ = measure_ranges(seen)
         estimator.pace_ = measure_throughput(seen) if keeps_time else None
@@ -138,7 +138,7 @@ def validate_log(
         fault = fault or find_order_fault(seen)
     if warn(fault):  # whatever else looks wrong follows from this
         return log
-    if log.named and mend is None and warn_of_codes(log):
+    if log.named and repair is None and warn_of_codes(log):
         return log
     if not reset:
         learned = seen.columns if learns else ()

@@ -123,7 +123,7 @@ class _Search:
         self.trace, self.capacity, self.time = trace, capacity, trace.log.time
         self.voltage, self.current = trace.voltage, trace.current
         self.stretch = np.searchsorted(trace.bounds, np.arange(len(self.time)), "right")
-        self.resistance = step_resistance(trace)
+        self.resistance = trace.resistance
         self.unloaded = self.voltage - self.resistance * self.current
         self.put_in = np.cumsum(trace.moved.clip(min=0))
         self.drawn = np.cumsum(-trace.moved * (self.current < -2 * TAIL * capacity))
@@ -333,12 +333,3 @@ class _Search:
             rows
         ]
         return bool(flow / 3600 > 2 * _LEFT * self.capacity)
-
-
-def step_resistance(trace: Trace) -> float:
-    """Return the voltage's usual answer to a large step in current, in Ω."""
-    jump = np.diff(trace.current) * ~trace.log.openings[1:]
-    if not jump.any():
-        return 0.0
-    large = np.abs(jump) >= (jump @ jump) / np.abs(jump).sum() / 2
-    return max(float(np.median(np.diff(trace.voltage)[large] / jump[large])), 0.0)

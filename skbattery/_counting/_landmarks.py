@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 from scipy.ndimage import median_filter
 
-from .._contract import Floats, Ints, find_odd_capacity, warn
+from .._contract import Floats, Ints, find_odd_capacity, step_resistance, warn
 from .._utils.options import option
 from ..exceptions import DataError
-from ._charger import TOLERANCE, find_full_rule, step_resistance
+from ._charger import TOLERANCE, find_full_rule
 from ._full import HELD, TAIL, watch_log
 from ._trace import Trace
 
@@ -157,12 +157,10 @@ def _count_climbs(trace: Trace, full: np.ndarray) -> int:
 def _unloaded_voltage(trace: Trace, row: int) -> float:
     """Take the drop across the resistance, which the next rows show, off a voltage."""
     rows = slice(row, min(row + 300, trace.log.starts[trace.log.run[row] + 1]))
-    jump, load = np.diff(trace.current[rows]), -trace.current[row]
-    large = np.abs(jump) > max(load, 0) / 2
-    if trace.way[row] == 0 or not large.any():
-        return trace.voltage[row]
-    resistance = np.median(np.diff(trace.voltage[rows])[large] / jump[large])
-    return trace.voltage[row] + max(resistance, 0) * load
+    voltage, current = trace.voltage[rows], trace.current[rows]
+    load = -current[0] * (trace.way[row] != 0)
+    large = np.abs(np.diff(current)) > max(load, 0) / 2
+    return voltage[0] + load * step_resistance(voltage, current, large, min_jump=0)
 
 
 def _voltage_after_rest(trace: Trace, start: int) -> float:
@@ -176,7 +174,7 @@ def _voltage_after_rest(trace: Trace, start: int) -> float:
 def find_discharges(trace: Trace, full: np.ndarray) -> list[Discharge]:
     """Look between one full point and the next for a discharge to the cut-off."""
     leaves_full = np.flatnonzero(full & ~np.append(full[1:], False))
-    found, unloaded = [], trace.weakest - step_resistance(trace) * trace.current
+    found, unloaded = [], trace.weakest - trace.resistance * trace.current
     for start, stop in pairwise(np.union1d(leaves_full, trace.bounds)):
         depth = trace.charge[start] - trace.charge[start:stop]
         end = start + int(depth.argmax())

@@ -1,13 +1,14 @@
 """Count the charge along a raw log, and find the gaps that cut the count."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 from scipy.ndimage import median_filter, uniform_filter1d
 
-from .._contract import Floats, Ints, Log, signal_kind
+from .._contract import Floats, Ints, Log, signal_kind, step_resistance
 from ..exceptions import DataError
 from ._counters import read_counters
 
@@ -27,6 +28,14 @@ class Trace:
     rests: Ints  # rows after a gap that is only presumed to have been a rest
     is_counted: np.ndarray  # whether a counter gave the step
     n_cells: int
+
+    @cached_property
+    def resistance(self) -> float:
+        """The voltage's usual answer to a step in current, in Ω."""
+        jumps = np.abs(np.diff(self.current)) * ~self.log.openings[1:]
+        # Steps are sized by their own mean, since one peak would dwarf them all.
+        large = (jumps > 0) & (jumps >= (jumps @ jumps) / (jumps.sum() or 1) / 2)
+        return step_resistance(self.voltage, self.current, large, min_jump=0)
 
 
 def make_trace(log: Log) -> Trace:

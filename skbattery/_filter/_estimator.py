@@ -359,5 +359,5 @@ def validate_signals(estimator: FilteredSOC, X: Any, *, reset: bool = False) -> 
         signals=["voltage", "current"],
         optional=["temperature"],
         allow_nan=["voltage"] if has_names(X) else False,
-        mend=drop_impossible_voltages,
+        repair=drop_impossible_voltages,
     )

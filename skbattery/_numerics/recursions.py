@@ -33,7 +33,7 @@ def lag(drive: Floats, rates: Floats, segments: Ints) -> Floats:
     return lagged
 
 
-def count_over_holes(log: Log, current: Floats) -> Floats:
+def count_over_gaps(log: Log, current: Floats) -> Floats:
     """Return the Ah passed since each run's start.
 
     A discharge test holds its current, so here a gap in the log is counted too.

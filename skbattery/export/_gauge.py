@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from .._contract import HOLE_RULE
+from .._contract import GAP_RULE
 from .._filter import FULL, REJECTED, SPIKE, FittedFilter
 from .._gauge import N_BLOCKS, N_SAMPLES
 from ._declarations import Declarations
@@ -19,7 +19,7 @@ def declare_gauge(estimator: Any) -> tuple[dict[str, int], Declarations]:
     model, constants = fitted.start_gauge().model, Declarations()
     low, high = fitted.voltage_limits
     limits = {"lowest_voltage": low, "highest_voltage": high}
-    constants.record("contract", HOLE_RULE)
+    constants.record("contract", GAP_RULE)
     constants.record("inputs", limits | {"soc_scale": fitted.soc_scale})
     constants.record(
         "c", dict(zip(model.settings.dtype.names, model.settings.item(0), strict=True))

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from .. import __version__
-from .._contract import HOLE_RULE, SIGNALS, usual_temperature
+from .._contract import GAP_RULE, SIGNALS, usual_temperature
 from .._files.formats import check_replaceable, replacing
 from ._declarations import FLOAT_BYTES, Declarations, enum
 from ._gauge import GAUGE_SOURCES, declare_gauge
@@ -177,7 +177,7 @@ def _header(plan: Plan) -> str:
 
 def _source(plan: Plan, header: str, usual_celsius: float) -> str:
     common = Declarations()
-    common.record("contract", HOLE_RULE)
+    common.record("contract", GAP_RULE)
     common.record(
         "inputs",
         {

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from sklearn.utils import check_consistent_length
 
 from .._contract import Log, as_log, order_rows, percent_scale
-from .._numerics.recursions import count_over_holes
+from .._numerics.recursions import count_over_gaps
 from ._style import BLUE, GREY, VERMILION, extremes, finish, get_axes, line_maker
 
 
@@ -159,7 +159,7 @@ def plot_discharge(
     """
     check_consistent_length(X, y_true, y_pred)
     log, axes = as_log(X, ["current"]), get_axes(ax)
-    drawn = count_over_holes(log, -log["current"])
+    drawn = count_over_gaps(log, -log["current"])
     loads = np.bincount(log.run, np.abs(log["current"])) / np.diff(log.starts) + 1e-12
     shades = ScalarMappable(
         LogNorm(loads.min() / 1.1, loads.max() * 1.5), colormaps["viridis"]

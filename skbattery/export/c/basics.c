@@ -71,7 +71,7 @@ static int advance_clock(float step, float *usual)
         *usual = step;
         return step > contract.longest_first_step;
     }
-    const float limit = most(contract.shortest_hole, contract.hole_in_usual_steps * *usual);
+    const float limit = most(contract.shortest_gap, contract.gap_in_usual_steps * *usual);
     *usual += 0.2f * (least(step, limit) - *usual);
     return step > limit;
 }
