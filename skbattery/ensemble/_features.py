@@ -78,8 +78,8 @@ def compute_features(
             features[row] = np.nan
             continue
         step, clock.since_voltage = clock.since_voltage, 0.0
-        hole, clock.usual_step = advance_clock(step, clock.usual_step)
-        if hole or weights[0] == 0:
+        is_gap, clock.usual_step = advance_clock(step, clock.usual_step)
+        if is_gap or weights[0] == 0:
             weights[:] = voltage_sums[:] = current_sums[:] = 0.0
             step = period
         if step != last_step:

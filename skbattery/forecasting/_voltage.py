@@ -27,13 +27,13 @@ from .._utils.params import (
     seed_estimator,
 )
 from ..exceptions import DataError
-from ._discharge import validate_discharges
-from ._voltage_features import (
+from ._discharge import (
     Scales,
     describe,
     make_examples,
     measure_scales,
     to_change,
+    validate_discharges,
     voltage_at,
 )
 

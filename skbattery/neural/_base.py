@@ -164,7 +164,7 @@ class _Network(TrainingParameters, BatteryEstimator, metaclass=ABCMeta):
 
     def _default_epochs(self, n_examples: int) -> int:
         n_batches = math.ceil(n_examples / self.batch_size)
-        n_epochs = math.ceil(max(self._default_updates / n_batches, 3) / self._pace)
+        n_epochs = math.ceil(max(self._default_updates / n_batches, 3) / self._speedup)
         return min(n_epochs, self._most_default_epochs)
 
     def _build(self, seed: int, weights: dict[str, NDArray[Any]] | None) -> Any:

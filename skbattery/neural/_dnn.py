@@ -75,7 +75,7 @@ class DNNRegressor(_NetworkRegressor):
     optimizer: str = "soap"
 
     @property
-    def _pace(self) -> int:
+    def _speedup(self) -> int:
         return 15 if self.optimizer == "soap" else 1
 
     def _architecture(self, log: Log, y: Floats) -> dict[str, Any]:

@@ -1,9 +1,10 @@
-"""The skorch training loop that every network shares."""
+"""The skorch training loop that every network shares, and its callbacks."""
 
 import math
 import traceback
 from abc import ABCMeta, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
+from copy import copy
 from dataclasses import dataclass
 from functools import partial
 from numbers import Integral, Real
@@ -11,16 +12,20 @@ from typing import Any
 
 import numpy as np
 import torch
+from sklearn.dummy import DummyRegressor
+from sklearn.metrics import get_scorer
 from sklearn.utils import check_scalar
 from skorch import NeuralNet
-from skorch.callbacks import EarlyStopping
+from skorch.callbacks import Callback, EarlyStopping, LRScheduler
+from skorch.callbacks.scoring import ScoringBase
 from torch import Tensor, nn
 from torch.nn import functional
+from tqdm import tqdm
 
+from .._base.targets import Answered
 from .._contract import Floats
 from .._utils.params import check_choice, check_fraction, check_positive
 from .._utils.progress import make_bar
-from ._callbacks import SCHEDULES, Monitor, Schedule, adapt, needs_schedule
 from ._soap import SOAP
 from ._torch_state import Dropout
 
@@ -39,6 +44,9 @@ LOSSES: dict[str, Callable[..., Tensor]] = {
     "mae": functional.l1_loss,
     "huber": partial(functional.smooth_l1_loss, beta=0.1),
 }
+SCHEDULES = ("one_cycle", "cosine", "step", "constant")
+# Takes scaled targets and outputs, and returns the labelled ones in the user's unit.
+Unscale = Callable[[Any, Any], tuple[Floats, Floats]]
 
 
 @dataclass(kw_only=True, repr=False, eq=False)
@@ -64,7 +72,7 @@ class TrainingParameters:
     random_state: Any = None
 
     @property
-    def _pace(self) -> int:
+    def _speedup(self) -> int:
         """About how many of AdamW's steps one of this optimizer's is worth."""
         return 1
 
@@ -187,7 +195,7 @@ def train(
         module,
         criterion=_Loss(settings.loss, target),
         optimizer=OPTIMIZERS[settings.optimizer],
-        optimizer__weight_decay=settings.weight_decay * settings._pace,
+        optimizer__weight_decay=settings.weight_decay * settings._speedup,
         lr=settings.learning_rate,
         max_epochs=n_epochs,
         batch_size=settings.batch_size,
@@ -223,3 +231,115 @@ def _fit(net: NeuralNet, examples: Examples) -> None:
         if not isinstance(frame.f_locals.get("self"), EarlyStopping):
             raise
     net.notify("on_train_end", X=examples, y=None)
+
+
+@dataclass(eq=False)
+class Schedule(Callback):
+    """Set the learning rate before each batch."""
+
+    kind: str
+    n_batches: int
+    decay_epochs: int
+
+    def on_train_begin(self, net: NeuralNet, **_: Any) -> None:
+        self.epoch_, self.rate_ = (
+            -1,
+            None,
+        )  # a checkpoint brings its own history and rate
+
+    def on_epoch_begin(self, net: NeuralNet, **_: Any) -> None:
+        self.epoch_, self.batch_ = self.epoch_ + 1, 0
+
+    def on_batch_begin(self, net: NeuralNet, training: bool = False, **_: Any) -> None:
+        if not training:
+            return
+        group = net.optimizer_.param_groups[0]
+        if self.rate_ is not None and group["lr"] not in (self.rate_, net.lr):
+            raise ValueError(
+                f"A callback sets the learning rate, and so does schedule="
+                f'{self.kind!r}. Pass schedule="constant" to leave it to the callback.'
+            )
+        part = min((self.batch_ + 0.5) / self.n_batches, 1)
+        progress = (self.epoch_ + part) / net.max_epochs
+        group["lr"] = self.rate_ = net.lr * self._factor(progress)
+        self.batch_ += 1
+
+    def _factor(self, progress: float) -> float:
+        if self.kind == "step":
+            return 0.1 ** (self.epoch_ // self.decay_epochs)
+        warm_up = 0.15 if self.kind == "one_cycle" else 0.0
+        if progress < warm_up:
+            return progress / warm_up
+        return math.cos(math.pi / 2 * (progress - warm_up) / (1 - warm_up)) ** 2
+
+
+@dataclass(eq=False)
+class Monitor(Callback):
+    """Show progress, and refuse to go on from a loss that is not a number."""
+
+    bar: tqdm | None
+
+    def on_epoch_end(self, net: NeuralNet, **_: Any) -> None:
+        loss = net.history[-1]["train_loss"]
+        if not math.isfinite(loss):
+            raise ValueError(
+                f"Training diverged in epoch {len(net.history)}: the loss is {loss}. "
+                f"Lower learning_rate from {net.lr}."
+            )
+        if self.bar is not None:
+            self.bar.set_postfix(loss=f"{loss:.3g}", refresh=False)
+            self.bar.update()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"bar": None}  # a Checkpoint may pickle the whole net
+
+
+def needs_schedule(kind: str, callbacks: Sequence[Any]) -> bool:
+    """Say whether the rate is ours to set, or is left to a user's ``LRScheduler``."""
+    has_scheduler = any(isinstance(_bare(each), LRScheduler) for each in callbacks)
+    if has_scheduler and kind not in ("one_cycle", "constant"):
+        raise ValueError(
+            f"An LRScheduler and schedule={kind!r} would both set the learning rate. "
+            "Leave schedule out."
+        )
+    return not has_scheduler and kind != "constant"
+
+
+def adapt(entry: Any, holds_out: bool, unscale: Unscale) -> Any:
+    """Return a user's callback, or its (name, callback) pair, as the net can use it."""
+    callback = _bare(entry)
+    is_scoring = isinstance(callback, ScoringBase)
+    watches_held_out = str(getattr(callback, "monitor", "")).startswith("valid")
+    if isinstance(callback, LRScheduler):  # most policies ignore their monitor
+        watches_held_out &= "Plateau" in str(callback.policy)
+    if not holds_out and (watches_held_out or (is_scoring and not callback.on_train)):
+        other = "on_train=True" if is_scoring else 'a monitor of "train_loss"'
+        raise ValueError(
+            f"{type(callback).__name__} watches held-out data, and none is held out. "
+            f"Pass early_stopping=True, or give it {other}."
+        )
+    if not is_scoring:
+        return entry
+    adapted = copy(callback).initialize()
+    scoring = _InOwnUnit(get_scorer(adapted.scoring_ or "r2"), unscale)
+    # The cached outputs are the only ones that match the batches, which are drawn anew.
+    adapted.set_params(name=adapted.name_, scoring=scoring, use_caching=True)
+    return (entry[0], adapted) if isinstance(entry, tuple) else adapted
+
+
+def _bare(entry: Any) -> Any:
+    return entry[1] if isinstance(entry, tuple) else entry
+
+
+@dataclass
+class _InOwnUnit:
+    """Scores in the unit of the user's target, and not in the network's."""
+
+    scorer: Any
+    unscale: Unscale
+
+    def __call__(self, net: NeuralNet, X: Any, y: Any) -> float:
+        truth, answers = self.unscale(np.asarray(y), net.predict(X))
+        is_sklearns = isinstance(self.scorer, type(get_scorer("r2")))
+        model = Answered(DummyRegressor() if is_sklearns else net, answers)
+        return self.scorer(model, X, truth)

@@ -30,8 +30,7 @@ from .._cycles import PERCENT_EDGES
 from .._utils.options import option
 from .._utils.params import check_positive
 from ..exceptions import DataError
-from ._charge_features import Run, feature_names, find_charges
-from ._charge_history import LEAST_CURRENT, ChargeHistory
+from ._charges import LEAST_CURRENT, ChargeHistory, Run, feature_names, find_charges
 
 _MOST_CHARGES = 3  # between two discharges; more means that discharges went unlogged
 _CUTOFF_SLACK = 0.02  # of the cut-off, for the error of a sensor
@@ -170,7 +169,7 @@ def discharge_curves(log: pd.DataFrame) -> Iterator[tuple[Any, dict[int, Floats]
     ):
         curves = {}
         for number, _, rows in _cycles(run, numbers, label):
-            if rows and not run.after_hole[rows][1:].any():
+            if rows and not run.after_gap[rows][1:].any():
                 drawn = run.charge[max(rows.start - 1, 0)] - run.charge[rows]
                 curves[number] = np.array([run.voltage[rows], drawn])
         yield label, curves
@@ -237,7 +236,7 @@ def _cycles(
     """Yield each cycle's number, the rows before its discharge, and that discharge."""
     found: list[_Cycle]
     least = 0.01 * usual_swing(run.charge)
-    discharges = split_discharges(run.charge, run.voltage, run.current, run.after_hole)
+    discharges = split_discharges(run.charge, run.voltage, run.current, run.after_gap)
     if numbers is not None:
         numbers = pd.Series(numbers).ffill().bfill().to_numpy()
         if _share_a_number(run, discharges, numbers):
@@ -287,7 +286,7 @@ def _with_lone_charges(run: Run, found: list[_Cycle]) -> list[_Cycle]:
         stops = [
             earlier[-1] + 1
             for earlier, later in pairwise(find_charges(run, rows, least_current))
-            if not has_discharges or run.after_hole[earlier[-1] + 1 : later[1]].any()
+            if not has_discharges or run.after_gap[earlier[-1] + 1 : later[1]].any()
         ]
         if not has_discharges or len(stops) >= _MOST_CHARGES:
             ends += [(lone, None) for lone in stops]
@@ -310,7 +309,7 @@ def _capacities(
     capacity, lowest, middle, step = np.full((4, len(discharges)), np.nan)
     volts = None if isinstance(cutoff, str) else cutoff
     for number, rows in enumerate(discharges):
-        if rows is None or run.after_hole[rows][1:].any():
+        if rows is None or run.after_gap[rows][1:].any():
             continue
         voltage, last = run.voltage[rows], rows.stop - 1
         lowest[number], middle[number] = voltage.min(), np.median(voltage)

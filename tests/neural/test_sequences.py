@@ -15,7 +15,7 @@ from skbattery.neural import (
     RecursiveCNNRegressor,
     RecursiveEmbedding,
 )
-from skbattery.neural._grid import Grid
+from skbattery.neural._sequence import Grid
 from skbattery.neural._torch_state import build_module
 from skbattery.neural._tree import Tree
 from tests.support import data, fitted, make_log, rmse
