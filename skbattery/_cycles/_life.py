@@ -5,26 +5,48 @@ them as a multiple of the cycles seen, which suits a varied one. A third sees on
 shape of the fade, and takes over for a cell that is unlike any in training.
 """
 
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any, NamedTuple, TypedDict
 
 import numpy as np
+import pandas as pd
 
-from .._contract import Floats, Ints
+from .._contract import Floats, Ints, Log
+from .._numerics.intervals import error_quantiles, quantile_at
 from .._utils.progress import tracked
-from ._fade import BEST
-from ._forest import fit_forest, predict_forest
-from ._intervals import LEVELS, error_at
+from ._regressors import Forest, fit_forest, predict_forest
 
+FADE_CONSTANTS: dict[str, Any] = {
+    "median_cycles": 5,  # capacity that returns after a rest does not outlast these
+    # Each window is a share of the cycles seen so far.
+    "level_window": (0.95, 1.0),
+    "first_window": (0.0, 0.1),
+    "slope_windows": [
+        (0.9, 1),
+        (0.75, 1),
+        (0.5, 1),
+        (0.5, 0.75),
+        (0.25, 0.5),
+        (0, 0.25),
+    ],
+    "least_margin": 0.002,  # of SOH above the threshold, as a divisor
+    # A new cell may start under the threshold, and go on to gain:
+    "climb": 5.0,  # times what it did in the later half of its cycles
+    "first_hope": 0.05,  # of SOH, after its first cycle
+}
+_BEST = 1  # the column of the fade's shape that has the highest level so far
+_ROWS_IN_LIFE = 80  # of each training cell, so that long lives count for no more
+_ROWS_IN_USE = 5  # of each stretch that stands for a used cell
+_SHORT_LIFE = 30  # rows
 _CUSHION = 0.1  # of a life; without it, the last few cycles would dominate a logarithm
-# Shares of a life, each with its own errors.
 _PHASES = np.array([0.0, 0.15, 0.4, 0.7, 0.95])
 _WEIGHTS = np.linspace(0, 1, 11)
 _NEW_MARGIN = 0.8  # of a new cell's SOH above the threshold; with less it was used
-# The third takes over beyond the fleet's lives by this quantile of its own errors.
-_USUAL_MISS = 0.95
+_WIDEST = 2.0  # an interval's half-width, in the logarithm
 
-# How a training cell is shown: as it was, from mid-life on, or with a short life.
-WHOLE, USED, HASTENED = range(3)
+# The variants of a training cell: as it was, from mid-life on, or with a short life.
+WHOLE, USED, SHORTENED = range(3)
 
 
 class Cycles(NamedTuple):
@@ -39,17 +61,121 @@ class Cycles(NamedTuple):
         return Cycles(*(part[rows] for part in self))
 
 
+class _Forests(TypedDict):
+    cycles: Forest  # of log(left + cushion)
+    cushion: float
+    multiple: Forest  # of log(left / seen + share)
+    shape: Forest  # of the same, from the fade's shape alone
+    share: float
+
+
+class LifeModel(_Forests):
+    """The three forests, and how they did on held-out cells."""
+
+    phases: Floats  # shares of a life, each with its own weight and errors
+    weights: Floats  # of the second forest, against the first
+    lives: Floats  # the logarithms of the shortest and the longest in training
+    usual_miss: Floats  # the third's 95 % error; that far beyond those, it takes over
+    least_best: float  # a cell whose margin was never above this is a used one
+    error_quantiles: Floats  # of the blend and of the third: (2, phases, levels, 1)
+
+
+def cycles_seen(log: Log, cycle_length: float) -> Floats:
+    """Return the cycles since each run began, counting its first."""
+    return log.time - log.time[log.starts[log.run]] + cycle_length
+
+
+def smooth_soh(log: Log, soh: Floats, c: dict[str, Any]) -> Floats:
+    """Return each run's trailing median, unless its rows are too far apart for one."""
+    n_rows, by_run = c["median_cycles"], pd.Series(soh).groupby(log.run)
+    median = by_run.rolling(n_rows, min_periods=1).median().to_numpy()
+    first = np.maximum(np.arange(len(log)) - n_rows + 1, log.starts[log.run])
+    return np.where(log.time - log.time[first] < 2 * n_rows, median, soh)
+
+
+def past_end_of_life(log: Log, margin: Floats, c: dict[str, Any]) -> np.ndarray:
+    """Say which rows are under the threshold, and not still on their way up to it."""
+    first = log.starts[log.run]
+    was_above = pd.Series(margin > 0).groupby(log.run).cummax().to_numpy()
+    n_before = np.arange(len(log)) - first
+    gain = margin - margin[first + n_before // 2]
+    may_gain = c["climb"] * gain + c["first_hope"] / (n_before + 1)
+    return (margin <= 0) & (was_above | (margin + may_gain <= 0))
+
+
+def describe_fade(log: Log, seen: Floats, margin: Floats, c: dict[str, Any]) -> Floats:
+    """Return the level, slopes and bends of ``margin``, the SOH less the threshold."""
+    return np.vstack([_describe_run(seen[r], margin[r], c) for r in log.runs()])
+
+
+def _describe_run(seen: Floats, margin: Floats, c: dict[str, Any]) -> Floats:
+    sums = np.cumsum([np.ones(len(seen)), seen, margin], axis=1)
+    sums, n_rows = np.pad(sums, [(0, 0), (1, 0)]), np.arange(len(seen)) + 1
+
+    def mean(start: float, end: float) -> Floats:
+        """Return a window's mean cycle and margin; it holds one row at least."""
+        stop = np.searchsorted(seen, end * seen, "right").clip(1, n_rows)
+        first = np.minimum(np.searchsorted(seen, start * seen, "right"), stop - 1)
+        total = sums[:, stop] - sums[:, first]
+        return total[1:] / total[0]
+
+    def slope(start: float, end: float) -> Floats:
+        """Return the change that a window's rate would make in all the cycles seen."""
+        run, rise = mean((start + end) / 2, end) - mean(start, (start + end) / 2)
+        return rise * seen / np.maximum(run, seen[0])
+
+    level, first = mean(*c["level_window"])[1], mean(*c["first_window"])[1]
+    best, room = np.maximum.accumulate(level), np.maximum(level, c["least_margin"])
+    slopes = [slope(*window) for window in c["slope_windows"]]
+    now, lately, _, earlier, early, _ = slopes
+    lost = best - level
+    levels = level, best, lost, first - level, lost / (lost + room)
+    bends = now - lately, lately - earlier, earlier - early
+    # A knee shows as a slope that steepens, against the margin that is left.
+    ratios = (
+        *(-3 * each / room for each in slopes[:3]),
+        5 * (earlier - lately) / room,
+        lately / np.minimum(earlier, -c["least_margin"]),
+    )
+    return np.column_stack([*levels, *slopes, *bends, *np.arcsinh(ratios)])
+
+
+def make_variants(
+    log: Log, left: Floats, cycle_length: float, rng: np.random.RandomState
+) -> Iterator[tuple[int, Ints, Log, Floats]]:
+    """Yield each variant's kind, its rows, a log of them, and their weights."""
+    position = np.arange(len(log)) - log.starts[log.run]
+    is_alive = (np.roll(left, 1) > 0) | (position == 0)
+    n_alive = np.bincount(log.run, is_alive)[log.run]
+    yield WHOLE, np.arange(len(log)), log, is_alive * _ROWS_IN_LIFE / n_alive
+
+    for keeps_numbers in (False, False, True):
+        start = np.floor(rng.uniform(0, 0.9, log.n_runs)[log.run] * n_alive)
+        part = log.subset(rows := is_alive & (position >= start))
+        seen = cycles_seen(part, cycle_length)
+        if not keeps_numbers:
+            part = replace(part, time=seen - cycle_length + log.time.min())
+        weight = 1 / (seen + 3 * cycle_length)  # most of it soon after the start
+        weight *= _ROWS_IN_USE / np.bincount(part.run, weight)[part.run]
+        yield USED, np.flatnonzero(rows), part, weight
+
+    rows = is_alive & ((position + 1) % np.maximum(n_alive // _SHORT_LIFE, 1) == 0)
+    part = log.subset(rows)
+    time = (np.arange(len(part)) - part.starts[part.run]) * cycle_length
+    yield SHORTENED, np.flatnonzero(rows), replace(part, time=time), np.ones(len(part))
+
+
 def fit_life(
     X: Cycles,
     left: Floats,
     kind: Ints,
-    trusted: np.ndarray,
+    observed: np.ndarray,
     folds: Ints,
     n_cells: int,
     n_trees: int,
     seed: int,
-) -> dict[str, Any]:
-    """Fit the forests, and weigh them by the ``trusted`` rows of held-out cells."""
+) -> LifeModel:
+    """Fit the forests, and weigh them on held-out cells whose life was ``observed``."""
     totals = np.empty((3, len(left)))
     for fold in tracked(np.unique(folds), "Holding cells out"):
         held = folds == fold
@@ -59,56 +185,66 @@ def fit_life(
             X.take(rest), left[rest], kind[rest], -(-n_trees // 3), seed
         )
         totals[:, held] = _totals(forests, X.take(held))
-    life = _fit_forests(X, left, kind, n_trees, seed) | {"phases": _PHASES}
-    life["least_best"] = _NEW_MARGIN * np.quantile(X.shape[kind == WHOLE, BEST], 0.05)
-    trusted = trusted & (kind != HASTENED)
-    totals, seen, left = totals[:, trusted], X.seen[trusted], left[trusted]
-    truth, phases = np.log(seen + left), _phases(seen, totals)
-    usual = _by_phase(phases[0], np.ones(len(seen), dtype=bool))
-    own = _by_phase(phases[1], kind[trusted] == WHOLE)
+    forests = _fit_forests(X, left, kind, n_trees, seed)
+    least_best = _NEW_MARGIN * np.quantile(X.shape[kind == WHOLE, _BEST], 0.05)
+
+    scored = observed & (kind != SHORTENED)
+    truth, phases = np.log(X.seen + left), _phases(X.seen, totals)
+    usual = _by_phase(phases[0], scored)
+    own = _by_phase(phases[1], scored & (kind == WHOLE))
     blends = totals[0] + _WEIGHTS[:, None] * (totals[1] - totals[0])
-    misses = np.abs(np.expm1(blends - truth))
-    life["weights"] = _WEIGHTS[[misses[:, rows].mean(1).argmin() for rows in usual]]
-    blend = _blend(life, seen, totals)
-    miss = np.abs(totals[2] - truth)
-    life["lives"] = np.array([truth[kind[trusted] == WHOLE].min(), truth.max()])
-    life["usual_miss"] = np.array([np.quantile(miss[x], _USUAL_MISS) for x in own])
+    errors = np.abs(np.expm1(blends - truth))
+    weights = _WEIGHTS[[errors[:, rows].mean(1).argmin() for rows in usual]]
+    blend = _blend(totals, np.interp(phases[0], _PHASES, weights))
     quantiles = [
-        [np.quantile(_error(life, seen, total, left)[x], LEVELS[::5]) for x in groups]
+        [error_quantiles(_error(X.seen, total, left)[x], n_cells, 5) for x in groups]
         for total, groups in ((blend, usual), (totals[2], own))
     ]
-    # Errors go by cell, so a few cells are a small sample however many rows.
-    return life | {
-        "error_quantiles": np.array(quantiles)[..., None] * (1 + 2 / n_cells)
+    return {
+        **forests,
+        "phases": _PHASES,
+        "weights": weights,
+        "lives": np.array([truth[scored & (kind == WHOLE)].min(), truth[scored].max()]),
+        "usual_miss": np.array(
+            [np.quantile(abs(totals[2] - truth)[x], 0.95) for x in own]
+        ),
+        "least_best": least_best,
+        "error_quantiles": np.array(quantiles)[..., None],
     }
 
 
-def predict_life(life: dict[str, Any], X: Cycles, confidence: float) -> Floats:
-    """Return four rows, of which the first is the cycles left.
+def predict_life(
+    life: LifeModel, X: Cycles, confidence: float, widening: Floats
+) -> tuple[Floats, Floats]:
+    """Return the cycles left and their two bounds, as rows, and the cell's novelty.
 
-    Their interval is even in the logarithm of that plus the second, and the third is
-    its half-width. The last says how unlike those of training the cell is, from 0 to 1.
+    That says how unlike those of training its fade is, from 0 to 1. ``widening`` is a
+    factor on the interval, in the logarithm.
     """
     totals = _totals(life, X)
-    blend, phases = _blend(life, X.seen, totals), _phases(X.seen, totals)
-    miss = np.interp(phases[1], life["phases"], life["usual_miss"]) + 1e-9
+    phases = _phases(X.seen, totals)
+    blend = _blend(totals, np.interp(phases[0], life["phases"], life["weights"]))
+    usual_error = np.interp(phases[1], life["phases"], life["usual_miss"]) + 1e-9
     beyond = np.abs(totals[2] - totals[2].clip(*life["lives"]))
-    unlike = np.clip(2 * beyond / miss - 1, 0, 1)
+    novelty = np.clip(2 * beyond / usual_error - 1, 0, 1)
     # The third knows only cells from new, and those only once they have faded a little.
-    unlike *= (X.shape[:, BEST] > life["least_best"]) & (phases[1] > life["phases"][1])
-    total = np.exp(blend + unlike * (totals[2] - blend))
-    errors = error_at(life["error_quantiles"], confidence)[..., 0]
+    is_new = X.shape[:, _BEST] > life["least_best"]
+    novelty *= is_new & (phases[1] > life["phases"][1])
+    total = np.exp(blend + novelty * (totals[2] - blend))
+    errors = quantile_at(life["error_quantiles"][..., 0], confidence, axis=-1)
     usual, own = (np.interp(phases[k], life["phases"], errors[k]) for k in (0, 1))
-    reach = np.hypot(usual, unlike * own)
-    return np.array(
-        [(total - X.seen).clip(min=0), life["share"] * total, reach, unlike]
-    )
+    offsets = np.outer([0, -1, 1], np.hypot(usual, novelty * own))
+    cushion = life["share"] * total
+    widest = np.abs(offsets).clip(min=_WIDEST)
+    factors = np.exp((offsets * widening).clip(-widest, widest))
+    left = (total - X.seen).clip(min=0)
+    return ((left + cushion) * factors - cushion).clip(min=0), novelty
 
 
 def _fit_forests(
     X: Cycles, left: Floats, kind: Ints, n_trees: int, seed: int
-) -> dict[str, Any]:
-    real, from_new = kind != HASTENED, kind != USED
+) -> _Forests:
+    real, from_new = kind != SHORTENED, kind != USED
     cushion = _CUSHION * np.median((X.seen + left)[real])
     everything = _everything(X)[real]
     cycles = np.log(left + cushion)[:, None]
@@ -128,21 +264,14 @@ def _everything(X: Cycles) -> Floats:
     return np.column_stack([np.log(X.seen), X.shape, X.others])
 
 
-def _totals(life: dict[str, Any], X: Cycles) -> Floats:
+def _totals(life: _Forests, X: Cycles) -> Floats:
     """Return each forest's logarithm of the cycles seen and left together."""
     everything = _everything(X)
-    cycles, multiple, shape = (
-        np.exp(predict_forest(life[name], inputs)[:, 0])
-        for name, inputs in [
-            ("cycles", everything),
-            ("multiple", everything),
-            ("shape", X.shape),
-        ]
-    )
-    left = (
-        cycles - life["cushion"],
-        *((x - life["share"]) * X.seen for x in (multiple, shape)),
-    )
+    cycles = np.exp(predict_forest(life["cycles"], everything)[:, 0])
+    multiple = np.exp(predict_forest(life["multiple"], everything)[:, 0])
+    shape = np.exp(predict_forest(life["shape"], X.shape)[:, 0])
+    multiples = np.array([multiple, shape]) - life["share"]
+    left = np.vstack([cycles - life["cushion"], multiples * X.seen])
     return np.log(X.seen + np.clip(left, 0, None))
 
 
@@ -157,11 +286,10 @@ def _by_phase(phase: Floats, rows: np.ndarray) -> list[np.ndarray]:
     return [group if group.any() else rows for group in groups]
 
 
-def _blend(life: dict[str, Any], seen: Floats, totals: Floats) -> Floats:
-    weight = np.interp(_phases(seen, totals)[0], life["phases"], life["weights"])
+def _blend(totals: Floats, weight: Floats) -> Floats:
     return totals[0] + weight * (totals[1] - totals[0])
 
 
-def _error(life: dict[str, Any], seen: Floats, total: Floats, left: Floats) -> Floats:
-    unit = life["share"] * np.exp(total)
-    return np.abs(np.log((left + unit) / (np.exp(total) - seen + unit)))
+def _error(seen: Floats, total: Floats, left: Floats) -> Floats:
+    cushion = _CUSHION * np.exp(total)
+    return np.abs(np.log((left + cushion) / (np.exp(total) - seen + cushion)))

@@ -1,9 +1,9 @@
-"""Hold rows out inside an estimator, keeping neighbouring rows on the same side."""
+"""Choose rows inside an estimator. Neighbouring rows are held out together."""
 
 import numpy as np
 from numpy.typing import NDArray
 
-from .._contract import Ints, Log
+from .._contract import Floats, Ints, Log
 from ..exceptions import DataError
 
 
@@ -44,3 +44,10 @@ def hold_out(log: Log, share: float, rng: np.random.RandomState) -> NDArray[np.b
         unit = np.arange(len(log)) * n_units // len(log)
     n_held = min(max(round(share * n_units), 1), n_units - 1)
     return np.isin(unit, rng.choice(n_units, n_held, replace=False))
+
+
+def repeat_by_weight(weights: Floats) -> Ints:
+    """Repeat each row about as often as its weight says, and take two at least."""
+    n_rows = max(round(weights.sum()), 2)
+    marks = (np.arange(n_rows) + 0.5) / n_rows * weights.sum()
+    return np.searchsorted(np.cumsum(weights), marks)

@@ -40,5 +40,20 @@ def mute_idle(log: Log, scale: Floats) -> Floats:
     return np.where(np.ptp(log.values, axis=0) > 0, scale, np.inf)
 
 
+def fit_whitening(Z: Floats, ridge: float | Floats) -> Floats:
+    """Return the lower triangle that decorrelates standardised columns.
+
+    ``ridge`` is added to their variances, so that twin columns do not magnify noise.
+    """
+    covariance = Z.T @ Z / len(Z) + ridge * np.eye(Z.shape[1])
+    return np.tril(np.linalg.inv(np.linalg.cholesky(covariance)))
+
+
+def mahalanobis(Z: Floats, whitening: Floats) -> Floats:
+    """Return each standardised row's Mahalanobis distance from the mean."""
+    whitened = Z @ whitening.T
+    return np.sqrt(np.einsum("ij,ij->i", whitened, whitened))
+
+
 def _is_scaled(temperature: Floats) -> bool:
     return bears_scaler_mark(temperature) or np.abs(temperature).max() == 1

@@ -14,7 +14,7 @@ from .._circuit import (
 )
 from .._contract import Floats
 from .._filter import Readings
-from .._numerics.scaling import mean_and_scale
+from .._numerics.scaling import fit_whitening, mahalanobis, mean_and_scale
 from .._utils.jit import jit_in_place
 from ._features import (
     TEMPERATURE,
@@ -71,7 +71,10 @@ class LearnedMeasurement(NamedTuple):
             std_tables=np.empty(0),
             slope_tables=np.empty(0),
         )
-        return learned._replace(whitening=_fit_whitening(learned.inputs(features)))
+        inputs = learned.inputs(features)
+        whitening = fit_whitening(inputs, _LEAST_VARIANCE)
+        usual = max(np.quantile(mahalanobis(inputs, whitening), _USUAL_SHARE), 1.0)
+        return learned._replace(whitening=whitening * _USUAL_DISTANCE / usual)
 
     def with_errors(
         self,
@@ -108,8 +111,7 @@ class LearnedMeasurement(NamedTuple):
         """Write an estimate, its spread and its slope into each reading."""
         features = compute_features(readings, self.period, self.time_constants, means)
         inputs, excess = self._standardize(features)
-        whitened = inputs @ self.whitening.T
-        distance = np.sqrt(np.einsum("ij,ij->i", whitened, whitened))
+        distance = mahalanobis(inputs, self.whitening)
         excess = np.maximum(excess, distance - self.usual_distance)
         fullness = features[:, fullness_columns(len(self.time_constants))]
         _describe(
@@ -124,14 +126,6 @@ class LearnedMeasurement(NamedTuple):
             self.least_temperature_scale, inputs, excess,
         )  # fmt: skip
         return inputs, excess
-
-
-def _fit_whitening(inputs: Floats) -> Floats:
-    covariance = inputs.T @ inputs / len(inputs)
-    covariance += _LEAST_VARIANCE * np.eye(len(covariance))
-    whitening = np.tril(np.linalg.inv(np.linalg.cholesky(covariance)))
-    usual = np.quantile(np.linalg.norm(inputs @ whitening.T, axis=1), _USUAL_SHARE)
-    return whitening * _USUAL_DISTANCE / max(usual, 1.0)
 
 
 @jit_in_place

@@ -108,11 +108,11 @@ class SOHRegressor(MultiOutputMixin, CycleModel):
             same 90 % interval as :meth:`predict_interval`.
         """
         log = self._validate(X)
-        soh, reach = (
+        soh, half_width = (
             log.restore(part).reshape(len(log), *self.output_shape_)
             for part in self._blend(log, self._STD_CONFIDENCE)
         )
-        return (soh, reach / self._STD_SIGMAS) if return_std else soh
+        return (soh, half_width / self._STD_SIGMAS) if return_std else soh
 
     def predict_interval(self, X: Any, confidence: float = 0.9) -> Floats:
         """Bound the SOH by the errors made on held-out training cells.
@@ -133,8 +133,8 @@ class SOHRegressor(MultiOutputMixin, CycleModel):
             The lower and the upper bound.
         """
         log = self._validate(X)
-        estimate, reach = self._blend(log, confidence)
-        bounds = np.stack([estimate - reach, estimate + reach], axis=-1)
+        estimate, half_width = self._blend(log, confidence)
+        bounds = np.stack([estimate - half_width, estimate + half_width], axis=-1)
         return log.restore(bounds).reshape(len(log), *self.output_shape_, 2)
 
 

@@ -24,7 +24,7 @@ from .._utils.params import check_fraction, check_random_state
 from ..exceptions import DataError
 
 _N_FOLDS = 10
-_REACH = 2.0  # training ranges, past which a feature moves the line no further
+_EXTRAPOLATION = 2.0  # training ranges, past which a feature moves the line no further
 
 
 class CycleLifeRegressor(ReturnsStd, RegressorMixin, BatteryEstimator):
@@ -174,9 +174,10 @@ class CycleLifeRegressor(ReturnsStd, RegressorMixin, BatteryEstimator):
                 f"X compares cycles {cycles}, but fit had {self.cycles_}. Pass the "
                 "same cycles= to summarize_early_life."
             )
-        reach = stats.t.ppf((1 + confidence) / 2, self.n_cells_ - 1) * self.log_error_
+        # Student's interval: one error for each cell is too few for quantiles.
+        usual = stats.t.ppf((1 + confidence) / 2, self.n_cells_ - 1) * self.log_error_
         wider = widening(self.novelty_, log, log.values, np.ones(len(log), dtype=bool))
-        spread = np.outer(np.minimum(reach * wider, max(reach, 3.0)), [0, -1, 1])
+        spread = np.outer(np.minimum(usual * wider, max(usual, 3.0)), [0, -1, 1])
         estimate = _predict(self.model_, log.values) @ self.weights_
         return log.restore(np.exp(estimate[:, None] + spread))
 
@@ -200,11 +201,11 @@ def _check_order(X: Any, y: Any) -> None:
         )
 
 
-def _fit(X: Floats, target: Floats, n_trees: int, seed: int) -> dict[str, Any]:
-    margin = _REACH * np.ptp(X, axis=0)
+def _fit(X: Floats, target: Floats, n_trees: int, seed: int) -> Any:
+    margin = _EXTRAPOLATION * np.ptp(X, axis=0)
     limits = X.min(axis=0) - margin, X.max(axis=0) + margin
-    return fit_members(X, target[:, None], n_trees, seed) | {"limits": limits}
+    return {**fit_members(X, target[:, None], n_trees, seed), "limits": limits}
 
 
-def _predict(model: dict[str, Any], X: Floats) -> Floats:
+def _predict(model: Any, X: Floats) -> Floats:
     return predict_members(model, X.clip(*model["limits"]))[:, 0]

@@ -23,25 +23,8 @@ from .._contract import (
     take_cycles,
     warn,
 )
-from .._cycles import (
-    FADE_CONSTANTS,
-    HASTENED,
-    N_FOLDS,
-    CycleModel,
-    Cycles,
-    clean,
-    cycles_seen,
-    describe_fade,
-    draw_examples,
-    find_spent,
-    fit_life,
-    leaks,
-    predict_life,
-    show_cells,
-    smooth_soh,
-    warn_of_unfamiliar,
-)
-from .._numerics.folds import assign_folds
+from .._cycles import N_FOLDS, CycleModel, clean, leaks, life, warn_of_unfamiliar
+from .._numerics.folds import assign_folds, repeat_by_weight
 from .._numerics.scaling import mean_and_scale
 from .._utils.options import option
 from .._utils.params import check_fraction, check_random_state
@@ -49,7 +32,6 @@ from ..exceptions import DataError
 
 # A test that stopped within this share of its length of the threshold is complete.
 _NEARLY_THERE = 0.2
-_WIDEST = 2.0  # an interval's half-width, in the logarithm
 
 
 class RemainingLifeRegressor(CycleModel):
@@ -113,7 +95,7 @@ class RemainingLifeRegressor(CycleModel):
         self.random_state = random_state
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """Find each cell's end of life, and learn to foresee it.
+        """Find each cell's end of life, and learn to predict it.
 
         Parameters
         ----------
@@ -151,11 +133,10 @@ class RemainingLifeRegressor(CycleModel):
             censored[:] = False
         if censored.any():
             lives = self._impute(log, lives, censored)
-            message = (
+            warn(
                 f"{censored.sum()} cell(s) stopped well short of the threshold, so "
                 "their lives were estimated; see censored_."
             )
-            warn(message)
         self.lives_ = dict(zip(log.labels.tolist(), lives.tolist(), strict=True))
         self.censored_ = log.labels[censored].tolist()
         self._fit_life(log, y, lives, ~censored, sample_weight)
@@ -236,7 +217,7 @@ class RemainingLifeRegressor(CycleModel):
         Returns
         -------
         float
-            1 at best. If no cell's life is known, the only error is to foresee an end
+            1 at best. If no cell's life is known, the only error is to predict an end
             that the cell outlived.
         """
         prediction, truth = self.predict(X), self.target(X, y)
@@ -260,11 +241,11 @@ class RemainingLifeRegressor(CycleModel):
         return named.drop(columns="time") if has_cycle else X
 
     def _fit_life(
-        self, log: Log, y: Any, lives: Floats, trusted: np.ndarray, sample_weight: Any
+        self, log: Log, y: Any, lives: Floats, observed: np.ndarray, sample_weight: Any
     ) -> None:
         rng, folds = check_random_state(self.random_state), assign_folds(log, N_FOLDS)
         soh = log.target(y) / percent_scale(log.target(y), log)
-        self.fade_ = FADE_CONSTANTS | {"threshold": self.threshold}
+        self.fade_ = life.FADE_CONSTANTS | {"threshold": self.threshold}
         self.history_ = _find_history(log, clean(log, self.cleaning_), soh)
         if self.history_ is None:
             soh = self._fit_blend(log, soh[:, None], sample_weight)[:, 0]
@@ -276,24 +257,23 @@ class RemainingLifeRegressor(CycleModel):
         left = (lives[log.run] - log.time).clip(min=0)
         weights = log.weights(sample_weight)
         weights = np.ones(len(log)) if weights is None else weights / weights.mean()
-        parts, chosen = [], []
-        for kind, rows, part, weight in show_cells(log, left, self.cycle_length_, rng):
-            drawn = draw_examples(weights[rows] * weight)
+        seen, parts, chosen = life.cycles_seen(log, self.cycle_length_), [], []
+        variants = life.make_variants(log, left, self.cycle_length_, rng)
+        for kind, rows, part, weight in variants:
+            drawn = repeat_by_weight(weights[rows] * weight)
             cycles = self._describe(part, soh[rows])
-            if kind == HASTENED:  # its cycles left are on the true scale
-                cycles = cycles._replace(
-                    seen=cycles_seen(log, self.cycle_length_)[rows]
-                )
+            if kind == life.SHORTENED:  # its cycles left are on the true scale
+                cycles = cycles._replace(seen=seen[rows])
             parts.append(cycles.take(drawn))
             chosen.append([rows[drawn], np.full(len(drawn), kind)])
         rows, kinds = np.hstack(chosen)
-        self.life_ = fit_life(
-            Cycles(*map(np.concatenate, zip(*parts, strict=True))),
+        self.life_ = life.fit_life(
+            life.Cycles(*map(np.concatenate, zip(*parts, strict=True))),
             left[rows],
             kinds,
-            trusted[log.run[rows]],
+            observed[log.run[rows]],
             folds[rows],
-            trusted.sum(),
+            observed.sum(),
             self.n_estimators,
             rng.randint(2**31 - 1),
         )
@@ -304,12 +284,14 @@ class RemainingLifeRegressor(CycleModel):
             history["line"], clean(log, self.cleaning_)[:, history["column"]]
         )
 
-    def _describe(self, log: Log, soh: Floats) -> Cycles:
-        c, seen = self.fade_, cycles_seen(log, self.cycle_length_)
-        shape = describe_fade(log, seen, smooth_soh(log, soh, c) - c["threshold"], c)
+    def _describe(self, log: Log, soh: Floats) -> life.Cycles:
+        c, seen = self.fade_, life.cycles_seen(log, self.cycle_length_)
+        shape = life.describe_fade(
+            log, seen, life.smooth_soh(log, soh, c) - c["threshold"], c
+        )
         features = self._features(log)
         if self.n_features_in_ == 1:
-            return Cycles(seen, shape, features.age[:, None])
+            return life.Cycles(seen, shape, features.age[:, None])
         first = log.starts[log.run]
         halfway = first + (np.arange(len(log)) - first) // 2
         early = first + np.minimum(
@@ -317,32 +299,28 @@ class RemainingLifeRegressor(CycleModel):
         )
         means = features.means
         others = features.age, means, means - means[halfway], means - means[early]
-        return Cycles(seen, shape, np.column_stack(others))
+        return life.Cycles(seen, shape, np.column_stack(others))
 
     def _estimate(self, log: Log, confidence: float) -> Floats:
         """Return the cycles left and their two bounds, as columns."""
         check_fraction(confidence, "confidence")
         if self.life_ is None:  # formats 1 and 2 blend the cycles left themselves
-            estimate, reach = self._blend(log, confidence)
-            return self._decode(estimate + reach * [0, -1, 1])
+            estimate, half_width = self._blend(log, confidence)
+            return self._decode(estimate + half_width * [0, -1, 1])
         c, margin = self.fade_, np.ones(len(log))
         if self.history_ is None:
             soh = self._blend(log)[0][:, 0]
         else:
             soh = self._measured_soh(log)
-            margin = smooth_soh(log, soh, c) - c["threshold"]
-        left, unit, reach, unlike = predict_life(
-            self.life_, self._describe(log, soh), confidence
-        )
-        warn_of_unfamiliar(log, unlike == 1, "in how fast they fade")
+            margin = life.smooth_soh(log, soh, c) - c["threshold"]
         with own_data() if self.history_ is None else nullcontext():  # it has warned
-            reach = np.minimum(
-                reach * self._widening(log),
-                reach.clip(min=_WIDEST),
-            )
-        found = ((left + unit) * np.exp(np.outer([0, -1, 1], reach)) - unit).clip(min=0)
+            widening = self._widening(log)
+        found, novelty = life.predict_life(
+            self.life_, self._describe(log, soh), confidence, widening
+        )
+        warn_of_unfamiliar(log, novelty == 1, "in how fast they fade")
         found[1] *= margin > 0  # it may yet climb, or may not
-        return np.where(find_spent(log, margin, c), 0.0, found).T
+        return np.where(life.past_end_of_life(log, margin, c), 0.0, found).T
 
     def _encode(self, left: Floats) -> Floats:
         return np.log(left.clip(min=0) + self.cushion_)

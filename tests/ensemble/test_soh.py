@@ -3,7 +3,7 @@ import pytest
 from numpy.testing import assert_allclose
 from sklearn.ensemble import ExtraTreesRegressor
 
-from skbattery._cycles._forest import flatten, predict_forest
+from skbattery._cycles._regressors import flatten, predict_forest
 from skbattery.datasets import make_ageing
 from skbattery.ensemble import SOHRegressor
 from skbattery.exceptions import DataWarning
