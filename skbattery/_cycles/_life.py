@@ -2,12 +2,13 @@
 
 One forest learns the cycles left, which suits a fleet of like cells. Another learns
 them as a multiple of the cycles seen, which suits a varied one. A third sees only the
-shape of the fade, and takes over for a cell that is unlike any in training.
+shape of the fade, and takes over for a cell that is unlike any in training. A fourth
+serves used cells, which are known by their low SOH.
 """
 
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any, NamedTuple, TypedDict
+from typing import Any, NamedTuple, NotRequired, TypedDict
 
 import numpy as np
 import pandas as pd
@@ -45,8 +46,9 @@ _WEIGHTS = np.linspace(0, 1, 11)
 _NEW_MARGIN = 0.8  # of a new cell's SOH above the threshold; with less it was used
 _WIDEST = 2.0  # an interval's half-width, in the logarithm
 
-# The variants of a training cell: as it was, from mid-life on, or with a short life.
-WHOLE, USED, SHORTENED = range(3)
+# The variants of a training cell: as it was, from mid-life on, and with a short life.
+# The last is like the second, with even weights, and only the fourth forest sees it.
+WHOLE, USED, SHORTENED, USED_TO_END = range(4)
 
 
 class Cycles(NamedTuple):
@@ -70,7 +72,7 @@ class _Forests(TypedDict):
 
 
 class LifeModel(_Forests):
-    """The three forests, and how they did on held-out cells."""
+    """The forests, and how they did on held-out cells."""
 
     phases: Floats  # shares of a life, each with its own weight and errors
     weights: Floats  # of the second forest, against the first
@@ -78,6 +80,7 @@ class LifeModel(_Forests):
     usual_miss: Floats  # the third's 95 % error; that far beyond those, it takes over
     least_best: float  # a cell whose margin was never above this is a used one
     error_quantiles: Floats  # of the blend and of the third: (2, phases, levels, 1)
+    used: NotRequired[tuple[Forest, Floats]]  # the fourth, and its errors' quantiles
 
 
 def cycles_seen(log: Log, cycle_length: float) -> Floats:
@@ -149,20 +152,26 @@ def make_variants(
     n_alive = np.bincount(log.run, is_alive)[log.run]
     yield WHOLE, np.arange(len(log)), log, is_alive * _ROWS_IN_LIFE / n_alive
 
-    for keeps_numbers in (False, False, True):
-        start = np.floor(rng.uniform(0, 0.9, log.n_runs)[log.run] * n_alive)
-        part = log.subset(rows := is_alive & (position >= start))
-        seen = cycles_seen(part, cycle_length)
-        if not keeps_numbers:
-            part = replace(part, time=seen - cycle_length + log.time.min())
-        weight = 1 / (seen + 3 * cycle_length)  # most of it soon after the start
-        weight *= _ROWS_IN_USE / np.bincount(part.run, weight)[part.run]
-        yield USED, np.flatnonzero(rows), part, weight
+    def after(share: float | Floats, renumber: bool) -> tuple[Ints, Log]:
+        part = log.subset(rows := is_alive & (position >= np.floor(share * n_alive)))
+        time = cycles_seen(part, cycle_length) - cycle_length + log.time.min()
+        return np.flatnonzero(rows), replace(part, time=time) if renumber else part
 
-    rows = is_alive & ((position + 1) % np.maximum(n_alive // _SHORT_LIFE, 1) == 0)
-    part = log.subset(rows)
+    for renumber in (True, True, False):
+        rows, part = after(rng.uniform(0, 0.9, log.n_runs)[log.run], renumber)
+        # Most of the weight goes soon after the start.
+        weight = 1 / (cycles_seen(part, cycle_length) + 3 * cycle_length)
+        weight *= _ROWS_IN_USE / np.bincount(part.run, weight)[part.run]
+        yield USED, rows, part, weight
+
+    kept = is_alive & ((position + 1) % np.maximum(n_alive // _SHORT_LIFE, 1) == 0)
+    part = log.subset(kept)
     time = (np.arange(len(part)) - part.starts[part.run]) * cycle_length
-    yield SHORTENED, np.flatnonzero(rows), replace(part, time=time), np.ones(len(part))
+    yield SHORTENED, np.flatnonzero(kept), replace(part, time=time), np.ones(len(part))
+
+    for share in np.linspace(0.15, 0.9, 6):
+        rows, part = after(share, renumber=True)
+        yield USED_TO_END, rows, part, _ROWS_IN_LIFE / n_alive[rows]
 
 
 def fit_life(
@@ -188,7 +197,7 @@ def fit_life(
     forests = _fit_forests(X, left, kind, n_trees, seed)
     least_best = _NEW_MARGIN * np.quantile(X.shape[kind == WHOLE, _BEST], 0.05)
 
-    scored = observed & (kind != SHORTENED)
+    scored = observed & np.isin(kind, [WHOLE, USED])
     truth, phases = np.log(X.seen + left), _phases(X.seen, totals)
     usual = _by_phase(phases[0], scored)
     own = _by_phase(phases[1], scored & (kind == WHOLE))
@@ -200,7 +209,7 @@ def fit_life(
         [error_quantiles(_error(X.seen, total, left)[x], n_cells, 5) for x in groups]
         for total, groups in ((blend, usual), (totals[2], own))
     ]
-    return {
+    life: LifeModel = {
         **forests,
         "phases": _PHASES,
         "weights": weights,
@@ -211,6 +220,19 @@ def fit_life(
         "least_best": least_best,
         "error_quantiles": np.array(quantiles)[..., None],
     }
+    # Those forests overrate a used cell near its end, and their errors are in a unit of
+    # the cycles seen, which are no measure of its life.
+    scored = observed & (kind == USED_TO_END) & (X.shape[:, _BEST] <= least_best)
+    if len(np.unique(folds[scored])) > 1:
+        real, inputs = kind != SHORTENED, _everything(X)
+        target, errors = np.log(left + life["cushion"])[:, None], np.empty(len(left))
+        for fold in np.unique(folds):
+            held, rest = folds == fold, real & (folds != fold)
+            forest = fit_forest(inputs[rest], target[rest], -(-n_trees // 3), seed)
+            errors[held] = (target[held] - predict_forest(forest, inputs[held]))[:, 0]
+        forest = fit_forest(inputs[real], target[real], n_trees, seed)
+        life["used"] = forest, error_quantiles(np.abs(errors[scored]), n_cells, 5)
+    return life
 
 
 def predict_life(
@@ -233,18 +255,23 @@ def predict_life(
     total = np.exp(blend + novelty * (totals[2] - blend))
     errors = quantile_at(life["error_quantiles"][..., 0], confidence, axis=-1)
     usual, own = (np.interp(phases[k], life["phases"], errors[k]) for k in (0, 1))
-    offsets = np.outer([0, -1, 1], np.hypot(usual, novelty * own))
-    cushion = life["share"] * total
-    widest = np.abs(offsets).clip(min=_WIDEST)
-    factors = np.exp((offsets * widening).clip(-widest, widest))
-    left = (total - X.seen).clip(min=0)
+    half_width = np.hypot(usual, novelty * own)
+    left, cushion = (total - X.seen).clip(min=0), life["share"] * total
+    if "used" in life and (rows := ~is_new).any():
+        forest, quantiles = life["used"]
+        estimate = np.exp(predict_forest(forest, _everything(X.take(rows)))[:, 0])
+        left[rows] = (estimate - life["cushion"]).clip(min=0)
+        cushion[rows] = life["cushion"]
+        half_width[rows] = quantile_at(quantiles, confidence)
+    half_width = np.minimum(half_width * widening, half_width.clip(min=_WIDEST))
+    factors = np.exp(np.outer([0, -1, 1], half_width))
     return ((left + cushion) * factors - cushion).clip(min=0), novelty
 
 
 def _fit_forests(
     X: Cycles, left: Floats, kind: Ints, n_trees: int, seed: int
 ) -> _Forests:
-    real, from_new = kind != SHORTENED, kind != USED
+    real, from_new = np.isin(kind, [WHOLE, USED]), np.isin(kind, [WHOLE, SHORTENED])
     cushion = _CUSHION * np.median((X.seen + left)[real])
     everything = _everything(X)[real]
     cycles = np.log(left + cushion)[:, None]
