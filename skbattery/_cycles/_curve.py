@@ -23,6 +23,7 @@ _NOISE = 0.01  # of the windows' total
 _BULGE = 0.07  # of the mean window's charge
 _BULGE_CYCLES = 50  # in which a bulge changes by its own size
 _JITTER = 0.002  # of the top voltage
+_Sensor = tuple[Floats, Floats, float, float, float]  # as unpacked in _measure
 
 
 class Protocol(TypedDict):
@@ -203,18 +204,17 @@ def track(
     ratio of the variance to the first one, along the curve's ``gradient``.
     """
     n_windows = len(curve["mean"])
-    rest = 0, n_windows + 1
+    rest, noise = (0, n_windows + 1), (curve["noise"], curve["jitter"], curve["gate"])
     states, ratio = _track(
         np.ascontiguousarray(stretches),
         steps,
         starts,
-        curve["volts"],
-        curve["shares"],
         np.pad(curve["mean"], rest),
         np.pad(curve["covariance"], (0, 1)),
         np.pad(curve["drift"], (0, 1)),
         np.pad(curve["gradient"], rest),
-        *(curve["noise"], curve["jitter"], curve["gate"], curve["most_rejected"]),
+        (curve["volts"], curve["shares"], *noise),
+        curve["most_rejected"],
     )
     return states[:, :n_windows], ratio
 
@@ -224,15 +224,11 @@ def _track(
     stretches: Floats,
     steps: Floats,
     starts: Ints,
-    volts: Floats,
-    shares: Floats,
     first_x: Floats,
     first_P: Floats,
     drift: Floats,
     gradient: Floats,
-    noise: float,
-    jitter: float,
-    gate: float,
+    sensor: _Sensor,
     most_rejected: int,
 ) -> tuple[Floats, Floats]:
     n = len(first_x)
@@ -246,13 +242,9 @@ def _track(
                     P[i, j] += steps[row] * drift[i, j]
                 P[i, -1] = P[-1, i] = 0.0
             x[-1] = 0.0
-            new_x, new_P, fits = _measure(
-                x, P, stretches[row], volts, shares, noise, jitter, gate
-            )
+            new_x, new_P, fits = _measure(x, P, stretches[row], sensor)
             if not fits and support <= 1:  # start again from this charge
-                new_x, new_P, fits = _measure(
-                    first_x, first_P, stretches[row], volts, shares, noise, jitter, gate
-                )
+                new_x, new_P, fits = _measure(first_x, first_P, stretches[row], sensor)
                 support = 0
             if fits:
                 x, P = new_x, new_P
@@ -266,16 +258,10 @@ def _track(
 
 @jit
 def _measure(
-    x: Floats,
-    P: Floats,
-    stretches: Floats,
-    volts: Floats,
-    shares: Floats,
-    noise: float,
-    jitter: float,
-    gate: float,
+    x: Floats, P: Floats, stretches: Floats, sensor: _Sensor
 ) -> tuple[Floats, Floats, bool]:
     """Return the state after one charge, and whether that charge passes the gate."""
+    volts, shares, noise, jitter, gate = sensor
     new_x, P, h, gain = x.copy(), P.copy(), np.empty(len(x)), np.empty(len(x))
     P[-1, -1], excess = jitter**2, 0.0
     for stretch in stretches:

@@ -25,26 +25,12 @@ from .._utils.progress import tracked
 from ..exceptions import DataError
 from . import _blend as blend
 from . import _cleaning as cleaning
+from . import _novelty as novelty
+from . import _table as table
 from ._blend import History, View
-from ._novelty import (
-    AgeCheck,
-    Novelty,
-    age_is_consistent,
-    fit_age_check,
-    fit_novelty,
-    widening,
-)
 from ._partial import PartialModel, fit_partial, predict_partial
 from ._regressors import Prior
-from ._table import (
-    CONSTANTS,
-    FeatureConstants,
-    Features,
-    cycles_since_reading,
-    leaks,
-    make_features,
-    view_columns,
-)
+from ._table import CONSTANTS, FeatureConstants, Features
 
 N_FOLDS = 5
 _DRIFT_LAG = 10  # rows
@@ -77,16 +63,16 @@ class CycleModel(ReturnsStd, RegressorMixin, BatteryEstimator):
     weights_: list[Floats]  # for each History, of the members that serve it
     error_quantiles_: list[Floats]  # for each History, of shape (levels, outputs)
     # These are None if the table could not teach them, or an old release did not.
-    age_check_: AgeCheck | None
+    age_check_: novelty.AgeCheck | None
     partial_: PartialModel | None
-    novelty_: Novelty | None
+    novelty_: novelty.Novelty | None
     target_summary_: TargetSummary | None
 
     def _validate(self, X: Any, *, reset: bool = False) -> Log:
         if not reset and has_names(X := as_pandas(X)):
             # summarize_cycles gives a capacity even in service, where it is all NaN.
             inputs = fitted_names(self) or X.columns
-            X = X.drop(columns=[n for n in X if leaks(n) and n not in inputs])
+            X = X.drop(columns=[n for n in X if table.leaks(n) and n not in inputs])
         log = validate_log(self, X, reset=reset, allow_nan=True)
         cleaning.warn_of_gaps(log)
         if reset:
@@ -104,7 +90,7 @@ class CycleModel(ReturnsStd, RegressorMixin, BatteryEstimator):
         return log
 
     def _features(self, log: Log) -> Features:
-        return make_features(
+        return table.make_features(
             log,
             cleaning.clean(log, self.cleaning_),
             cleaning.find_usable(log, self.cleaning_),
@@ -147,9 +133,9 @@ class CycleModel(ReturnsStd, RegressorMixin, BatteryEstimator):
 
         rows, self.age_check_, self.partial_ = features.usable, None, None
         if self.first_cycle_ is not None and len(np.unique(folds[rows])) > 1:
-            ageless = X[rows][:, view_columns(self.n_features_in_)[0]]
+            ageless = X[rows][:, table.view_columns(self.n_features_in_)[0]]
             is_new = (from_new & features.opening)[rows]
-            self.age_check_ = fit_age_check(
+            self.age_check_ = novelty.fit_age_check(
                 ageless, log.time[rows], is_new, folds[rows], seed
             )
         if "partial_charge" in self.cleaning_["unusable_flags"]:
@@ -163,13 +149,15 @@ class CycleModel(ReturnsStd, RegressorMixin, BatteryEstimator):
         rows, self.novelty_ = cleaning.find_usable(log, self.cleaning_), None
         if len(np.unique(folds[rows])) > 1:
             values = cleaning.repair(log, self.cleaning_)[rows]
-            self.novelty_ = fit_novelty(values, log.columns, log.run[rows], folds[rows])
+            self.novelty_ = novelty.fit_novelty(
+                values, log.columns, log.run[rows], folds[rows]
+            )
 
     def _widening(self, log: Log) -> Floats:
         if self.novelty_ is None:
             return np.ones(len(log))
         usable = cleaning.find_usable(log, self.cleaning_)
-        return widening(
+        return novelty.widening(
             self.novelty_, log, cleaning.repair(log, self.cleaning_), usable
         )
 
@@ -190,7 +178,7 @@ class CycleModel(ReturnsStd, RegressorMixin, BatteryEstimator):
         )
         widest = np.maximum(half_width, highest - lowest)
         half_width = np.minimum(half_width * self._widening(log)[:, None], widest)
-        elapsed = cycles_since_reading(log, features.usable)
+        elapsed = table.cycles_since_reading(log, features.usable)
         drift_since_last_reading = elapsed[:, None] * target["drift"]
         anywhere = confidence * np.maximum(highest - estimate, estimate - lowest)
         half_width = np.hypot(
@@ -218,7 +206,9 @@ class CycleModel(ReturnsStd, RegressorMixin, BatteryEstimator):
         early = self._starts_early(log)
         histories = np.where(early, History.FROM_NEW, History.NUMBERED)
         if self.age_check_ is not None:
-            is_consistent = age_is_consistent(self.age_check_, log, features, early)
+            is_consistent = novelty.age_is_consistent(
+                self.age_check_, log, features, early
+            )
             histories[~is_consistent] = History.UNKNOWN
         half_widths = quantile_at(np.array(self.error_quantiles_), confidence, axis=1)
         estimate = np.empty((len(log), half_widths.shape[1]))

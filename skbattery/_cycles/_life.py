@@ -18,19 +18,13 @@ from .._numerics.intervals import error_quantiles, quantile_at
 from .._utils.progress import tracked
 from ._regressors import Forest, fit_forest, predict_forest
 
+_SLOPES = [(0.9, 1), (0.75, 1), (0.5, 1), (0.5, 0.75), (0.25, 0.5), (0, 0.25)]
 FADE_CONSTANTS: dict[str, Any] = {
     "median_cycles": 5,  # capacity that returns after a rest does not outlast these
     # Each window is a share of the cycles seen so far.
     "level_window": (0.95, 1.0),
     "first_window": (0.0, 0.1),
-    "slope_windows": [
-        (0.9, 1),
-        (0.75, 1),
-        (0.5, 1),
-        (0.5, 0.75),
-        (0.25, 0.5),
-        (0, 0.25),
-    ],
+    "slope_windows": _SLOPES,
     "least_margin": 0.002,  # of SOH above the threshold, as a divisor
     # A new cell may start under the threshold, and go on to gain:
     "climb": 5.0,  # times what it did in the later half of its cycles
@@ -185,14 +179,12 @@ def fit_life(
     seed: int,
 ) -> LifeModel:
     """Fit the forests, and weigh them on held-out cells whose life was ``observed``."""
-    totals = np.empty((3, len(left)))
+    totals, fewer = np.empty((3, len(left))), -(-n_trees // 3)
     for fold in tracked(np.unique(folds), "Holding cells out"):
         held = folds == fold
         # Lives of a cycle or two may all lie in one fold.
         rest = ~held if (kind[~held] == WHOLE).any() else held
-        forests = _fit_forests(
-            X.take(rest), left[rest], kind[rest], -(-n_trees // 3), seed
-        )
+        forests = _fit_forests(X.take(rest), left[rest], kind[rest], fewer, seed)
         totals[:, held] = _totals(forests, X.take(held))
     forests = _fit_forests(X, left, kind, n_trees, seed)
     least_best = _NEW_MARGIN * np.quantile(X.shape[kind == WHOLE, _BEST], 0.05)
@@ -209,14 +201,13 @@ def fit_life(
         [error_quantiles(_error(X.seen, total, left)[x], n_cells, 5) for x in groups]
         for total, groups in ((blend, usual), (totals[2], own))
     ]
+    shape_error = np.abs(totals[2] - truth)
     life: LifeModel = {
         **forests,
         "phases": _PHASES,
         "weights": weights,
         "lives": np.array([truth[scored & (kind == WHOLE)].min(), truth[scored].max()]),
-        "usual_miss": np.array(
-            [np.quantile(abs(totals[2] - truth)[x], 0.95) for x in own]
-        ),
+        "usual_miss": np.array([np.quantile(shape_error[x], 0.95) for x in own]),
         "least_best": least_best,
         "error_quantiles": np.array(quantiles)[..., None],
     }
@@ -228,7 +219,7 @@ def fit_life(
         target, errors = np.log(left + life["cushion"])[:, None], np.empty(len(left))
         for fold in np.unique(folds):
             held, rest = folds == fold, real & (folds != fold)
-            forest = fit_forest(inputs[rest], target[rest], -(-n_trees // 3), seed)
+            forest = fit_forest(inputs[rest], target[rest], fewer, seed)
             errors[held] = (target[held] - predict_forest(forest, inputs[held]))[:, 0]
         forest = fit_forest(inputs[real], target[real], n_trees, seed)
         life["used"] = forest, error_quantiles(np.abs(errors[scored]), n_cells, 5)

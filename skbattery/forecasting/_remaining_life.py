@@ -280,24 +280,19 @@ class RemainingLifeRegressor(CycleModel):
 
     def _measured_soh(self, log: Log) -> Floats:
         history: Any = self.history_
-        return np.polyval(
-            history["line"], clean(log, self.cleaning_)[:, history["column"]]
-        )
+        measured = clean(log, self.cleaning_)[:, history["column"]]
+        return np.polyval(history["line"], measured)
 
     def _describe(self, log: Log, soh: Floats) -> life.Cycles:
         c, seen = self.fade_, life.cycles_seen(log, self.cycle_length_)
-        shape = life.describe_fade(
-            log, seen, life.smooth_soh(log, soh, c) - c["threshold"], c
-        )
-        features = self._features(log)
+        margin = life.smooth_soh(log, soh, c) - c["threshold"]
+        shape, features = life.describe_fade(log, seen, margin, c), self._features(log)
         if self.n_features_in_ == 1:
             return life.Cycles(seen, shape, features.age[:, None])
         first = log.starts[log.run]
-        halfway = first + (np.arange(len(log)) - first) // 2
-        early = first + np.minimum(
-            (np.arange(len(log)) - first) // 4, self.constants_["new_cycles"]
-        )
-        means = features.means
+        n_before = np.arange(len(log)) - first
+        halfway, means = first + n_before // 2, features.means
+        early = first + np.minimum(n_before // 4, self.constants_["new_cycles"])
         others = features.age, means, means - means[halfway], means - means[early]
         return life.Cycles(seen, shape, np.column_stack(others))
 

@@ -108,10 +108,8 @@ class RecursiveEmbedding(TransformerMixin, _WindowNetwork):
             module = self.module_
             batches = self._examples(log, torch.empty(0), held).batches(256, None)
             errors = [module(y.to(self.device)).cpu() - y for _, y in batches]
-            by_kind = (
-                torch.cat(errors).abs().unflatten(1, (-1, self.n_steps_)).mean((0, 2))
-            )
-        by_kind = by_kind / 2  # scaled signals run from -1 to 1
+            sizes = torch.cat(errors).abs().unflatten(1, (-1, self.n_steps_))
+        by_kind = sizes.mean((0, 2)) / 2  # scaled signals run from -1 to 1
         self.reconstruction_errors_ = dict(
             zip(self.kinds_, by_kind.tolist(), strict=True)
         )
@@ -220,10 +218,8 @@ class _SignalWindows(Examples):
 
     def batches(self, size: int, rng: np.random.Generator | None) -> Iterator[Batch]:
         rng = rng or np.random.default_rng(0)
-        epoch, segments = (
-            rng.choice(self.ends, len(self), replace=False),
-            self.grid.segments,
-        )
+        epoch = rng.choice(self.ends, len(self), replace=False)
+        segments = self.grid.segments
         for start in range(0, len(epoch), size):
             ends = epoch[start : start + size, None]
             first = segments[np.searchsorted(segments, ends, side="right") - 1]

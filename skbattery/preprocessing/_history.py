@@ -70,9 +70,7 @@ class _HistoryFeatures(TransformerMixin, BatteryEstimator, metaclass=ABCMeta):
             As from :meth:`transform`.
         """
         if fit_params or not type(self).__module__.startswith("skbattery."):
-            return super().fit_transform(
-                X, y, **fit_params
-            )  # it may have its own steps
+            return super().fit_transform(X, y, **fit_params)  # it may have other steps
         self._fit(log := validate_log(self, X, reset=True))
         return self._transform(log)
 

@@ -162,27 +162,16 @@ class PSOSVR(RegressorMixin, BatteryEstimator):
         weights = np.ones(len(log)) if weights is None else weights
         rows = weights > 0
         rows[rows] = self._sample(rows.sum())
-        log, y, weights = (
-            log.subset(rows),
-            y[rows],
-            weights[rows] / weights[rows].mean(),
-        )
+        log, y = log.subset(rows), y[rows]
+        weights = weights[rows] / weights[rows].mean()
         self.target_offset_, self.target_scale_ = map(float, mean_and_scale(y))
         inputs = (log.values - self.input_offset_) / self.input_scale_
         y = (y - self.target_offset_) / self.target_scale_
 
         folds = self._folds(log, y)
         check_choice(self.race, "race", (True, False))
-        scores = partial(
-            _fold_scores,
-            inputs,
-            y,
-            weights,
-            self.target_scale_,
-            folds,
-            fixed,
-            self.race,
-        )
+        examples = inputs, y, weights, self.target_scale_
+        scores = partial(_fold_scores, *examples, folds, fixed, self.race)
         decode = partial(decode_position, space)
         run_swarm(self, decode, len(space), scores, len(folds), race=self.race)
 
