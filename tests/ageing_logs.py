@@ -46,9 +46,10 @@ def summarize(log, top=4.2):
     return summarize_cycles(log, top_voltage=top)
 
 
-def lab(top=4.2):
-    cells = [cell(f, r, top=top) for f, r in [(0.2, 0.035), (0.3, 0.045), (0.25, 0.04)]]
+def lab(top=4.2, n_cells=3):
+    kinds = (0.2, 0.035), (0.3, 0.045), (0.25, 0.04), (0.32, 0.038), (0.22, 0.047)
+    cells = [cell(fade, ohms, top=top) for fade, ohms in kinds[:n_cells]]
     X = summarize_cycles(
-        pd.concat([c[0] for c in cells], keys=list("abc"), names=["run"])
+        pd.concat([c[0] for c in cells], keys=list("abcde")[:n_cells], names=["run"])
     )
     return X.drop(columns="capacity"), np.concatenate([c[1] for c in cells])

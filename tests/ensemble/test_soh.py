@@ -28,7 +28,7 @@ def test_new_cells_are_estimated_and_covered(model):
 
 
 def test_it_extrapolates_where_trees_cannot():
-    (X, y), (X_test, y_test) = simulate(6, 0), simulate(3, 1)
+    (X, y), (X_test, y_test) = simulate(20, 0), simulate(6, 1)
     young, old = y > 0.9, (y_test < 0.8).to_numpy()
     ours = SOHRegressor(n_estimators=9, random_state=0).fit(X[young], y[young])
     trees = ExtraTreesRegressor(9, random_state=0).fit(X[young], y[young])

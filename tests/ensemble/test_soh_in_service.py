@@ -38,7 +38,7 @@ def renumbered(table, after):
 
 @pytest.fixture(scope="module")
 def training():
-    return lab()
+    return lab(n_cells=5)
 
 
 @pytest.fixture(scope="module")
@@ -151,7 +151,7 @@ def test_it_can_be_fitted_on_partial_charges_too(field):
 
 def test_the_interval_widens_below_the_health_seen_in_training():
     (X, y), (X_test, y_test) = (
-        make_ageing(6, life=150, random_state=s) for s in (0, 1)
+        make_ageing(n, life=150, random_state=s) for s, n in enumerate([20, 6])
     )
     model = SOHRegressor(n_estimators=8, random_state=0).fit(X[y > 0.9], y[y > 0.9])
     width, old = np.diff(model.predict_interval(X_test)).ravel(), y_test < 0.82
@@ -159,10 +159,12 @@ def test_the_interval_widens_below_the_health_seen_in_training():
     assert covered(model, X_test, y_test)[old].mean() > 0.8
 
 
+# A cell that has hardly faded by then does look new, and short-lived.
+@pytest.mark.filterwarnings("ignore:.*in how fast they fade")
 @pytest.mark.parametrize("kind", [SOHRegressor, RemainingLifeRegressor])
 def test_a_used_cell_numbered_from_1_is_not_taken_for_new(kind):
     (X, y), (X_test, y_test) = (
-        make_ageing(8, life=150, random_state=s) for s in (0, 1)
+        make_ageing(20, life=150, random_state=s) for s in (0, 1)
     )
     model = kind(n_estimators=8, random_state=0).fit(X, y)
     if kind is RemainingLifeRegressor:
@@ -233,7 +235,8 @@ def test_nasa_cells_left_out(data_folder):
 @pytest.mark.parametrize("column", ["start_temperature", "ic_peak_voltage"])
 def test_a_cell_unlike_those_of_training_is_named_and_its_interval_widens(kind, column):
     (X, y), (X_test, _) = (
-        make_ageing(6, chemistry="nmc", life=80, random_state=s) for s in (0, 1)
+        make_ageing(n, chemistry="nmc", life=80, random_state=s)
+        for s, n in enumerate([20, 4])
     )
     model = kind(n_estimators=4, random_state=0).fit(X, y)
     with warnings.catch_warnings(action="error"):

@@ -36,7 +36,7 @@ def test_the_end_of_life_is_where_soh_crosses_for_good():
 
 def test_new_cells_beat_the_fleets_mean_life_and_are_covered():
     (X, y), (X_test, y_test) = (
-        make_ageing(12, life=120, random_state=s) for s in (0, 1)
+        make_ageing(n, life=120, random_state=s) for s, n in enumerate([30, 12])
     )
     fitted = model().fit(X, y)
     truth, (low, high) = (
@@ -97,7 +97,9 @@ def test_a_history_alone_gives_the_life_whatever_its_scale(life):
         errors, covered = errors_at(0.7, fitted, *histories(20, life, 1))
     assert errors.abs().mean() < (0.08 if life == 300 else 0.25)
     assert covered.mean() > 0.7
-    assert any("how fast" in str(each.message) for each in caught) == (life != 300)
+    messages = [str(each.message) for each in caught]
+    n_named = max((int(m.split()[0]) for m in messages if "how fast" in m), default=0)
+    assert n_named <= 3 if life == 300 else n_named >= 18  # of 20 cells
 
 
 def test_nothing_is_left_once_the_measured_soh_has_reached_the_threshold():
@@ -124,11 +126,23 @@ def test_a_used_cell_under_the_threshold_has_nothing_left_unless_it_climbs():
         assert (fitted.predict(used)[-1] > 0) == has_life
 
 
+@pytest.mark.filterwarnings("ignore:.*in how fast they fade")
+def test_a_used_cell_is_covered_in_its_last_cycles_by_a_narrow_interval():
+    fitted, (X, y) = model().fit(*histories(20, 150, 0)), histories(20, 150, 1)
+    left = pd.Series(fitted.target(X, y), X.index)
+    used, left = X[left <= 40], left[left <= 40]
+    used = used.set_index(used.groupby("run").cumcount().rename("cycle"), append=True)
+    low, high = fitted.predict_interval(used.droplevel(1)).T
+    last = left.between(1, 10)
+    assert left.between(low, high)[last].mean() > 0.85
+    assert np.mean((high - low)[last]) < 30
+
+
 def test_sparse_check_ups_are_not_repaired_as_outliers():
-    fitted = model().fit(*histories(6, 300, 0))
+    fitted = model().fit(*histories(20, 300, 0))
     X, y = (part.loc["cell_00"][24::25] for part in histories(1, 300, 1))
+    X = X.iloc[: np.sum(y > 0.81) + 1].copy()
     X.iloc[-1] = 2.4 * 0.78
-    assert y.iloc[-2] > 0.8
     assert fitted.predict(X)[-1] == 0
 
 

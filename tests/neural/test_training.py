@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.linear_model import Ridge
+from sklearn.utils import check_random_state
 from skorch.callbacks import Callback, EarlyStopping
 
 from skbattery._contract import as_log
@@ -72,7 +73,7 @@ def test_early_stopping_keeps_the_best_epoch():
         early_stopping=True, n_iter_no_change=3, max_epochs=200, schedule="constant"
     )
     model.fit(X, noise)
-    held = hold_out(as_log(X), 0.1, np.random.RandomState(0))
+    held = hold_out(as_log(X), 0.1, check_random_state(model.random_state))
     loss = np.mean((model.predict(X) - noise)[held] ** 2) / noise.var()
     assert model.n_iter_ == np.argmin(model.validation_loss_curve_) + 4
     assert loss == pytest.approx(min(model.validation_loss_curve_), rel=1e-4)
