@@ -14,7 +14,7 @@ def mean_and_scale(
     return mean, np.where(std > 1e-9 * np.abs(mean), std, 1.0)
 
 
-def middle_and_reach(values: Floats) -> tuple[Floats, Floats]:
+def range_scaling(values: Floats) -> tuple[Floats, Floats]:
     """Return the offset and scale that take each column to the range -1 to 1."""
     low, high = values.min(axis=0), values.max(axis=0)
     return (low + high) / 2, np.where(high > low, (high - low) / 2, 1.0)
@@ -38,6 +38,21 @@ def mute_idle(log: Log, scale: Floats) -> Floats:
     ]
     scale = np.where(is_steady, 1 / scale, scale)
     return np.where(np.ptp(log.values, axis=0) > 0, scale, np.inf)
+
+
+def fit_whitening(Z: Floats, ridge: float | Floats) -> Floats:
+    """Return the lower triangle that decorrelates standardised columns.
+
+    ``ridge`` is added to their variances, so that twin columns do not magnify noise.
+    """
+    covariance = Z.T @ Z / len(Z) + ridge * np.eye(Z.shape[1])
+    return np.tril(np.linalg.inv(np.linalg.cholesky(covariance)))
+
+
+def mahalanobis(Z: Floats, whitening: Floats) -> Floats:
+    """Return each standardised row's Mahalanobis distance from the mean."""
+    whitened = Z @ whitening.T
+    return np.sqrt(np.einsum("ij,ij->i", whitened, whitened))
 
 
 def _is_scaled(temperature: Floats) -> bool:
