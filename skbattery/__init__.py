@@ -2,7 +2,7 @@
 
 import lazy_loader
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 # Every package loads its names on first use, so that nobody waits for torch or
 # matplotlib without needing them. The .pyi file beside each lists the names.

@@ -7,5 +7,3 @@ from ._estimator import (
     ReturnsStd,
     Saveable,
 )
-
-__all__ = ["STD_CONFIDENCE", "STD_SIGMAS", "BatteryEstimator", "ReturnsStd", "Saveable"]

@@ -104,7 +104,6 @@ class BatteryEstimator(Saveable, BaseEstimator):
 class ReturnsStd:
     """For an estimator with intervals, whose ``predict`` takes ``return_std``."""
 
-    _STD_CONFIDENCE, _STD_SIGMAS = STD_CONFIDENCE, STD_SIGMAS
     # A Pipeline then passes the argument on with metadata routing, as it does without.
     __metadata_request__predict: ClassVar = {"return_std": True}
 

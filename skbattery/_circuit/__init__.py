@@ -1,6 +1,6 @@
 """The cell's physical model: its charge, its tables and its equivalent circuit."""
 
-from ._alignment import align
+from ._alignment import Count, align
 from ._charge import (
     ChargeModel,
     check_capacity,
@@ -39,52 +39,4 @@ from ._lookup import (
 )
 from ._model import Circuit, Evidence, fit_circuit_tables
 from ._ocv import check_curve, learn_ocv, tabulate_ocv
-from ._shifts import Count
 from ._tables import fit_error_tables, fit_tables, hat_weights
-
-__all__ = [
-    "CHARGE_TRANSFER",
-    "FIRST_BRANCH",
-    "HYSTERESIS",
-    "OCV",
-    "OHMIC",
-    "ChargeModel",
-    "Circuit",
-    "Count",
-    "EquivalentCircuit",
-    "Evidence",
-    "Knots",
-    "align",
-    "as_circuit",
-    "check_capacity",
-    "check_curve",
-    "check_given_values",
-    "check_sample_period",
-    "check_thinning",
-    "find_capacity_fault",
-    "find_slow_runs",
-    "fit_charge_model",
-    "fit_circuit_tables",
-    "fit_error_tables",
-    "fit_tables",
-    "fit_to_log",
-    "hat_weights",
-    "interpolate",
-    "invert",
-    "invert_rows",
-    "is_ready",
-    "learn_ocv",
-    "loaded_hours",
-    "locate",
-    "locate_soc",
-    "locate_temperature",
-    "look_up",
-    "measure_fade",
-    "measure_steadiness",
-    "soc_bounds",
-    "soc_increments",
-    "tabulate_ocv",
-    "temperature_bounds",
-    "temperature_of",
-    "working_rates",
-]

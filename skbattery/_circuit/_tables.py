@@ -106,18 +106,12 @@ class TableBasis:
         self.n_rows = _count_temperatures(bounds)
         self.heat = hat_weights(temperature, temperature_bounds(bounds), self.n_rows)
         # Few knots, so that no stretch of a log can have a part of a table to itself.
-        self.knots = [
-            _FINE_KNOTS // 2 + 1,
-            *[_COARSE_KNOTS // 2 + 1] * (terms.shape[1] - 1),
-        ]
-        penalties = [
-            _PHYSICAL_OCV_PENALTIES,
-            *[_OTHER_PENALTIES] * (terms.shape[1] - 1),
-        ]
+        n_others = terms.shape[1] - 1
+        self.knots = [_FINE_KNOTS // 2 + 1] + [_COARSE_KNOTS // 2 + 1] * n_others
+        penalties = [_PHYSICAL_OCV_PENALTIES] + [_OTHER_PENALTIES] * n_others
         pairs = zip(self.knots, penalties, strict=True)
-        self.roughness = linalg.block_diag(
-            *(_roughness(self.n_rows, *x) for x in pairs)
-        )
+        blocks = (_roughness(self.n_rows, *pair) for pair in pairs)
+        self.roughness = linalg.block_diag(*blocks)
 
     def design(self, soc: Floats, n_terms: int | None = None) -> sparse.csr_array:
         """Return the matrix that takes that vector to the sum of the first terms."""

@@ -14,32 +14,8 @@ from ._full import (
     FULL_RULE,
     FULL_WATCH,
     FullRule,
-    FullWatch,
     is_full,
-    make_full_rule,
     watch_log,
 )
 from ._soc import CountedSOC, audit_labels, count_soc
 from ._trace import Trace, counted_steps, despike, make_trace
-
-__all__ = [
-    "FULL_RULE",
-    "FULL_WATCH",
-    "CountedSOC",
-    "FullRule",
-    "FullWatch",
-    "Trace",
-    "audit_labels",
-    "count_soc",
-    "counted_steps",
-    "despike",
-    "discharge_within",
-    "is_full",
-    "learn_full_rule",
-    "make_full_rule",
-    "make_trace",
-    "number_discharges",
-    "split_discharges",
-    "usual_swing",
-    "watch_log",
-]

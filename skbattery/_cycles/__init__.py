@@ -7,25 +7,3 @@ from ._estimator import N_FOLDS, CycleModel
 from ._novelty import fit_novelty, warn_of_unfamiliar, widening
 from ._regressors import N_MEMBERS, Line, fit_members, predict_members
 from ._table import PERCENT_EDGES, input_columns, leaks, nominal_top
-
-__all__ = [
-    "N_FOLDS",
-    "N_MEMBERS",
-    "PERCENT_EDGES",
-    "CycleModel",
-    "Line",
-    "blend_weights",
-    "clean",
-    "fit_cleaning",
-    "fit_members",
-    "fit_novelty",
-    "input_columns",
-    "leaks",
-    "life",
-    "nominal_top",
-    "predict_members",
-    "warn_of_gaps",
-    "warn_of_partial",
-    "warn_of_unfamiliar",
-    "widening",
-]

@@ -12,25 +12,5 @@ from ._estimator import FilteredSOC, validate_signals
 from ._fitted import FilterTracker, FittedFilter
 from ._legacy import HISTORY as LEGACY_HISTORY
 from ._legacy import STATES as LEGACY_STATES
-from ._readings import FULL, REJECTED, SPIKE, FilterEvent, Readings, make_readings
-from ._stream import SOCStream, start_stream
-from ._stream_checks import StreamChecks
-
-__all__ = [
-    "FULL",
-    "LEGACY_HISTORY",
-    "LEGACY_STATES",
-    "REJECTED",
-    "SPIKE",
-    "FilterEvent",
-    "FilterTracker",
-    "FilteredSOC",
-    "FittedFilter",
-    "HeldOutEstimates",
-    "Readings",
-    "SOCStream",
-    "StreamChecks",
-    "make_readings",
-    "start_stream",
-    "validate_signals",
-]
+from ._state import FULL, REJECTED, SPIKE, FilterEvent, Readings, make_readings
+from ._stream import SOCStream, StreamChecks, start_stream

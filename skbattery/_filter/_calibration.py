@@ -8,14 +8,14 @@ import numpy as np
 
 from .._circuit import temperature_of
 from .._contract import Floats, Ints, Log
+from .._numerics.intervals import LEVELS, error_quantiles
 from .._utils.normal import normal_sigmas
 from ._fitting import FilterFit
 from ._labelling import Labelled
-from ._readings import Readings, make_readings
 from ._run import run_filter
+from ._state import Readings, make_readings
 
 FEW_RUNS = 3
-_CONFIDENCE_LEVELS = np.linspace(0, 1, 1001)
 _MOST_ROWS = 200_000  # of each fold
 _RUNS_LIKE_NORMAL = 10
 _MARGIN = 1.3  # a run from elsewhere differs more than one that was held out
@@ -35,8 +35,7 @@ def calibrate(
 ) -> Floats:
     """Return the quantiles of the error's size, in the filter's standard deviations."""
     errors = np.concatenate(list(_errors(fit, log, soc, folds, learned)))
-    measured = np.quantile(errors, _CONFIDENCE_LEVELS)
-    normal = normal_sigmas(_CONFIDENCE_LEVELS)
+    measured, normal = error_quantiles(errors), normal_sigmas(LEVELS)
     if log.n_runs <= FEW_RUNS or steadiness >= 0.5:
         # Cross-validation is then too optimistic, and may only widen the interval.
         return _MARGIN * np.maximum(measured, normal)

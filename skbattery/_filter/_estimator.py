@@ -43,9 +43,8 @@ from ._calibration import HeldOutEstimates, calibrate, summarize_fit
 from ._fitted import FilterTracker, FittedFilter, Learned
 from ._fitting import allow_for_untried_loads, fit_filter
 from ._labelling import Labelled, repair_labels, solve_labels
-from ._readings import Estimates
-from ._stream import SOCStream, start_stream
-from ._stream_checks import StreamChecks
+from ._state import Estimates
+from ._stream import SOCStream, StreamChecks, start_stream
 
 _N_FOLDS = 3
 

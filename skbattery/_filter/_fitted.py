@@ -16,25 +16,26 @@ from .._base import STD_CONFIDENCE, STD_SIGMAS
 from .._circuit import Circuit, check_sample_period, check_thinning, soc_bounds
 from .._contract import Floats, Log
 from .._gauge import CELL, Gauge, GaugeModel, default_gauge
+from .._numerics.intervals import quantile_at
 from .._utils.jit import specialize
 from .._utils.normal import normal_sigmas
 from ._legacy import LegacyEngine
 from ._model import Model
-from ._readings import (
+from ._run import describe, fill_estimates
+from ._smoothing import smooth
+from ._state import (
     ESTIMATE,
     FULL,
     READING,
     REJECTED,
     SPIKE,
     Estimates,
+    FilterMemory,
     Readings,
     make_readings,
     warn_of_dead_sensors,
 )
-from ._run import describe, fill_estimates
-from ._smoothing import smooth
-from ._state import FilterMemory
-from ._stream_checks import StreamChecks
+from ._stream import StreamChecks
 
 _BLOCK_ROWS = 8192  # a regressor's features for this many stay in the cache
 
@@ -158,8 +159,8 @@ class FittedFilter:
         return make_readings(log)
 
     def _half_width(self, estimates: Estimates, confidence: float) -> Floats:
-        levels = np.linspace(0, 1, len(self.error_quantiles))
-        own = np.interp(confidence, levels, self.error_quantiles) * estimates["soc_std"]
+        sigmas = quantile_at(self.error_quantiles, confidence, interpolate=True)
+        own = sigmas * estimates["soc_std"]
         if not self.label_std:
             return own
         # Held-out runs share the error of labels made here, and cannot show it.

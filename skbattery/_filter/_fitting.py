@@ -27,7 +27,8 @@ from .._circuit import (
 from .._contract import Floats, Ints, Log
 from .._counting import watch_log
 from .._numerics.recursions import lag
-from ._model import AT_REST, Constants, default_constants
+from .._utils.jit import defaults_of
+from ._model import AT_REST, Constants
 
 _CHARGING_RATE = 0.02  # C; lead-acid and LFP rise steeply at even this current
 _RESTED_ODDS = 0.2  # of a start after a rest, against one in mid-run
@@ -107,7 +108,7 @@ def fit_filter(
     drivers = np.column_stack([np.ones(len(log)), load, np.abs(current), charging])
     error = (log["voltage"] - held_out)[known]
     settings = {
-        **default_constants(),
+        **defaults_of(Constants),
         **_measure_cell(circuit, log, soc),
         **_measure_ageing(fade, scale - 1, tracks_ageing),
         **_measure_limits(log, soc, load, circuit),
@@ -174,16 +175,9 @@ def _rise(tables: Floats, bounds: Floats, soc: Floats, temperature: Floats) -> f
 def _measure_ageing(fade: Floats, growth: Floats, tracks: bool) -> dict[str, float]:
     """A new run's battery may be as old as any of the training runs'."""
     if not tracks:
-        names = (
-            "fade_std",
-            "growth_std",
-            "capacity_odds",
-            "circuit_odds",
-            "fade_wear",
-            "growth_wear",
-            "bend_wear",
-        )
-        return dict.fromkeys([*names, "growth_per_fade"], 0.0)
+        spreads = "fade_std", "growth_std", "fade_wear", "growth_wear", "bend_wear"
+        odds = "capacity_odds", "circuit_odds"
+        return dict.fromkeys([*spreads, *odds, "growth_per_fade"], 0.0)
     # Where the runs do not say otherwise, resistance grows half as fast as fade.
     per_fade = (np.mean(fade * growth) + _SMALL_FADE**2 / 2) / (
         np.mean(fade**2) + _SMALL_FADE**2

@@ -82,11 +82,6 @@ class Constants:
     learned_fade: float = 0.02  # relative; a cell that has faded more misleads it
 
 
-def default_constants() -> dict[str, float]:
-    """Return the constants by name."""
-    return {name: getattr(Constants, name) for name in Constants.__annotations__}
-
-
 class Settings(Constants):
     """The constants, and the scalars that ``fit`` measures: ``c`` in the code."""
 

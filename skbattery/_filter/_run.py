@@ -10,21 +10,6 @@ import numpy as np
 from .._counting import is_full
 from .._utils.jit import inline, jit_in_place
 from ._model import Model
-from ._readings import (
-    CHARGER,
-    ESTIMATE,
-    FIRST_HYPOTHESIS,
-    FROZEN,
-    FULL,
-    OVERLOAD,
-    SPIKE,
-    START,
-    STUCK,
-    Estimate,
-    Estimates,
-    Reading,
-    Readings,
-)
 from ._screening import (
     frozen_time,
     is_current_spike,
@@ -32,7 +17,28 @@ from ._screening import (
     is_voltage_spike,
     keep_time,
 )
-from ._state import FADE, LOST, MERGED, NEW_OFFSET, OFFSET, SOC, FilterMemory
+from ._state import (
+    CHARGER,
+    ESTIMATE,
+    FADE,
+    FIRST_HYPOTHESIS,
+    FROZEN,
+    FULL,
+    LOST,
+    MERGED,
+    NEW_OFFSET,
+    OFFSET,
+    OVERLOAD,
+    SOC,
+    SPIKE,
+    START,
+    STUCK,
+    Estimate,
+    Estimates,
+    FilterMemory,
+    Reading,
+    Readings,
+)
 from ._update import update
 from ._voltage import overload, resistance, voltage_now
 from ._window import add_voltage, count, follow, is_due, soc_now

@@ -6,8 +6,7 @@ from .._contract import advance_clock
 from .._utils.jit import inline
 from ._bank import UNIFORM_VARIANCE, open_bank
 from ._model import Model
-from ._readings import Reading
-from ._state import FilterMemory
+from ._state import FilterMemory, Reading
 from ._window import clear_window, drop_voltages, guess_lags
 
 _WRONG_START = 0.1  # the chance that a given initial SOC is wrong

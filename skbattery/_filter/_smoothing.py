@@ -10,9 +10,19 @@ from .._circuit import soc_bounds
 from .._contract import Floats
 from .._utils.jit import jit_in_place
 from ._model import Model
-from ._readings import ESTIMATE, START, Estimates, Readings
 from ._run import fill_estimates
-from ._state import FADE, MERGED, OFFSET, SOC, WINDOW, FilterMemory
+from ._state import (
+    ESTIMATE,
+    FADE,
+    MERGED,
+    OFFSET,
+    SOC,
+    START,
+    WINDOW,
+    Estimates,
+    FilterMemory,
+    Readings,
+)
 
 _SIZE = FADE + 1
 _BLOCK_ROWS = 8192

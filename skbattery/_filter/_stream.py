@@ -1,23 +1,38 @@
 """Estimate SOC one reading at a time."""
 
+from collections import deque
 from copy import deepcopy
 from difflib import get_close_matches
 from math import isfinite, isinf, isnan, nan
 from numbers import Real
 from typing import Any, Protocol
 
+import numpy as np
 import pandas as pd
 from sklearn.utils import check_scalar
 from sklearn.utils.validation import check_is_fitted
 
 from .._base import Saveable
-from .._contract import usual_temperature, warn, warn_of_no_temperature
+from .._contract import (
+    SIGNALS,
+    as_log,
+    check_current_sign,
+    find_other_unit,
+    usual_temperature,
+    warn,
+    warn_of_codes,
+    warn_of_no_temperature,
+)
 from .._gauge import GaugeMixin, LiveGauge
 from .._names import is_ours, recognise_labels
 from .._utils.params import check_fraction
 from ..exceptions import DataError
 
 _ALIKE = 0.75  # by difflib; "votlage" is this like "voltage", and "average" is not
+
+_FEWEST_READINGS = 32  # checks come after 1, 32, 64, ... readings, and then steadily
+_MOST_READINGS = 1024
+_LONGEST_WAIT = 16 * _MOST_READINGS  # so that checks take little of the time
 
 
 class Tracker(Protocol):
@@ -324,3 +339,50 @@ def start_stream(estimator: Any, initial_soc: float | None) -> SOCStream:
         estimator = deepcopy(estimator)
         estimator._start_at(float(initial_soc))
     return SOCStream(estimator, None)
+
+
+class StreamChecks:
+    """The last readings of a stream. They are not saved with it."""
+
+    def __init__(self, estimator: Any, withstands_codes: bool = False) -> None:
+        self.ranges, self.throughput = dict(estimator.signal_ranges_), estimator.pace_
+        # Each kind of fault is told of once, and each signal's codes.
+        self.coded = [n for n in SIGNALS if n in self.ranges and not withstands_codes]
+        self.checks_units = True
+        celsius = self.ranges.pop("temperature", None)
+        self.temperature_range = {"temperature": celsius} if celsius else {}
+        self.readings: deque[tuple[float, ...]] = deque(maxlen=_MOST_READINGS)
+        self.count, self.due = 0, 1
+        self.largest = 2 * np.abs(self.ranges.get("current", np.inf)).max()
+
+    def add(self, *reading: float) -> None:
+        """Take a step, voltage, current and temperature."""
+        self.readings.append(reading)
+        self.count += 1
+        if self.count == self.due:
+            self.due = max(
+                self.count + min(self.count, _LONGEST_WAIT), _FEWEST_READINGS
+            )
+            self._check()
+        elif abs(reading[2]) > self.largest:  # one such reading would spoil a count
+            self.largest = abs(reading[2])
+            self._check()
+
+    def _check(self) -> None:
+        table = pd.DataFrame(self.readings, columns=["time", *SIGNALS])
+        # Equal times would pass for two recordings.
+        table = table[table["time"] != 0].assign(time=table["time"].fillna(0).cumsum())
+        if table.empty:
+            return
+        log = as_log(table)
+        if told := [name for name in self.coded if warn_of_codes(log, [name])]:
+            self.coded = [name for name in self.coded if name not in told]
+            self.readings.clear()  # they would mislead the other checks
+            return
+        if self.checks_units:
+            self.checks_units = not (
+                warn(find_other_unit(log, self.ranges, self.throughput))
+                or check_current_sign(log, log["voltage"], log["current"])
+            )
+        if warn(find_other_unit(log, self.temperature_range)):
+            self.temperature_range = {}

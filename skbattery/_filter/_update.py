@@ -14,7 +14,6 @@ from ._bank import (
     weigh_rest,
 )
 from ._model import Model
-from ._readings import Reading
 from ._state import (
     BEND,
     DROP_ERROR,
@@ -29,6 +28,7 @@ from ._state import (
     SOC,
     VOLTAGE_ERROR,
     FilterMemory,
+    Reading,
 )
 from ._voltage import measure_voltage, note_misfit, overload, resistance, search
 from ._window import clear_window

@@ -5,16 +5,3 @@ from ._gauge import Gauge, LiveGauge
 from ._methods import GaugeMixin
 from ._model import CELL, N_BLOCKS, N_SAMPLES
 from ._model import Model as GaugeModel
-
-__all__ = [
-    "CELL",
-    "N_BLOCKS",
-    "N_SAMPLES",
-    "Gauge",
-    "GaugeMixin",
-    "GaugeModel",
-    "LiveGauge",
-    "default_gauge",
-    "fit_gauge",
-    "lowest_voltage",
-]

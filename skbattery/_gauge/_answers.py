@@ -6,7 +6,7 @@ import numpy as np
 
 from .._utils.jit import inline, jit_in_place
 from ._circuit import read_tables, steady_ohms
-from ._forecast import predict_end
+from ._forecast import is_drawn, predict_end
 from ._load import remember
 from ._model import (
     EARLY,
@@ -19,7 +19,6 @@ from ._model import (
     Model,
     Question,
 )
-from ._outlook import is_drawn
 
 
 @jit_in_place

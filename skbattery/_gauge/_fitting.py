@@ -16,8 +16,9 @@ from .._circuit import (
     temperature_of,
 )
 from .._contract import Floats, Log
+from .._utils.jit import defaults_of
 from ._circuit import LEAST_DROP
-from ._model import CHARGING, HELD, Constants, default_constants
+from ._model import CHARGING, HELD, Constants
 
 _SHORTEST_DISCHARGE = 0.2  # of the capacity
 _NEAR = 0.02  # of the cut-off; a discharge that comes this near has met it
@@ -39,7 +40,7 @@ def default_gauge(saved: dict[str, Any], lowest: float) -> dict[str, Any]:
     ohms = _ohms(saved, float(np.mean(_TOP)), celsius, level)
     slope = max(full[OCV] - high[OCV], 0.01 * abs(middle[OCV])) / np.ptp(_TOP) + 1e-9
     charger = saved["full_rule"]["voltage"]
-    settings = default_constants() | {
+    settings = defaults_of(Constants) | {
         "cutoff": float(np.fmin(lowest, empty[OCV])),
         "capacity": capacity,
         "level": level,

@@ -15,10 +15,9 @@ from .._utils.options import option
 from .._utils.params import check_fraction, check_positive
 from ..exceptions import DataError
 from ._answers import fill_answers
-from ._given import Load, in_blocks, read_load
+from ._given import Load, in_blocks, read_load, time_to_draw
 from ._limits import PULSE, fill_limits
 from ._model import ANSWER, CELL, LIMITS, QUESTION, GaugeMemory, Model
-from ._profile import time_to_draw
 
 _N_ESTIMATES = 5  # the answer's first fields; the others are their bounds
 _HIGHEST_CELL = 1.25  # of its usual voltage; any more is that of several

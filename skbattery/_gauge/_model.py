@@ -110,11 +110,6 @@ class Model(NamedTuple):
         return cls(to_records([gauge["settings"]], SETTINGS), *arrays)
 
 
-def default_constants() -> dict[str, float]:
-    """Return the constants by name."""
-    return {name: getattr(Constants, name) for name in Constants.__annotations__}
-
-
 class Cell:
     """One reading of a cell, and what the filter makes of it."""
 

@@ -88,6 +88,11 @@ def record_type(fields: type) -> np.dtype:
     return np.dtype((np.record, floats))
 
 
+def defaults_of(fields: type) -> dict[str, float]:
+    """Return the values of a class's annotated attributes, by name."""
+    return {name: getattr(fields, name) for name in get_annotations(fields)}
+
+
 def to_records(rows: list[dict[str, float]], dtype: np.dtype) -> np.ndarray:
     """Lay values out by name. A name that is missing is an error, never a default."""
     names = dtype.names or ()

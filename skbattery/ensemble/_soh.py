@@ -5,6 +5,7 @@ from typing import Any, Self
 import numpy as np
 from sklearn.base import MultiOutputMixin
 
+from .._base import STD_CONFIDENCE, STD_SIGMAS
 from .._contract import Floats, Log, warn
 from .._cycles import CycleModel, leaks
 
@@ -110,9 +111,9 @@ class SOHRegressor(MultiOutputMixin, CycleModel):
         log = self._validate(X)
         soh, half_width = (
             log.restore(part).reshape(len(log), *self.output_shape_)
-            for part in self._blend(log, self._STD_CONFIDENCE)
+            for part in self._blend(log, STD_CONFIDENCE)
         )
-        return (soh, half_width / self._STD_SIGMAS) if return_std else soh
+        return (soh, half_width / STD_SIGMAS) if return_std else soh
 
     def predict_interval(self, X: Any, confidence: float = 0.9) -> Floats:
         """Bound the SOH by the errors made on held-out training cells.

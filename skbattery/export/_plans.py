@@ -1,5 +1,6 @@
 """Say which C files a model needs, and write its constants for them."""
 
+from dataclasses import dataclass, field
 from math import inf, nan
 from typing import Any
 
@@ -8,12 +9,14 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
 from .._base import STD_CONFIDENCE, STD_SIGMAS
-from .._contract import SIGNALS, Floats
+from .._contract import GAP_RULE, SIGNALS, Floats
 from .._counting import FULL_WATCH
-from .._filter import FittedFilter
+from .._filter import FULL, REJECTED, SPIKE, FittedFilter
+from .._filter import LEGACY_HISTORY as HISTORY
+from .._filter import LEGACY_STATES as STATES
+from .._gauge import N_BLOCKS, N_SAMPLES
 from .._utils.normal import normal_sigmas
-from ._legacy import plan_legacy_filter
-from ._plan import Plan
+from ._declarations import Declarations
 
 _WHAT_WORKS = (
     "These can: KalmanSOC; HybridSOC with its default regressor; CoulombCounter; and a "
@@ -25,6 +28,27 @@ _FILTER_TABLES = "tables", "noise", "acceptance", "drift"
 _ACTIVATIONS = ("identity", "selu", "sigmoid", "relu", "tanh", "silu")
 _N_LEVELS = 201  # of confidence, so that every half percent is exact
 _N_SLOTS = 512  # a window of 500 s is then exact up to 1 Hz
+
+
+GAUGE_SOURCES = "circuit", "load", "forecast", "answers", "limits", "interface"
+
+
+@dataclass
+class Plan:
+    """All that sets one model's C apart."""
+
+    kind: str
+    sources: list[str]  # between the basics and the interface
+    headers: list[str]  # they declare the memory
+    reads: list[str]  # the signals
+    n_floats: int  # in the memory
+    # In bytes, as measured on a Cortex-M4F at -O2. The code includes newlib's maths.
+    code: int
+    stack: int
+    soc_scale: float = 1.0
+    sizes: dict[str, int] = field(default_factory=dict)
+    constants: Declarations = field(default_factory=Declarations)
+    estimate: str = ""  # a filter's files that give its other states
 
 
 def make_plan(model: Any) -> Plan:
@@ -72,7 +96,7 @@ def _plan_bank(saved: dict[str, Any], reads: list[str]) -> Plan:
 def _plan_filter(model: Any, **more_tables: Floats) -> Plan:
     fitted: FittedFilter = model.fitted_filter_
     saved, (low, high) = fitted.model, fitted.voltage_limits
-    planner = {"bank": _plan_bank, "legacy": plan_legacy_filter}[fitted.engine]
+    planner = {"bank": _plan_bank, "legacy": _plan_legacy}[fitted.engine]
     plan = planner(saved, ["voltage", *fitted.signals])
     constants, plan.soc_scale = plan.constants, fitted.soc_scale
     constants.record("c", saved["settings"])
@@ -230,3 +254,45 @@ def _add_layers(
     units = [np.vstack([bias, weight]).T.ravel() for weight, bias in layers]
     plan.constants.array("weights", np.concatenate(units))
     plan.stack = max(plan.stack, 400 + 8 * max(sizes[1:]))
+
+
+def _plan_legacy(saved: dict[str, Any], reads: list[str]) -> Plan:
+    """Plan the filter of saved formats 1 and 2. It is frozen, as its C is."""
+    size = len(STATES) + len(saved["time_constants"]) + 1
+    plan = Plan(
+        "KalmanSOC",
+        ["lookup", "legacy/state", "legacy/steps", "legacy/run", "kalman"],
+        ["legacy/filter", "kalman"],
+        reads,
+        n_floats=size * (size + 3) + len(HISTORY.names or ()),
+        code=15_700,
+        stack=400 + 2 * size * (size + 11),
+        sizes={"N_STATES": size},
+        estimate="legacy/estimate",
+    )
+    constants = plan.constants
+    constants.enum(**{name.upper(): i for i, name in enumerate((*STATES, "first_lag"))})
+    constants.records("processes", {name: saved["processes"][name] for name in STATES})
+    constants.array("start_covariances", saved["start_covariances"])
+    return plan
+
+
+def declare_gauge(estimator: Any) -> tuple[dict[str, int], Declarations]:
+    """Return a gauge's sizes for the header, and the constants for the source."""
+    fitted: FittedFilter = estimator.fitted_filter_
+    model, constants = fitted.start_gauge().model, Declarations()
+    low, high = fitted.voltage_limits
+    limits = {"lowest_voltage": low, "highest_voltage": high}
+    constants.record("contract", GAP_RULE)
+    constants.record("inputs", limits | {"soc_scale": fitted.soc_scale})
+    constants.record(
+        "c", dict(zip(model.settings.dtype.names, model.settings.item(0), strict=True))
+    )
+    constants.tables(model.bounds, tables=model.tables)
+    constants.array("time_constants", model.time_constants)
+    constants.array("floors", model.floors)
+    constants.enum(FULL=FULL, SPIKE=SPIKE, REJECTED=REJECTED)
+    events = "(estimate).events" if fitted.engine == "bank" else "0"
+    constants.parts.append(f"#define EVENTS(estimate) {events}")
+    sizes = {"TERMS": model.tables.shape[2], "BLOCKS": N_BLOCKS, "SAMPLES": N_SAMPLES}
+    return {f"NAME_GAUGE_{name}": size for name, size in sizes.items()}, constants

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from .._contract import SIGNALS, Floats, fitted_names, own_data
-from ._plan import Plan
+from ._plans import Plan
 
 _N_ROWS, _GAP_ROW = 120, 80
 

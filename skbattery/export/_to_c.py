@@ -17,9 +17,7 @@ from .. import __version__
 from .._contract import GAP_RULE, SIGNALS, usual_temperature
 from .._files.formats import check_replaceable, replacing
 from ._declarations import FLOAT_BYTES, Declarations, enum
-from ._gauge import GAUGE_SOURCES, declare_gauge
-from ._plan import Plan
-from ._plans import make_plan
+from ._plans import GAUGE_SOURCES, Plan, declare_gauge, make_plan
 from ._selftest import record
 
 _MARK = "Written by skbattery"

@@ -9,7 +9,7 @@ from scipy import stats
 from sklearn.base import RegressorMixin
 from sklearn.utils import Tags, check_scalar
 
-from .._base import BatteryEstimator, ReturnsStd
+from .._base import STD_CONFIDENCE, STD_SIGMAS, BatteryEstimator, ReturnsStd
 from .._contract import Floats, validate_log
 from .._cycles import (
     N_MEMBERS,
@@ -125,8 +125,8 @@ class CycleLifeRegressor(ReturnsStd, RegressorMixin, BatteryEstimator):
             If ``return_std``: the standard deviation of a normal error whose 90 %
             interval is as wide as that of :meth:`predict_interval`.
         """
-        life, lower, upper = self._estimate(X, self._STD_CONFIDENCE).T
-        return (life, (upper - lower) / (2 * self._STD_SIGMAS)) if return_std else life
+        life, lower, upper = self._estimate(X, STD_CONFIDENCE).T
+        return (life, (upper - lower) / (2 * STD_SIGMAS)) if return_std else life
 
     def predict_interval(self, X: Any, confidence: float = 0.9) -> Floats:
         """Bound each cell's life by the errors made on held-out training cells.

@@ -17,7 +17,7 @@ from .._contract import (
     has_names,
     validate_log,
 )
-from .._numerics.recursions import count_over_holes
+from .._numerics.recursions import count_over_gaps
 from .._utils.jit import jit
 
 # Runs that start closer together than this, in °C, are at one temperature.
@@ -85,7 +85,7 @@ def measure_scales(log: Log) -> Scales:
     """Measure the training data."""
     load, starting = np.abs(log["current"]), starting_temperatures(log)
     return Scales(
-        charge=float(count_over_holes(log, load).max()) or 1.0,
+        charge=float(count_over_gaps(log, load).max()) or 1.0,
         load=float(np.quantile(load, 0.99)) or 1.0,
         low=float(log["voltage"].min()),
         swing=float(np.ptp(log["voltage"])) or 1.0,
@@ -118,7 +118,7 @@ def describe(log: Log, scales: Scales, seconds: float | Floats) -> pd.DataFrame:
     features = {
         "level": level,
         "load": np.sign(-log["current"]) * np.sqrt(load / scales.load),
-        "drawn": count_over_holes(log, -log["current"]) / scales.charge,
+        "drawn": count_over_gaps(log, -log["current"]) / scales.charge,
         "youth": np.exp(-progress / scales.opening_span),
         "span": np.sqrt(load * seconds / 3600 / scales.charge),
     }
@@ -181,7 +181,7 @@ def make_examples(
 def _clock(log: Log, scales: Scales) -> tuple[Floats, Floats]:
     """Return the size of the load, and the share of a full discharge so far."""
     load = np.abs(log["current"]).clip(min=scales.least_load)
-    return load, count_over_holes(log, load) / scales.charge
+    return load, count_over_gaps(log, load) / scales.charge
 
 
 @jit

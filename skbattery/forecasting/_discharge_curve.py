@@ -11,7 +11,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._base import BatteryEstimator
 from .._contract import Floats, Log, check_current_sign, warn
-from .._numerics.recursions import count_over_holes
+from .._numerics.recursions import count_over_gaps
 from .._utils.params import check_positive
 from ..exceptions import DataError
 from ._discharge import (
@@ -205,9 +205,9 @@ class DischargeCurveRegressor(RegressorMixin, BatteryEstimator):
     def _progress(self, log: Log) -> tuple[Floats, Floats]:
         """Return the Ah drawn so far, and the mean load that drew it."""
         load = (-log["current"]).clip(min=0) if log.named else np.abs(log["current"])
-        drawn = count_over_holes(log, load)
+        drawn = count_over_gaps(log, load)
         # Weighting by charge leaves out the rests before and after.
-        mean = count_over_holes(log, load**2) / np.where(drawn > 0, drawn, 1)
+        mean = count_over_gaps(log, load**2) / np.where(drawn > 0, drawn, 1)
         return drawn, np.where(drawn > 0, mean, load)
 
     def _coordinates(self, load: Floats, temperature: Floats) -> Floats:

@@ -11,6 +11,7 @@ from sklearn.linear_model import Ridge
 from sklearn.metrics import r2_score
 from sklearn.utils import Tags
 
+from .._base import STD_CONFIDENCE, STD_SIGMAS
 from .._base.targets import refuse_wrong_truth
 from .._contract import (
     Floats,
@@ -162,8 +163,8 @@ class RemainingLifeRegressor(CycleModel):
         """
         log = self._validate(X)
         refuse_wrong_truth(self, "the cycles left", partial(_counts_down, log))
-        left, lower, upper = log.restore(self._estimate(log, self._STD_CONFIDENCE)).T
-        return (left, (upper - lower) / (2 * self._STD_SIGMAS)) if return_std else left
+        left, lower, upper = log.restore(self._estimate(log, STD_CONFIDENCE)).T
+        return (left, (upper - lower) / (2 * STD_SIGMAS)) if return_std else left
 
     def predict_interval(self, X: Any, confidence: float = 0.9) -> Floats:
         """Bound the cycles left by the errors made on held-out training cells.

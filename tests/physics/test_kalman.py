@@ -10,8 +10,7 @@ from sklearn.frozen import FrozenEstimator
 from benchmarks._filterpy import FilterpySOC
 from skbattery._filter._bank import blend
 from skbattery._filter._fitted import BankEngine
-from skbattery._filter._readings import ESTIMATE, READING
-from skbattery._filter._state import MERGED, FilterMemory
+from skbattery._filter._state import ESTIMATE, MERGED, READING, FilterMemory
 from skbattery.datasets import make_drive_cycles
 from skbattery.exceptions import DataError, DataWarning
 from skbattery.physics import EquivalentCircuit, KalmanSOC

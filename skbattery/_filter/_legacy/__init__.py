@@ -5,6 +5,4 @@ uses none of it. Its twin in C is in ``export/c/legacy``.
 """
 
 from ._engine import LegacyEngine
-from ._state import HISTORY, STATES
-
-__all__ = ["HISTORY", "STATES", "LegacyEngine"]
+from ._model import HISTORY, STATES

@@ -7,11 +7,10 @@ import numpy as np
 
 from ..._circuit import HYSTERESIS
 from ..._contract import Floats
-from .._readings import Estimates, Readings
-from ._model import Model
+from .._state import Estimates, Readings
+from ._model import ESTIMATE, Memory, Model, Workspace
 from ._run import describe, fill_estimates
 from ._smoothing import smooth
-from ._state import ESTIMATE, Memory, Workspace
 
 
 class LegacyEngine:

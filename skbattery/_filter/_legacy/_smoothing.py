@@ -12,10 +12,9 @@ from sklearn.utils import gen_batches
 from ..._circuit import soc_bounds
 from ..._contract import Floats
 from ..._utils.jit import inline, jit_in_place, specialize
-from .._readings import Readings
-from ._model import Model
+from .._state import Readings
+from ._model import ESTIMATE, FADE, FIRST_LAG, OFFSET, SOC, Memory, Model, Workspace
 from ._run import fill_estimates, measure, move_on
-from ._state import ESTIMATE, FADE, FIRST_LAG, OFFSET, SOC, Memory, Workspace
 
 _BLOCK_ROWS = 128  # their covariances stay in the cache
 

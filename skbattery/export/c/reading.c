@@ -1,4 +1,4 @@
-/* ---- One row of a log, as in _filter/_readings.py ---- */
+/* ---- One row of a log, as in _filter/_state.py ---- */
 
 typedef NAME_memory Memory;
 

@@ -1,4 +1,137 @@
-/* ---- The end of a discharge, as in _gauge/_forecast.py ---- */
+/* ---- The load to come, and the end of a discharge, as in _gauge/_forecast.py ---- */
+
+enum { FEWEST_BLOCKS = 2 };
+
+typedef struct {
+    const Block *steady; /* a load that stands in for the recent one, or none */
+    int is_given, n_blocks;
+    float charge, period, current, burst, level, power_share, peak_std, elapsed, lasts;
+    float ago[N_BLOCKS + 1][2];
+    float coming[N_BLOCKS + 2][N_TERMS];
+} Outlook;
+
+static const Block *block_of(const Gauge *g, const Outlook *o, int k)
+{
+    if (o->steady)
+        return o->steady;
+    return &g->blocks[k ? (g->newest - k + 1 + N_BLOCKS) % N_BLOCKS : PENDING];
+}
+
+static int is_drawn(const Gauge *g)
+{
+    float charge = g->blocks[PENDING].charge;
+    for (int k = 0; k < g->n_blocks; k++)
+        charge += g->blocks[k].charge;
+    return charge > 0;
+}
+
+/* As in_blocks does for one current. */
+static void make_steady(Block *block, float current)
+{
+    const Block none = {0};
+    float terms[N_TERMS];
+    for (int term = 0; term < N_TERMS; term++)
+        terms[term] = current;
+    terms[CHARGE_TRANSFER] = bent(current, c.exchange_current);
+    terms[CHARGING] = 0;
+    *block = none;
+    add_reading(block, terms, 60, current, 0, c.level, NAN);
+    block->age = FOREVER;
+}
+
+static int blocks_since_change(const Gauge *g, const Outlook *o)
+{
+    const float n = (float)g->n_blocks;
+    float mean = 0, squares = 0, newer = 0;
+    for (int k = 1; k <= g->n_blocks; k++) {
+        const float current = block_of(g, o, k)->charge / block_of(g, o, k)->seconds;
+        mean += current / n;
+        squares += square(current) / n;
+    }
+    int found = g->n_blocks;
+    float best = c.change_share * (squares - square(mean) * (1 - square(c.mean_std)));
+    for (int k = 1; k < g->n_blocks; k++) {
+        newer += block_of(g, o, k)->charge / block_of(g, o, k)->seconds;
+        const float explained = square(newer - (float)k * mean) / ((float)k * (n - (float)k));
+        if (explained > best && k > FEWEST_BLOCKS) {
+            found = k - 1;
+            best = explained;
+        }
+    }
+    return found;
+}
+
+static void describe_load(const Gauge *g, Outlook *o, Forecast *forecast)
+{
+    const int n = o->steady ? 1 : g->n_blocks + 1, n_new = blocks_since_change(g, o);
+    float remembered = 0, periodic_mean = 0, seconds = 0, charge = 0, squares = 0, energy = 0;
+    for (int k = 0; k < n; k++)
+        remembered += block_of(g, o, k)->seconds;
+    o->period = o->steady ? 0 : find_period(g, remembered, &periodic_mean);
+    for (int k = 0; k < n; k++) {
+        const Block *block = block_of(g, o, k);
+        o->ago[k][0] = seconds + block->later;
+        o->ago[k][1] = charge + block->later_charge;
+        seconds += block->seconds;
+        charge += block->charge;
+        squares += block->square;
+        energy += block->energy;
+        o->n_blocks = k + 1;
+        if ((o->period > 0 ? o->period <= seconds : k >= n_new) && charge > 0)
+            break;
+    }
+    const float mean = charge / seconds, power = energy / seconds;
+    o->charge = charge;
+    o->current = periodic_mean > 0 ? periodic_mean : mean;
+    o->burst = least(squares / charge, 3 * sqrtf(squares / seconds));
+    o->level = clip(energy / charge, 0.5f * c.level, 1.5f * c.level);
+
+    float in_current = 0, in_power = 0;
+    for (int k = 0; k < o->n_blocks; k++) {
+        const Block *block = block_of(g, o, k);
+        if (block->seconds > 0) {
+            const float weight = block->seconds / seconds;
+            in_current += square(block->charge / block->seconds / mean - 1) * weight;
+            in_power += square(block->energy / block->seconds / power - 1) * weight;
+        }
+    }
+    const int is_steady = least(in_current, in_power) < square(c.steady_spread);
+    if (!o->is_given && is_steady && o->n_blocks > 2)
+        o->power_share = (float)(in_power < in_current);
+    else if (o->period > 0)
+        o->power_share = periodic_power_share(g, o->period, o->current, o->level);
+    else if (!o->is_given)
+        o->power_share = c.power_share;
+    o->peak_std = o->is_given ? 0 : c.load_std;
+    float variance = square(c.mean_std) + square(o->peak_std);
+    if (!(o->is_given || o->period > 0 || is_steady)) {
+        o->peak_std = hypotenuse(c.peak_std, c.load_std);
+        variance += in_current / (float)o->n_blocks;
+    }
+    forecast->current_std = sqrtf(variance);
+}
+
+static void scale_peaks(const Gauge *g, Outlook *o)
+{
+    for (int term = 0; term < N_TERMS; term++)
+        o->coming[OPEN][term] = 0;
+    for (int k = 0; k < o->n_blocks; k++) {
+        const Block *block = block_of(g, o, k);
+        const float more = o->power_share * (block->voltage / g->cutoff - 1);
+        float *coming = o->coming[k];
+        coming[OCV] = isnan(block->miss) ? g->miss_then : block->miss;
+        coming[CHARGING] = 0;
+        coming[HYSTERESIS] = -1;
+        for (int term = OHMIC; term < FIRST_BRANCH; term++)
+            coming[term] = block->peak[term] * (1 + more);
+        for (int b = 0; b < N_BRANCHES; b++) {
+            const float unsettled = o->current * (1 - loss_in(block->age / time_constants[b]));
+            coming[FIRST_BRANCH + b] = (block->peak[FIRST_BRANCH + b] - unsettled) * (1 + more);
+        }
+        for (int term = 0; term < N_TERMS && block->seconds > 0; term++)
+            o->coming[OPEN][term] = least(o->coming[OPEN][term], coming[term]);
+    }
+}
 
 #define STRIDE 0.005f
 #define LEAST_QUIET 1e-4f

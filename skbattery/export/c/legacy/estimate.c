@@ -1,4 +1,4 @@
-/* ---- The interval and the other states, as in _filter/_estimator.py ---- */
+/* ---- The interval and the other states, as in _filter/_fitted.py ---- */
 
 static float quantile(const float *quantiles, int n_levels, float confidence)
 {

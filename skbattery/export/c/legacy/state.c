@@ -1,4 +1,4 @@
-/* ---- The filter's state, as in _filter/_state.py ---- */
+/* ---- The filter's state, as in _filter/_legacy/_model.py ---- */
 
 typedef NAME_filter Filter;
 typedef NAME_history History;
