@@ -1,3 +1,4 @@
+from . import base as base
 from . import datasets as datasets
 from . import ensemble as ensemble
 from . import exceptions as exceptions

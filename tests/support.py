@@ -2,6 +2,8 @@
 
 import importlib
 import inspect
+import os
+import pkgutil
 from functools import cache
 
 import numpy as np
@@ -58,6 +60,7 @@ SMALL = {
     "RecursiveEmbedding": {"max_epochs": 1, "n_components": 3, "window": 2},
     "RemainingLifeRegressor": {"n_estimators": 1},
     "SOHRegressor": {"n_estimators": 1},
+    "SequenceRegressor": {**_NET, "window": 2},
     "VoltageForecaster": {"estimator": Ridge()},
 }
 ON_CYCLES = {
@@ -84,8 +87,13 @@ def public_objects():
 ESTIMATORS = {
     kind.__name__: kind
     for kind in public_objects().values()
-    if inspect.isclass(kind) and issubclass(kind, BaseEstimator)
+    if inspect.isclass(kind)
+    and issubclass(kind, BaseEstimator)
+    and hasattr(kind, "fit")
 }
+# A user's own, as "module:Class". See doc/extending.md.
+for _path in os.environ.get("SKBATTERY_ESTIMATORS", "").split():
+    ESTIMATORS[_path.partition(":")[2]] = pkgutil.resolve_name(_path)
 
 
 def tiny(name):

@@ -6,8 +6,10 @@ import re
 import shlex
 import shutil
 import subprocess
+import sys
 from functools import partial
 from pathlib import Path
+from types import ModuleType
 
 import matplotlib
 import numpy as np
@@ -56,7 +58,8 @@ def test_page(page, tmp_path, monkeypatch, capsys):
     """Python blocks, and the commands in console blocks, run in order in one folder."""
     monkeypatch.chdir(tmp_path)
     matplotlib.use("agg")
-    names = {}
+    monkeypatch.setitem(sys.modules, "page", module := ModuleType("page"))
+    names = vars(module)  # so that a page's classes can be pickled
     for language, code in re.findall(
         r"```(python|console)\n(.*?)```", page.read_text("utf-8"), re.DOTALL
     ):

@@ -319,6 +319,17 @@ def _filter_from_3(state: State) -> None:
         state["filter_"] = state["filter_"] | {"engine": engine}
 
 
+def _network_from_3(state: State) -> None:
+    if "weights_" not in state:
+        return
+    state["seed_"] = 0
+    state["epochs_"] = [{"train_loss": loss} for loss in state["loss_curve_"]]
+    for epoch, loss in zip(
+        state["epochs_"], state["validation_loss_curve_"], strict=False
+    ):
+        epoch["valid_loss"] = loss
+
+
 # For each format, the edits that take it to the next, by the name of a class. An
 # object gets those of each of its classes, the most basic first.
 MIGRATIONS: dict[int, dict[str, Callable[[State], None]]] = {
@@ -343,5 +354,5 @@ MIGRATIONS: dict[int, dict[str, Callable[[State], None]]] = {
         "SOCStream": _stream_from_2,
         "_Baseline": _baseline_from_2,
     },
-    3: {"FilteredSOC": _filter_from_3},
+    3: {"FilteredSOC": _filter_from_3, "_Network": _network_from_3},
 }

@@ -179,6 +179,11 @@ class HybridSOC(FilteredSOC):
                 f"history features itself; got {regressor!r}. Pass, say, "
                 "DNNRegressor() alone."
             )
+        if hasattr(regressor, "initialize_module"):  # skorch casts and shuffles nothing
+            order = rng.permutation(len(soc))
+            inputs, soc = (part[order].astype(np.float32) for part in (inputs, soc))
+            shape = clone(regressor).initialize().predict(inputs[:2]).shape
+            soc = soc.reshape(-1, *shape[1:])  # another would be broadcast in the loss
         with own_data():
             return seed_estimator(regressor, rng).fit(inputs, soc)
 
@@ -229,6 +234,8 @@ def _set_budget(network: DNNRegressor, n_examples: int, is_fold: bool) -> None:
 
 
 def _ask(regressor: Any, inputs: Floats) -> Floats:
+    if hasattr(regressor, "initialize_module"):  # a bare skorch net
+        inputs = inputs.astype(np.float32)
     with own_data():
         return np.ravel(regressor.predict(inputs)).astype(np.float64, copy=False)
 

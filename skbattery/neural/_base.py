@@ -7,8 +7,10 @@ as scikit-learn requires, without each writing them out again.
 
 import math
 from abc import ABCMeta, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, fields
+from functools import partial
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -17,28 +19,33 @@ from numpy.typing import NDArray
 from sklearn.base import RegressorMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
+from skorch.history import History
 from torch import Tensor, nn
 
 from .._base import BatteryEstimator
-from .._contract import Floats, Log, validate_log
+from .._contract import Floats, Log, validate_log, warn
 from .._numerics.folds import hold_out
 from .._numerics.scaling import input_scaling, mean_and_scale
 from .._utils.params import check_random_state
-from ._torch_state import build_module, one_thread
+from ._callbacks import by_name, with_parameter
+from ._torch_state import has_device, one_thread, seeded
 from ._training import Examples, Target, TrainingParameters, train
 
 _PARAMETERS_DOC = """\
-optimizer : {{"soap", "adamw", "adam", "sgd", "rmsprop"}}, default={optimizer!r}
-        SOAP is AdamW in the eigenbasis of each layer's gradients. On a dense network
-        it needs a fifteenth of the steps. SGD has a momentum of 0.9.
+optimizer : str or class, default={optimizer!r}
+        "soap", "adamw", "adam", "sgd", "rmsprop", a torch optimizer's class, or a
+        ``functools.partial`` of one. SOAP is AdamW in the eigenbasis of each layer's
+        gradients. On a dense network it needs a fifteenth of the steps. "sgd" has a
+        momentum of 0.9.
     learning_rate : float, default={learning_rate}
         The highest rate of the schedule.
     schedule : {{"one_cycle", "cosine", "step", "constant"}}, default={schedule!r}
         How the rate changes. "one_cycle" is a short rise and then "cosine".
     decay_epochs : int, default=500
         The "step" schedule divides the rate by 10 after each this many epochs.
-    loss : {{"mse", "rmse", "mae", "huber"}}, default={loss!r}
-        Measured on the scaled target.
+    loss : {{"mse", "rmse", "mae", "huber"}} or callable, default={loss!r}
+        Measured on the scaled target. A torch loss, its class, or any function of the
+        output and the target will do.
     weight_decay : float, default={weight_decay}
         Passed to the optimizer; to a dense network's SOAP, 15 times this.
     max_epochs : int, optional
@@ -58,18 +65,23 @@ optimizer : {{"soap", "adamw", "adam", "sgd", "rmsprop"}}, default={optimizer!r}
     warm_start : bool, default=False
         Fine-tune: make ``fit`` go on from the present weights and scaling.
     device : str, default="cpu"
-        The torch device. A saved model holds no trace of it but this parameter.
+        The torch device. A fitted model that is loaded where there is no such device
+        moves to the CPU, with a warning.
     callbacks : list of skorch callbacks, optional
         An ``LRScheduler`` takes the place of ``schedule``. Scores are in the unit of
         ``y``. One that watches held-out data needs ``early_stopping=True``, and only
-        an ``EarlyStopping`` may end training.
+        an ``EarlyStopping`` may end training. Set or search their parameters as
+        ``callbacks__<name>__<parameter>``.
     verbose : int, default=0
-        Show a progress bar on stderr.
+        Show a progress bar on stderr, and let callbacks such as ``PrintLog`` print.
     random_state : int or RandomState, optional
         Seeds the weights, batches and dropout. Global generators are left alone."""
 
 _ATTRIBUTES_DOC = """loss_curve_, validation_loss_curve_ : list of float
         The loss in each epoch. The second is empty if nothing was held out.
+    history_ : skorch.history.History
+        A row for each epoch, also of the fits that this one went on from, with what
+        the callbacks recorded: ``history_[:, "train_loss"]``. Batches are not kept.
     n_iter_ : int
         Epochs trained.
     weights_ : dict of ndarray
@@ -84,10 +96,11 @@ _ATTRIBUTES_DOC = """loss_curve_, validation_loss_curve_ : list of float
 class _Network(TrainingParameters, BatteryEstimator, metaclass=ABCMeta):
     """Scaling, seeding, training and saving. Subclasses describe a module."""
 
-    _module_class: ClassVar[type[nn.Module]]
+    _module_class: ClassVar[Callable[..., nn.Module]]
     _default_updates: ClassVar[int]
     _most_default_epochs: ClassVar[int] = 200
     _always_holds_out: ClassVar[bool] = False
+    _uses_global_generator: ClassVar[bool] = False
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
@@ -105,6 +118,60 @@ class _Network(TrainingParameters, BatteryEstimator, metaclass=ABCMeta):
                 training_parameters=parameters,
                 training_attributes=_ATTRIBUTES_DOC,
             )
+
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """Get the parameters of this estimator.
+
+        Parameters
+        ----------
+        deep : bool, default=True
+            Also those of the callbacks, and of an estimator inside this one.
+
+        Returns
+        -------
+        dict
+            The values by name.
+        """
+        params = super().get_params(deep)
+        if deep and isinstance(self.callbacks, list | tuple):
+            for name, callback in by_name(self.callbacks).items():
+                params[prefix := f"callbacks__{name}"] = callback
+                inner = callback.get_params() if hasattr(callback, "get_params") else {}
+                params |= {f"{prefix}__{key}": value for key, value in inner.items()}
+        return params
+
+    def set_params(self, **params: Any) -> Self:
+        """Set the parameters of this estimator.
+
+        Parameters
+        ----------
+        **params : dict
+            By name, or in skorch's way: ``callbacks__<name>__<parameter>``, and for a
+            torch optimizer ``optimizer__<parameter>``.
+
+        Returns
+        -------
+        self : object
+            The estimator.
+        """
+        for key in sorted(key for key in params if "__" in key):
+            name, _, inner = key.partition("__")
+            outer: Any = params.get(name, getattr(self, name, None))
+            if name == "callbacks" and outer:
+                params[name] = with_parameter(outer, inner, params.pop(key))
+            elif name == "optimizer" and callable(outer):
+                params[name] = partial(outer, **{inner: params.pop(key)})
+        return super().set_params(**params)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if hasattr(self, "weights_") and not has_device(self.device):
+            warn(
+                f"This network was fitted on {self.device!r}, which this machine "
+                "lacks. It will run on the CPU.",
+                UserWarning,
+            )
+            self.device = "cpu"
 
     @abstractmethod
     def _architecture(self, log: Log, y: Floats) -> dict[str, Any]:
@@ -127,6 +194,15 @@ class _Network(TrainingParameters, BatteryEstimator, metaclass=ABCMeta):
         for k, column in enumerate(log.values.T):
             scaled[:, k] = (column - self.input_offset_[k]) / self.input_scale_[k]
         return torch.from_numpy(scaled)
+
+    @contextmanager
+    def _warm(self) -> Iterator[None]:
+        """Have ``fit`` go on from the present weights."""
+        warm_start, self.warm_start = self.warm_start, True
+        try:
+            yield
+        finally:
+            self.warm_start = warm_start
 
     def _resumes(self) -> bool:
         return self.warm_start and hasattr(self, "weights_")
@@ -151,11 +227,20 @@ class _Network(TrainingParameters, BatteryEstimator, metaclass=ABCMeta):
             n_epochs = self.max_epochs or self._default_epochs(len(examples))
             starts = []
             for seed in rng.randint(2**31 - 1, size=self.n_starts).tolist():
-                module = self._build(seed, self.weights_ if resume else None)
-                curves = train(self, module, examples, held_out, target, n_epochs, seed)
-                starts.append((min(curves[1] or curves[0][-1:]), curves, module))
-        _, curves, module = min(starts, key=lambda start: start[0])
-        self.loss_curve_, self.validation_loss_curve_ = curves
+                # A module may draw values that its state leaves out, so keep its seed.
+                start = (self.seed_, self.weights_) if resume else (seed, None)
+                module, lent = self._build(*start), self._uses_global_generator
+                with seeded(seed, self.device) if lent else nullcontext():
+                    epochs = train(
+                        self, module, examples, held_out, target, n_epochs, seed
+                    )
+                losses = _curve(epochs, "valid_loss") or [epochs[-1]["train_loss"]]
+                starts.append((min(losses), start[0], epochs, module))
+        _, seed, epochs, module = min(starts, key=lambda start: start[0])
+        self.seed_: int = seed
+        self.epochs_: list[dict[str, Any]] = (self.epochs_ if resume else []) + epochs
+        self.loss_curve_ = _curve(epochs, "train_loss")
+        self.validation_loss_curve_ = _curve(epochs, "valid_loss")
         self.n_iter_ = len(self.loss_curve_)
         self.weights_: dict[str, Any] = {
             k: v.cpu().numpy() for k, v in module.state_dict().items()
@@ -168,7 +253,8 @@ class _Network(TrainingParameters, BatteryEstimator, metaclass=ABCMeta):
         return min(n_epochs, self._most_default_epochs)
 
     def _build(self, seed: int, weights: dict[str, NDArray[Any]] | None) -> Any:
-        module = build_module(self._module_class, self.architecture_, seed).float()
+        with seeded(seed):
+            module = type(self)._module_class(**self.architecture_).float()
         if weights is not None:
             module.load_state_dict({k: torch.tensor(v) for k, v in weights.items()})
         return module.to(self.device)
@@ -177,7 +263,15 @@ class _Network(TrainingParameters, BatteryEstimator, metaclass=ABCMeta):
     def module_(self) -> Any:
         """A copy of the fitted ``torch.nn.Module``, which works on scaled values."""
         check_is_fitted(self)
-        return self._build(0, self.weights_).eval()
+        return self._build(self.seed_, self.weights_).eval()
+
+    @property
+    def history_(self) -> History:
+        """What skorch recorded of each epoch."""
+        check_is_fitted(self)
+        return History(
+            epoch | {"epoch": number} for number, epoch in enumerate(self.epochs_, 1)
+        )
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "weights_")
@@ -236,6 +330,30 @@ class _NetworkRegressor(RegressorMixin, _Network):
         self._train(log, y, target, resume=resume)
         return self
 
+    def partial_fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Train for ``max_epochs`` more, as :meth:`fit` does with ``warm_start``.
+
+        The first call settles the scaling. Each has a new optimizer and schedule.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like of shape (n_rows, n_columns)
+            More rows of the same kind of battery.
+        y : array-like of shape (n_rows,) or (n_rows, n_outputs)
+            The target, in the same unit.
+        sample_weight : array-like of shape (n_rows,), optional
+            Each row's share of the loss.
+
+        Returns
+        -------
+        self : object
+            The fitted estimator.
+        """
+        with self._warm():
+            if sample_weight is None:  # a subclass's fit may take none
+                return self.fit(X, y)
+            return self.fit(X, y, sample_weight)
+
     def predict(self, X: Any) -> Floats:
         """Estimate the target from each row and earlier rows of its run.
 
@@ -260,6 +378,10 @@ class _NetworkRegressor(RegressorMixin, _Network):
         tags = super().__sklearn_tags__()
         tags.target_tags.multi_output = True
         return tags
+
+
+def _curve(epochs: list[dict[str, Any]], name: str) -> list[float]:
+    return [epoch[name] for epoch in epochs if name in epoch]
 
 
 def fill_docstring(docstring: str, **parts: str) -> str:

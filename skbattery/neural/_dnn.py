@@ -72,7 +72,7 @@ class DNNRegressor(_NetworkRegressor):
     _: KW_ONLY
     activation: str | Sequence[str] = "selu"
     output_activation: str = "identity"
-    optimizer: str = "soap"
+    optimizer: Any = "soap"
 
     @property
     def _speedup(self) -> int:

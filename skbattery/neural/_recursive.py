@@ -116,6 +116,24 @@ class RecursiveEmbedding(TransformerMixin, _WindowNetwork):
         self.reconstruction_error_ = float(by_kind.mean())
         return self
 
+    def partial_fit(self, X: Any, y: Any = None) -> Self:
+        """Train for ``max_epochs`` more, as :meth:`fit` does with ``warm_start``.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like of shape (n_rows, n_columns)
+            More rows of the same kind of battery.
+        y : None
+            Ignored.
+
+        Returns
+        -------
+        self : object
+            The fitted transformer.
+        """
+        with self._warm():
+            return self.fit(X)
+
     def transform(self, X: Any) -> Any:
         """Embed the window that ends at each row's last whole step.
 

@@ -17,7 +17,7 @@ from ._training import Batch, Examples
 
 # Lab runs mostly start full and rested. Cutting the history of some windows keeps a
 # network from learning that every run does.
-_COLD_START_SHARE = 0.1
+COLD_START_SHARE = 0.1
 _WINDOW_DOC = """window : float, optional
         The history to read, in s (cycles in a cycle table). By default {0:g} s or
         {1:g} cycles. It is cut to the length of the longest training run.
@@ -118,7 +118,7 @@ class Windows(Examples):
             return start, first, stop
         if self.cold_starts and len(start) > 1:
             cut = start + rng.integers(-self.context, self.span, size=len(start))
-            chosen = rng.permutation(len(start)) < _COLD_START_SHARE * len(start)
+            chosen = rng.permutation(len(start)) < COLD_START_SHARE * len(start)
             first = np.where(chosen, np.maximum(first, cut), first)
         order = rng.permutation(len(start))
         return self._labelled(start[order], first[order], stop[order])

@@ -3,19 +3,33 @@
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import torch
 from torch import nn
 
-_LOCK = threading.Lock()
+_LOCK, _GENERATOR_LOCK = threading.Lock(), threading.RLock()
 
 
-def build_module(kind: type[nn.Module], settings: dict[str, Any], seed: int) -> Any:
-    """Build a module, whose layers insist on drawing from the global generator."""
-    with _LOCK, torch.random.fork_rng(devices=[]):
+@contextmanager
+def seeded(seed: int, device: str = "cpu") -> Iterator[None]:
+    """Lend a block torch's global generator, which its own layers insist on."""
+    gpus = [torch.device(device)] if torch.device(device).type == "cuda" else []
+    with _GENERATOR_LOCK, torch.random.fork_rng(devices=gpus):
         torch.default_generator.manual_seed(seed)
-        return kind(**settings)
+        for gpu in gpus:
+            with torch.cuda.device(gpu):
+                torch.cuda.manual_seed(seed)
+        yield
+
+
+def has_device(device: str) -> bool:
+    """Say whether this machine can compute on a device."""
+    try:
+        torch.empty(1, device=device)
+    except (AssertionError, ImportError, RuntimeError):  # each backend has its own
+        return False
+    return True
 
 
 class _Threads:

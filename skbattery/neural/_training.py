@@ -1,10 +1,11 @@
-"""The skorch training loop that every network shares, and its callbacks."""
+"""The skorch training loop that every network shares."""
 
+import inspect
 import math
 import traceback
 from abc import ABCMeta, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
-from copy import copy
+from copy import deepcopy
 from dataclasses import dataclass
 from functools import partial
 from numbers import Integral, Real
@@ -12,22 +13,19 @@ from typing import Any
 
 import numpy as np
 import torch
-from sklearn.dummy import DummyRegressor
-from sklearn.metrics import get_scorer
 from sklearn.utils import check_scalar
 from skorch import NeuralNet
-from skorch.callbacks import Callback, EarlyStopping, LRScheduler
-from skorch.callbacks.scoring import ScoringBase
+from skorch.callbacks import EarlyStopping, PrintLog, ProgressBar
+from skorch.utils import noop
 from torch import Tensor, nn
 from torch.nn import functional
-from tqdm import tqdm
 
-from .._base.targets import Answered
 from .._contract import Floats
 from .._utils.params import check_choice, check_fraction, check_positive
 from .._utils.progress import make_bar
+from ._callbacks import Monitor, Schedule, adapt, by_name, needs_schedule
 from ._soap import SOAP
-from ._torch_state import Dropout
+from ._torch_state import Dropout, has_device
 
 Batch = tuple[Tensor | dict[str, Tensor], Tensor]
 
@@ -45,19 +43,17 @@ LOSSES: dict[str, Callable[..., Tensor]] = {
     "huber": partial(functional.smooth_l1_loss, beta=0.1),
 }
 SCHEDULES = ("one_cycle", "cosine", "step", "constant")
-# Takes scaled targets and outputs, and returns the labelled ones in the user's unit.
-Unscale = Callable[[Any, Any], tuple[Floats, Floats]]
 
 
 @dataclass(kw_only=True, repr=False, eq=False)
 class TrainingParameters:
     """The parameters that every network has."""
 
-    optimizer: str = "adamw"
+    optimizer: Any = "adamw"
     learning_rate: float = 0.01
     schedule: str = "one_cycle"
     decay_epochs: int = 500
-    loss: str = "mse"
+    loss: Any = "mse"
     weight_decay: float = 0.01
     max_epochs: int | None = None
     batch_size: int = 256
@@ -77,9 +73,15 @@ class TrainingParameters:
         return 1
 
     def _check_training_parameters(self) -> None:
-        check_choice(self.optimizer, "optimizer", OPTIMIZERS)
+        if isinstance(self.optimizer, torch.optim.Optimizer):
+            raise ValueError("optimizer must be a class. Pass it without calling it.")
+        if not callable(self.optimizer):
+            check_choice(self.optimizer, "optimizer", OPTIMIZERS)
+        if not callable(self.loss):
+            check_choice(self.loss, "loss", LOSSES)
+        if not has_device(self.device):
+            raise ValueError(f'There is no device {self.device!r} here. Pass "cpu".')
         check_choice(self.schedule, "schedule", SCHEDULES)
-        check_choice(self.loss, "loss", LOSSES)
         check_positive(self.learning_rate, "learning_rate")
         check_fraction(self.validation_fraction, "validation_fraction")
         check_scalar(self.weight_decay, "weight_decay", Real, min_val=0)
@@ -139,21 +141,57 @@ class Target:
 
 
 class _Loss(nn.Module):
-    def __init__(self, kind: str, target: Target) -> None:
+    def __init__(self, loss: Any, target: Target) -> None:
         super().__init__()
-        self.kind, self.target = kind, target
+        self.is_root, self.target = loss == "rmse", target
+        loss = LOSSES[loss] if isinstance(loss, str) else deepcopy(loss)
+        loss = loss() if isinstance(getattr(loss, "func", loss), type) else loss
+        if target.weighted and hasattr(loss, "reduction"):
+            loss.reduction = "none"
+        elif target.weighted and _takes(loss, "reduction"):
+            loss = partial(loss, reduction="none")
+        self.measure = loss
 
     def forward(self, output: Tensor, y: Tensor) -> Tensor:
         y, output, weights = self.target.split(y, output)
-        if weights is None:
-            loss = LOSSES[self.kind](output, y)
-        else:
-            loss = (weights * LOSSES[self.kind](output, y, reduction="none")).mean()
-        # The root has no slope at zero.
-        return (loss + 1e-12).sqrt() if self.kind == "rmse" else loss
+        loss = self.measure(output, y)
+        if weights is not None:
+            if loss.shape[:1] != y.shape[:1]:
+                raise ValueError(
+                    "sample_weight needs a loss for each row, and this loss gives one "
+                    "for the batch. Have it return them without taking their mean."
+                )
+            loss = weights * loss.reshape(len(y), -1)
+        loss = loss.mean() if loss.ndim else loss
+        return (loss + 1e-12).sqrt() if self.is_root else loss  # no slope at zero
+
+
+def _takes(function: Any, name: str) -> bool:
+    parameters = inspect.signature(function).parameters
+    return name in parameters or "kwargs" in parameters
+
+
+def _optimizer(settings: TrainingParameters) -> Callable[..., torch.optim.Optimizer]:
+    given = settings.optimizer
+    kind = OPTIMIZERS[given] if isinstance(given, str) else given
+    if {"lr", "weight_decay"} & set(getattr(kind, "keywords", ())):
+        raise ValueError(
+            "The optimizer's lr and weight_decay are set by the network's own "
+            "learning_rate and weight_decay. Pass those in their place."
+        )
+    if _takes(kind, "weight_decay"):
+        return partial(kind, weight_decay=settings.weight_decay * settings._speedup)
+    if settings.weight_decay not in (0, type(settings).weight_decay):
+        raise ValueError(f"{given!r} has no weight_decay. Leave that out.")
+    return kind
 
 
 class _Net(NeuralNet):
+    def get_default_callbacks(self) -> list[Any]:
+        return [
+            pair for pair in super().get_default_callbacks() if pair[0] != "print_log"
+        ]
+
     def __setstate__(self, state: dict[str, Any]) -> None:
         # skorch reads a pickle's tensors with weights_only, which torch 2.16 refuses.
         # It guards nothing inside a pickle, but does guard files that are loaded later.
@@ -169,43 +207,45 @@ def train(
     target: Target,
     n_epochs: int,
     seed: int,
-) -> tuple[list[float], list[float]]:
-    """Train a module in place, and return each epoch's training and held-out loss."""
+) -> list[dict[str, Any]]:
+    """Train a module in place, and return what skorch recorded of each epoch."""
     rng = np.random.default_rng(seed)
     generator = torch.Generator(settings.device).manual_seed(seed)
     for layer in module.modules():
         if isinstance(layer, Dropout):
             layer.generator = generator
 
-    given = settings.callbacks or ()
-    callbacks = [adapt(each, held_out is not None, target.unscale) for each in given]
-    if needs_schedule(settings.schedule, given):
+    given = by_name(settings.callbacks or ())
+    prints = any(isinstance(each, PrintLog | ProgressBar) for each in given.values())
+    title, verbose = type(settings).__name__, 0 if prints else settings.verbose
+    callbacks: list[Any] = [
+        (name, adapt(each, held_out is not None, target.unscale))
+        for name, each in given.items()
+    ]
+    if needs_schedule(settings.schedule, list(given.values())):
         n_batches = len(_Loader(examples, settings.batch_size))
-        callbacks.insert(
-            0, Schedule(settings.schedule, n_batches, settings.decay_epochs)
-        )
-    title = type(settings).__name__
-    bar = make_bar(title, settings.verbose, total=n_epochs, unit="epoch")
-    callbacks.insert(0, Monitor(bar))
+        schedule = Schedule(settings.schedule, n_batches, settings.decay_epochs)
+        callbacks.insert(0, ("_schedule", schedule))
     if held_out is not None:
-        patience = settings.n_iter_no_change
-        stopper = EarlyStopping(patience=patience, threshold=0, load_best=True)
-        callbacks.append(("early_stopping", stopper))
+        stopper = EarlyStopping(
+            patience=settings.n_iter_no_change, threshold=0, load_best=True, sink=noop
+        )
+        callbacks.append(("_early_stopping", stopper))
+    criterion, optimizer = _Loss(settings.loss, target), _optimizer(settings)
+    bar = make_bar(title, verbose, total=n_epochs, unit="epoch")
     net = _Net(
         module,
-        criterion=_Loss(settings.loss, target),
-        optimizer=OPTIMIZERS[settings.optimizer],
-        optimizer__weight_decay=settings.weight_decay * settings._speedup,
+        criterion=criterion,
+        optimizer=optimizer,
         lr=settings.learning_rate,
         max_epochs=n_epochs,
         batch_size=settings.batch_size,
         iterator_train=partial(_Loader, rng=rng),
         iterator_valid=_Loader,
         train_split=partial(_split, held_out),
-        callbacks=callbacks,
-        callbacks__print_log=None,
+        callbacks=[("_monitor", Monitor(bar)), *callbacks],
         device=settings.device,
-        verbose=0,
+        verbose=settings.verbose,
     )
     try:
         with torch.enable_grad():
@@ -213,8 +253,14 @@ def train(
     finally:
         if bar is not None:
             bar.close()
-    valid = [] if held_out is None else net.history[:, "valid_loss"]
-    return net.history[:, "train_loss"], valid
+    return [
+        {key: _plain(value) for key, value in epoch.items() if key != "batches"}
+        for epoch in net.history
+    ]
+
+
+def _plain(value: Any) -> Any:
+    return value.tolist() if hasattr(value, "tolist") else value
 
 
 def _split(held_out: Examples | None, examples: Examples) -> tuple[Any, Any]:
@@ -231,115 +277,3 @@ def _fit(net: NeuralNet, examples: Examples) -> None:
         if not isinstance(frame.f_locals.get("self"), EarlyStopping):
             raise
     net.notify("on_train_end", X=examples, y=None)
-
-
-@dataclass(eq=False)
-class Schedule(Callback):
-    """Set the learning rate before each batch."""
-
-    kind: str
-    n_batches: int
-    decay_epochs: int
-
-    def on_train_begin(self, net: NeuralNet, **_: Any) -> None:
-        self.epoch_, self.rate_ = (
-            -1,
-            None,
-        )  # a checkpoint brings its own history and rate
-
-    def on_epoch_begin(self, net: NeuralNet, **_: Any) -> None:
-        self.epoch_, self.batch_ = self.epoch_ + 1, 0
-
-    def on_batch_begin(self, net: NeuralNet, training: bool = False, **_: Any) -> None:
-        if not training:
-            return
-        group = net.optimizer_.param_groups[0]
-        if self.rate_ is not None and group["lr"] not in (self.rate_, net.lr):
-            raise ValueError(
-                f"A callback sets the learning rate, and so does schedule="
-                f'{self.kind!r}. Pass schedule="constant" to leave it to the callback.'
-            )
-        part = min((self.batch_ + 0.5) / self.n_batches, 1)
-        progress = (self.epoch_ + part) / net.max_epochs
-        group["lr"] = self.rate_ = net.lr * self._factor(progress)
-        self.batch_ += 1
-
-    def _factor(self, progress: float) -> float:
-        if self.kind == "step":
-            return 0.1 ** (self.epoch_ // self.decay_epochs)
-        warm_up = 0.15 if self.kind == "one_cycle" else 0.0
-        if progress < warm_up:
-            return progress / warm_up
-        return math.cos(math.pi / 2 * (progress - warm_up) / (1 - warm_up)) ** 2
-
-
-@dataclass(eq=False)
-class Monitor(Callback):
-    """Show progress, and refuse to go on from a loss that is not a number."""
-
-    bar: tqdm | None
-
-    def on_epoch_end(self, net: NeuralNet, **_: Any) -> None:
-        loss = net.history[-1]["train_loss"]
-        if not math.isfinite(loss):
-            raise ValueError(
-                f"Training diverged in epoch {len(net.history)}: the loss is {loss}. "
-                f"Lower learning_rate from {net.lr}."
-            )
-        if self.bar is not None:
-            self.bar.set_postfix(loss=f"{loss:.3g}", refresh=False)
-            self.bar.update()
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {"bar": None}  # a Checkpoint may pickle the whole net
-
-
-def needs_schedule(kind: str, callbacks: Sequence[Any]) -> bool:
-    """Say whether the rate is ours to set, or is left to a user's ``LRScheduler``."""
-    has_scheduler = any(isinstance(_bare(each), LRScheduler) for each in callbacks)
-    if has_scheduler and kind not in ("one_cycle", "constant"):
-        raise ValueError(
-            f"An LRScheduler and schedule={kind!r} would both set the learning rate. "
-            "Leave schedule out."
-        )
-    return not has_scheduler and kind != "constant"
-
-
-def adapt(entry: Any, holds_out: bool, unscale: Unscale) -> Any:
-    """Return a user's callback, or its (name, callback) pair, as the net can use it."""
-    callback = _bare(entry)
-    is_scoring = isinstance(callback, ScoringBase)
-    watches_held_out = str(getattr(callback, "monitor", "")).startswith("valid")
-    if isinstance(callback, LRScheduler):  # most policies ignore their monitor
-        watches_held_out &= "Plateau" in str(callback.policy)
-    if not holds_out and (watches_held_out or (is_scoring and not callback.on_train)):
-        other = "on_train=True" if is_scoring else 'a monitor of "train_loss"'
-        raise ValueError(
-            f"{type(callback).__name__} watches held-out data, and none is held out. "
-            f"Pass early_stopping=True, or give it {other}."
-        )
-    if not is_scoring:
-        return entry
-    adapted = copy(callback).initialize()
-    scoring = _InOwnUnit(get_scorer(adapted.scoring_ or "r2"), unscale)
-    # The cached outputs are the only ones that match the batches, which are drawn anew.
-    adapted.set_params(name=adapted.name_, scoring=scoring, use_caching=True)
-    return (entry[0], adapted) if isinstance(entry, tuple) else adapted
-
-
-def _bare(entry: Any) -> Any:
-    return entry[1] if isinstance(entry, tuple) else entry
-
-
-@dataclass
-class _InOwnUnit:
-    """Scores in the unit of the user's target, and not in the network's."""
-
-    scorer: Any
-    unscale: Unscale
-
-    def __call__(self, net: NeuralNet, X: Any, y: Any) -> float:
-        truth, answers = self.unscale(np.asarray(y), net.predict(X))
-        is_sklearns = isinstance(self.scorer, type(get_scorer("r2")))
-        model = Answered(DummyRegressor() if is_sklearns else net, answers)
-        return self.scorer(model, X, truth)

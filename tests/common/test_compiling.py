@@ -1,6 +1,7 @@
 """Compiled code is never stale, and can be done without."""
 
 import inspect
+import re
 import shutil
 from pathlib import Path
 
@@ -72,5 +73,5 @@ def test_everything_runs_as_plain_python(tmp_path):
 def test_the_source_of_a_public_name_can_be_shown(path):
     thing = public_objects()[path]
     keyword = "class" if inspect.isclass(thing) else "def"
-    assert f"{keyword} {thing.__name__}(" in inspect.getsource(thing)
+    assert re.search(f"{keyword} {thing.__name__}[(:]", inspect.getsource(thing))
     assert Path(inspect.getfile(thing)).is_relative_to(Path(skbattery.__file__).parent)

@@ -342,7 +342,7 @@ def test_a_nested_parameter_is_honoured_or_refused(name):
         "embedding": "n_starts",
     }
     inner = {"PSOSearchCV": "alpha", "PackSOC": "capacity"}
-    defaults["estimator"] = inner.get(name, "n_starts")
+    defaults |= {"estimator": inner.get(name, "n_starts"), "module": "hidden_size"}
     for outer in ESTIMATORS[name]().get_params(deep=False):
         key = f"{outer}__{defaults.get(outer, 'anything')}"
         if outer in defaults:

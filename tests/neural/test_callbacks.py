@@ -3,14 +3,19 @@ import pickle
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from sklearn.base import clone
 from skorch.callbacks import (
     Callback,
     Checkpoint,
     EarlyStopping,
     EpochScoring,
     Freezer,
+    GradientNormClipping,
     LoadInitState,
     LRScheduler,
+    PrintLog,
+    ProgressBar,
+    TrainEndCheckpoint,
 )
 
 from tests.support import data, fitted, rmse, small
@@ -118,3 +123,28 @@ def test_soap_does_not_shrink_a_sequence_network_away():
         optimizer="soap", weight_decay=2.0, learning_rate=0.003, max_epochs=15
     )
     assert model.fit(*data(name)).score(*data(name)) > 0.8
+
+
+def test_a_callbacks_parameters_are_set_by_its_name():
+    scheduler = LRScheduler("StepLR", step_size=1, gamma=0.5)
+    model = small("DNNRegressor").set_params(callbacks=[("rate", scheduler), Watcher])
+    model = clone(model.set_params(callbacks__rate__gamma=0.1)).fit(*data(""))
+    rates = model.get_params()["callbacks__Watcher"].rates
+    assert_allclose(rates, 0.03 * 0.1 ** np.arange(4))
+    assert scheduler.gamma == 0.5
+    with pytest.raises(ValueError, match="there are .'rate', 'Watcher'"):
+        model.set_params(callbacks__speed__gamma=0.1)
+
+
+def test_what_callbacks_record_is_printed_and_kept(capsys):
+    scoring = EpochScoring("r2", on_train=True, lower_is_better=False)
+    model = fit(scoring, ("print_log", PrintLog()), verbose=1, max_epochs=2)
+    assert f"{model.history_[-1, 'r2']:.4f}" in capsys.readouterr().out
+
+
+def test_skorchs_other_callbacks_run(tmp_path):
+    saver = TrainEndCheckpoint(dirname=tmp_path)
+    clipped = fit(GradientNormClipping(1e-12), ProgressBar(), saver, optimizer="sgd")
+    assert clipped.score(data("")[0], 100 * data("")[1]) < 0.5
+    loader = clone(LoadInitState(saver))
+    assert len(fit(loader, optimizer="sgd", max_epochs=1).history_) == 5
