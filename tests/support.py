@@ -37,6 +37,7 @@ SMALL = {
     "DNNRegressor": {**_NET, "hidden_layer_sizes": (8,)},
     "ELMRegressor": {"hidden_size": 40},
     "EquivalentCircuit": {"time_constants": (30, 300)},
+    "FineTuner": {"max_epochs": 2, "learning_rate": 0.01},
     "HybridSOC": {"regressor": Ridge(), "circuit": _CIRCUIT},
     "KalmanSOC": {"circuit": _CIRCUIT},
     "PackSOC": {"estimator": KalmanSOC(_CIRCUIT)},
@@ -99,6 +100,8 @@ for _path in os.environ.get("SKBATTERY_ESTIMATORS", "").split():
 def tiny(name):
     """Return a seeded estimator that fits in a moment, on bare arrays."""
     estimator = ESTIMATORS[name](**clone(SMALL.get(name, {}), safe=False))
+    if name == "FineTuner":
+        estimator.set_params(estimator=fitted("DNNRegressor"))
     if "random_state" in estimator.get_params():
         estimator.set_params(random_state=0)
     return estimator

@@ -322,6 +322,13 @@ def _filter_from_3(state: State) -> None:
 def _network_from_3(state: State) -> None:
     if "weights_" not in state:
         return
+    state["built_with_"] = [f"{k}={v!r}" for k, v in state.items() if k[-1] != "_"]
+    # A steady temperature was given a scale wider than its range.
+    scale = state["input_scale_"]
+    low, high = state["signal_ranges_"].get("temperature", (-inf, inf))
+    names = dict(enumerate(state.get("feature_names_in_", ["", "", "temperature"])))
+    is_temperature = ["temperature" in names.get(k, "") for k in range(len(scale))]
+    state["is_muted_"] = np.isinf(scale) | (is_temperature & (scale > high - low))
     state["seed_"] = 0
     state["epochs_"] = [{"train_loss": loss} for loss in state["loss_curve_"]]
     for epoch, loss in zip(

@@ -181,7 +181,7 @@ class HybridSOC(FilteredSOC):
             )
         if hasattr(regressor, "initialize_module"):  # skorch casts and shuffles nothing
             order = rng.permutation(len(soc))
-            inputs, soc = (part[order].astype(np.float32) for part in (inputs, soc))
+            inputs, soc = (part[order].astype("f") for part in (inputs, soc))
             shape = clone(regressor).initialize().predict(inputs[:2]).shape
             soc = soc.reshape(-1, *shape[1:])  # another would be broadcast in the loss
         with own_data():

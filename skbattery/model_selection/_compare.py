@@ -85,6 +85,8 @@ def compare(
     'ocv'
     """
     named = name_estimators(estimators)
+    for name, estimator in named.items():
+        _warn_of_lost_weights(name, estimator)
     X, y, groups = indexable(as_pandas(X), y, groups)
     if cv is None:
         n_runs = order_rows(X).n_runs if groups is None else len(np.unique(groups))
@@ -122,6 +124,22 @@ def _parallel(n_jobs: int | None) -> Parallel:
         return Parallel(n_jobs=n_jobs, return_as="generator")
     except ValueError:  # not every backend can give them so
         return Parallel(n_jobs=n_jobs)
+
+
+def _warn_of_lost_weights(name: str, estimator: Any) -> None:
+    def count_warm(model: Any) -> int:
+        parts = model, *model.get_params().values()
+        is_warm = (p for p in parts if getattr(p, "warm_start", False) is True)
+        return sum(any(key.endswith("_") for key in vars(part)) for part in is_warm)
+
+    n_warm = count_warm(estimator) if hasattr(estimator, "get_params") else 0
+    if n_warm and count_warm(clone(estimator)) < n_warm:
+        warn(
+            f"{name} is fitted and has warm_start=True, but each fold starts from an "
+            "unfitted clone, so it is scored as trained from scratch. To fine-tune a "
+            "network, wrap it in skbattery.neural.FineTuner.",
+            UserWarning,
+        )
 
 
 def _warn_of_unlike_truths(folds: dict[str, list[Any]]) -> None:

@@ -2,6 +2,7 @@ from ._attention import CNNBiLSTMAttentionRegressor as CNNBiLSTMAttentionRegress
 from ._cnn import CNNRegressor as CNNRegressor
 from ._dnn import DNNRegressor as DNNRegressor
 from ._elm import ELMRegressor as ELMRegressor
+from ._fine_tuner import FineTuner as FineTuner
 from ._own_module import SequenceRegressor as SequenceRegressor
 from ._recurrent import RecurrentRegressor as RecurrentRegressor
 from ._recursive import RecursiveCNNRegressor as RecursiveCNNRegressor

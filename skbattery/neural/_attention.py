@@ -9,7 +9,7 @@ from sklearn.utils import check_scalar
 
 from .._contract import Floats, Log, as_pandas, find_axis, has_names, validate_log
 from .._cycles import clean, fit_cleaning, warn_of_gaps, warn_of_partial
-from .._numerics.scaling import mute_idle, range_scaling
+from .._numerics.scaling import range_scaling
 from .._utils.params import check_positive
 from ._modules import AttentionModule
 from ._sequence import _SequenceRegressor
@@ -143,8 +143,7 @@ class CNNBiLSTMAttentionRegressor(_SequenceRegressor):
         return replace(log, values=clean(log, self.cleaning_)).assign("cycle", log.time)
 
     def _input_scaling(self, log: Log) -> tuple[Floats, Floats]:
-        middle, half_range = range_scaling(log.values)
-        return middle, mute_idle(log, half_range)
+        return range_scaling(log.values)
 
     def _target_scaling(self, y: Floats) -> tuple[Floats, Floats]:
         middle, half_range = range_scaling(y)

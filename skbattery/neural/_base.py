@@ -6,10 +6,12 @@ as scikit-learn requires, without each writing them out again.
 """
 
 import math
+import re
 from abc import ABCMeta, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
-from dataclasses import dataclass, fields
+from copy import copy
+from dataclasses import dataclass, fields, replace
 from functools import partial
 from typing import Any, ClassVar, Self
 
@@ -23,11 +25,19 @@ from skorch.history import History
 from torch import Tensor, nn
 
 from .._base import BatteryEstimator
-from .._contract import Floats, Log, validate_log, warn
+from .._contract import (
+    Floats,
+    Log,
+    find_other_unit,
+    guess_names,
+    own_data,
+    validate_log,
+    warn,
+)
 from .._numerics.folds import hold_out
-from .._numerics.scaling import input_scaling, mean_and_scale
+from .._numerics.scaling import mean_and_scale, mute_idle
 from .._utils.params import check_random_state
-from ._callbacks import by_name, with_parameter
+from ._callbacks import by_name, mark_checkpoints, with_parameter
 from ._torch_state import has_device, one_thread, seeded
 from ._training import Examples, Target, TrainingParameters, train
 
@@ -63,7 +73,8 @@ optimizer : str or class, default={optimizer!r}
     n_starts : int, default=1
         Train this often from different weights, and keep the lowest loss.
     warm_start : bool, default=False
-        Fine-tune: make ``fit`` go on from the present weights and scaling.
+        Make ``fit`` go on from the present weights, scaling and layers. For another
+        cell, or in cross-validation, use :class:`~skbattery.neural.FineTuner`.
     device : str, default="cpu"
         The torch device. A fitted model that is loaded where there is no such device
         moves to the CPU, with a warning.
@@ -76,6 +87,10 @@ optimizer : str or class, default={optimizer!r}
         Show a progress bar on stderr, and let callbacks such as ``PrintLog`` print.
     random_state : int or RandomState, optional
         Seeds the weights, batches and dropout. Global generators are left alone."""
+
+# Cells are tested between these, in °C, so a new chamber is no sign of a wrong unit.
+_TEST_TEMPERATURES = (-40.0, 70.0)
+Ranges = dict[str, tuple[float, float]]
 
 _ATTRIBUTES_DOC = """loss_curve_, validation_loss_curve_ : list of float
         The loss in each epoch. The second is empty if nothing was held out.
@@ -154,14 +169,7 @@ class _Network(TrainingParameters, BatteryEstimator, metaclass=ABCMeta):
         self : object
             The estimator.
         """
-        for key in sorted(key for key in params if "__" in key):
-            name, _, inner = key.partition("__")
-            outer: Any = params.get(name, getattr(self, name, None))
-            if name == "callbacks" and outer:
-                params[name] = with_parameter(outer, inner, params.pop(key))
-            elif name == "optimizer" and callable(outer):
-                params[name] = partial(outer, **{inner: params.pop(key)})
-        return super().set_params(**params)
+        return super().set_params(**fold_nested(self, params))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
@@ -183,11 +191,60 @@ class _Network(TrainingParameters, BatteryEstimator, metaclass=ABCMeta):
 
     def _set_up(self, log: Log, y: Floats) -> None:
         """Learn all that a warm start keeps, but the weights."""
-        self.input_offset_, self.input_scale_ = self._input_scaling(log)
+        self.input_offset_, scale = self._input_scaling(log)
+        self.input_scale_ = mute_idle(log, scale)
+        self.is_muted_ = self.input_scale_ != scale
         self.architecture_ = self._architecture(log, y)
+        self.built_with_ = self._design()
+
+    def _design(self) -> list[str]:
+        """List the parameters that a warm start cannot change, as ``name=value``."""
+        free = {field.name for field in fields(TrainingParameters)}
+        return [
+            re.sub(" at 0x[0-9a-fA-F]+", "", f"{name}={value!r}")
+            for name, value in self.get_params(deep=False).items()
+            if name not in {*free, "dropout", "sample_period"}
+        ]
+
+    def _validate(self, X: Any, *, reset: bool = False) -> Log:
+        return validate_log(self, X, reset=reset)
+
+    def _resume(self, X: Any) -> Log:
+        """Check the data of a warm start, and take in what is new in it."""
+        with own_data():  # it may go beyond the old ranges
+            log = self._validate(X)
+        (fresh := copy(self))._validate(X, reset=True)
+        known: Ranges = dict(self.signal_ranges_)
+        self.signal_ranges_: Ranges = join_ranges(known, fresh.signal_ranges_)
+        low, high = fresh.signal_ranges_.get("temperature", (0, 0))
+        if _TEST_TEMPERATURES[0] <= low and high <= _TEST_TEMPERATURES[1]:
+            known.pop("temperature", None)
+        named = log if log.named else replace(log, columns=guess_names(log))
+        warn(find_other_unit(named, known, self.pace_))
+
+        if changed := [each for each in self._design() if each not in self.built_with_]:
+            warn(
+                f"{', '.join(changed)} cannot take effect: a warm start goes on with "
+                "the network as it was built. Fit a clone to build a new one.",
+                UserWarning,
+            )
+        if "dropout" in self.architecture_:
+            self.architecture_ = self.architecture_ | {"dropout": vars(self)["dropout"]}
+        self._unmute(named)
+        return log
+
+    def _unmute(self, log: Log) -> None:
+        """Give a usual scale to each input that was steady, and now has moved."""
+        offset = self.input_offset_
+        spread = np.sqrt(np.mean((log.values - offset) ** 2, axis=0))
+        spread = np.where(spread > 1e-6 * np.abs(offset), spread, np.nan)
+        both = replace(log, values=np.vstack([log.values, offset]))
+        moved = self.is_muted_ & (mute_idle(both, spread) == spread)
+        self.input_scale_ = np.where(moved, spread, self.input_scale_)
+        self.is_muted_ = self.is_muted_ & ~moved
 
     def _input_scaling(self, log: Log) -> tuple[Floats, Floats]:
-        return input_scaling(log)
+        return mean_and_scale(log.values)
 
     def _inputs(self, log: Log) -> Tensor:
         scaled = np.empty(log.values.shape, dtype=np.float32)
@@ -230,6 +287,7 @@ class _Network(TrainingParameters, BatteryEstimator, metaclass=ABCMeta):
                 # A module may draw values that its state leaves out, so keep its seed.
                 start = (self.seed_, self.weights_) if resume else (seed, None)
                 module, lent = self._build(*start), self._uses_global_generator
+                mark_checkpoints(module, self._scaling(target))
                 with seeded(seed, self.device) if lent else nullcontext():
                     epochs = train(
                         self, module, examples, held_out, target, n_epochs, seed
@@ -246,6 +304,18 @@ class _Network(TrainingParameters, BatteryEstimator, metaclass=ABCMeta):
             k: v.cpu().numpy() for k, v in module.state_dict().items()
         }
         return held
+
+    def _scaling(self, target: Target) -> list[float]:
+        """List the numbers without which the weights mean nothing."""
+        parts = self.input_offset_, self.input_scale_, target.offset, target.scale
+        return np.hstack(parts).tolist()
+
+    def _count_batches(self, X: Any) -> int:
+        """Return the batches in an epoch of this table."""
+        log = self._validate(X)
+        rows = np.ones(len(log), dtype=bool)
+        examples = self._examples(log, torch.empty(len(log), 1), rows)
+        return math.ceil(len(examples) / self.batch_size)
 
     def _default_epochs(self, n_examples: int) -> int:
         n_batches = math.ceil(n_examples / self.batch_size)
@@ -284,9 +354,6 @@ class _NetworkRegressor(RegressorMixin, _Network):
     def _answer(self, module: Any, log: Log) -> Tensor:
         """Return the module's output for every row."""
 
-    def _validate(self, X: Any, *, reset: bool = False) -> Log:
-        return validate_log(self, X, reset=reset)
-
     def _target_scaling(self, y: Floats) -> tuple[Floats, Floats]:
         return mean_and_scale(y)
 
@@ -308,7 +375,7 @@ class _NetworkRegressor(RegressorMixin, _Network):
             The fitted estimator.
         """
         resume = self._resumes()
-        log = self._validate(X, reset=not resume)
+        log = self._resume(X) if resume else self._validate(X, reset=True)
         y = log.target(y, multi_output=True)
         shape, y = y.shape[1:], y.reshape(len(y), -1)
         weights = log.weights(sample_weight)
@@ -378,6 +445,27 @@ class _NetworkRegressor(RegressorMixin, _Network):
         tags = super().__sklearn_tags__()
         tags.target_tags.multi_output = True
         return tags
+
+
+def fold_nested(model: Any, params: dict[str, Any]) -> dict[str, Any]:
+    """Turn the parameters of callbacks and an optimizer into new ones of those."""
+    for key in sorted(key for key in params if "__" in key):
+        name, _, inner = key.partition("__")
+        outer: Any = params.get(name, getattr(model, name, None))
+        if name == "callbacks" and outer:
+            params[name] = with_parameter(outer, inner, params.pop(key))
+        elif name == "optimizer" and callable(outer):
+            params[name] = partial(outer, **{inner: params.pop(key)})
+    return params
+
+
+def join_ranges(old: Ranges, new: Ranges) -> Ranges:
+    """Widen the signals' ranges to those of a second fit."""
+    return old | {
+        name: (min(low, old[name][0]), max(high, old[name][1]))
+        for name, (low, high) in new.items()
+        if name in old and name != "time"
+    }
 
 
 def _curve(epochs: list[dict[str, Any]], name: str) -> list[float]:

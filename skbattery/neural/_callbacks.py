@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from copy import copy, deepcopy
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,10 +14,11 @@ from sklearn.metrics import get_scorer
 from skorch import NeuralNet
 from skorch.callbacks import Callback, LoadInitState, LRScheduler
 from skorch.callbacks.scoring import ScoringBase
+from torch import nn
 from tqdm import tqdm
 
 from .._base.targets import Answered
-from .._contract import Floats
+from .._contract import Floats, warn
 
 # Takes scaled targets and outputs, and returns the labelled ones in the user's unit.
 Unscale = Callable[[Any, Any], tuple[Floats, Floats]]
@@ -132,6 +134,26 @@ class _InOwnUnit:
         is_sklearns = isinstance(self.scorer, type(get_scorer("r2")))
         model = Answered(DummyRegressor() if is_sklearns else net, answers)
         return self.scorer(model, X, truth)
+
+
+def mark_checkpoints(module: nn.Module, scaling: list[float]) -> None:
+    """Have a module's saved state note its scaling, and warn on loading another's."""
+    module.register_state_dict_post_hook(partial(_note_scaling, scaling))
+    module.register_load_state_dict_pre_hook(partial(_check_scaling, scaling))
+
+
+def _note_scaling(scaling: list[float], *hook_arguments: Any) -> None:
+    hook_arguments[3]["scaling"] = scaling  # torch's metadata, which adds no key
+
+
+def _check_scaling(scaling: list[float], *hook_arguments: Any) -> None:
+    saved = hook_arguments[3].get("scaling", scaling)
+    if len(saved) != len(scaling) or not np.allclose(saved, scaling):
+        warn(
+            "The checkpoint was trained on data of another scaling, or with another "
+            "window, so training does not start from its answers. To carry a network "
+            "over to other data, pass the fitted estimator to FineTuner."
+        )
 
 
 def by_name(callbacks: Sequence[Any]) -> dict[str, Any]:

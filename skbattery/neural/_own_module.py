@@ -65,7 +65,7 @@ def _make_module(kind: Any, n_steps: int, arguments: dict[str, Any]) -> nn.Modul
 def _taking_module_parameters(init: Callable[..., None]) -> Callable[..., None]:
     @wraps(init)
     def __init__(self: Any, *arguments: Any, **params: Any) -> None:
-        vars(self).update(own := _of_module(params))
+        self.__dict__.update(own := _of_module(params))
         init(self, *arguments, **{k: v for k, v in params.items() if k not in own})
 
     return __init__
@@ -143,7 +143,7 @@ class SequenceRegressor(_NetworkRegressor, _WindowNetwork):
         dict
             The values by name.
         """
-        return super().get_params(deep) | _of_module(vars(self))
+        return super().get_params(deep) | _of_module(self.__dict__)
 
     def set_params(self, **params: Any) -> Self:
         """Set the parameters of this estimator.
@@ -159,7 +159,7 @@ class SequenceRegressor(_NetworkRegressor, _WindowNetwork):
         self : object
             The estimator.
         """
-        vars(self).update(own := _of_module(params))
+        self.__dict__.update(own := _of_module(params))
         return super().set_params(**{k: v for k, v in params.items() if k not in own})
 
     def _architecture(self, log: Log, y: Floats) -> dict[str, Any]:
@@ -169,7 +169,9 @@ class SequenceRegressor(_NetworkRegressor, _WindowNetwork):
                 f"module must be a class; got a {type(self.module).__name__}. Pass it "
                 "without calling it, and its arguments as module__<name>=."
             )
-        given = {k.removeprefix(_PREFIX): v for k, v in _of_module(vars(self)).items()}
+        given = {
+            k.removeprefix(_PREFIX): v for k, v in _of_module(self.__dict__).items()
+        }
         sizes = {"n_inputs": len(log.columns), "n_outputs": y.shape[1]}
         return {
             "kind": self.module,

@@ -14,7 +14,7 @@ from sklearn.utils import Tags, check_scalar
 from torch import Tensor
 
 from .._contract import Floats, Ints, Log, own_data, signal_kind, validate_log
-from .._numerics.scaling import mean_and_scale, mute_idle, range_scaling
+from .._numerics.scaling import mean_and_scale, range_scaling
 from .._utils.params import check_choice, check_input_features
 from ..exceptions import DataError
 from ._sequence import Blocks, Grid, _SequenceRegressor, _WindowNetwork
@@ -99,7 +99,7 @@ class RecursiveEmbedding(TransformerMixin, _WindowNetwork):
             The fitted transformer.
         """
         resume = self._resumes()
-        log = validate_log(self, X, reset=not resume)
+        log = self._resume(X) if resume else self._validate(X, reset=True)
         no_target = np.empty((len(log), 0))
         if not resume:
             self._set_up(log, no_target)
@@ -196,8 +196,7 @@ class RecursiveEmbedding(TransformerMixin, _WindowNetwork):
         same = kinds[:, None] == kinds
         low = np.where(same, log.values.min(axis=0), np.inf).min(axis=1)
         high = np.where(same, log.values.max(axis=0), -np.inf).max(axis=1)
-        middle, half_range = range_scaling(np.array([low, high]))
-        return middle, mute_idle(log, half_range)
+        return range_scaling(np.array([low, high]))
 
     def _architecture(self, log: Log, y: Floats) -> dict[str, Any]:
         size = check_scalar(self.n_components, "n_components", Integral, min_val=1)

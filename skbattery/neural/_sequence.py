@@ -13,7 +13,7 @@ from .._contract import Floats, Ints, Log
 from .._utils.jit import jit
 from .._utils.params import check_positive
 from ._base import _Network, _NetworkRegressor, fill_docstring, in_blocks
-from ._training import Batch, Examples
+from ._training import Batch, Examples, Target
 
 # Lab runs mostly start full and rested. Cutting the history of some windows keeps a
 # network from learning that every run does.
@@ -202,6 +202,9 @@ class _WindowNetwork(_Network):
             self.step_ = check_positive(self.step, "step")
         self.n_steps_ = max(round(window / self.step_), 1)
         super()._set_up(log, y)
+
+    def _scaling(self, target: Target) -> list[float]:
+        return [*super()._scaling(target), float(self.step_), float(self.n_steps_)]
 
     @property
     def _context(self) -> int:

@@ -15,7 +15,7 @@ import numpy as np
 import torch
 from sklearn.utils import check_scalar
 from skorch import NeuralNet
-from skorch.callbacks import EarlyStopping, PrintLog, ProgressBar
+from skorch.callbacks import EarlyStopping, LRScheduler, PrintLog, ProgressBar
 from skorch.utils import noop
 from torch import Tensor, nn
 from torch.nn import functional
@@ -191,6 +191,21 @@ class _Net(NeuralNet):
         return [
             pair for pair in super().get_default_callbacks() if pair[0] != "print_log"
         ]
+
+    def load_params(self, *arguments: Any, **keywords: Any) -> None:
+        """Load a checkpoint, but keep this fit's rate and other optimizer settings."""
+        optimizer = self.optimizer_
+        own = [dict(group) for group in optimizer.param_groups]
+        super().load_params(*arguments, **keywords)
+        is_scheduled = any(isinstance(c, LRScheduler) for _, c in self.callbacks_)
+        for group, settings in zip(optimizer.param_groups, own, strict=True):
+            if (set(group) ^ set(settings)) - {"initial_lr"}:  # another kind's moments
+                optimizer.state.clear()
+            if is_scheduled:  # a scheduler goes on from the share that it had reached
+                share = group["lr"] / group.get("initial_lr", group["lr"])
+                settings |= {"lr": share * self.lr, "initial_lr": self.lr}
+            group.clear()
+            group.update(settings)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # skorch reads a pickle's tensors with weights_only, which torch 2.16 refuses.

@@ -334,7 +334,8 @@ def test_rows_count_by_their_weight(name):
     assert_allclose(shares, [0, 0.9], atol=0.15)
 
 
-@pytest.mark.parametrize("name", ESTIMATORS)
+# FineTuner's estimator is fitted already, and has a refusal of its own.
+@pytest.mark.parametrize("name", [n for n in ESTIMATORS if n != "FineTuner"])
 def test_a_nested_parameter_is_honoured_or_refused(name):
     defaults = {
         "circuit": "n_branches",
