@@ -56,6 +56,14 @@ def compare(
         int | None,
         Option(min=2, help="Folds of whole runs. Default: 3; 2 for a simulation."),
     ] = None,
+    seeds: Annotated[
+        int | None,
+        Option(min=1, help="Fit with so many seeds, and show the spread and more."),
+    ] = None,
+    by: Annotated[
+        str | None,
+        Option(metavar="COLUMN", help="Also give the errors by run, or by a column."),
+    ] = None,
     stress: Annotated[
         bool,
         Option(
@@ -93,7 +101,7 @@ def compare(
         )
         reading = flag.Reading(columns, units, current_sign, dayfirst, sheet, where)
         outcome = run_comparison(
-            chosen, logs, reading, models, split, folds, stress, jobs
+            chosen, logs, reading, models, split, folds, stress, jobs, seeds, by
         )
         outcome.print(as_json, warnings)
         if report:

@@ -14,13 +14,13 @@ from rich.table import Table
 
 from .. import model_selection, plot
 from .._contract import held_out
-from .._utils.readable import readable
+from .._utils.readable import by_label, readable
 from ..exceptions import DataError
 from ._messages import explaining_first_use, naming, print_json, say
 from ._options import Reading, column_or_level
 from ._task import Problem, Task, steps_of
 
-_ERRORS = ["rmse", "mae", "max_error"]
+_IN_TARGETS_UNIT = "^(rmse|mae|max_error|difference|interval_width)"
 
 
 @dataclass(frozen=True)
@@ -34,7 +34,7 @@ class Ranking:
 
     def shown(self) -> pd.DataFrame:
         """Return the table in the unit that people read."""
-        scaled = {name: self.table[name] * self.problem.scale for name in _ERRORS}
+        scaled = self.table.filter(regex=_IN_TARGETS_UNIT) * self.problem.scale
         return self.table.assign(**scaled)
 
 
@@ -46,6 +46,7 @@ class Comparison:
     rankings: list[Ranking]
     about: str
     files: list[dict[str, Any]]
+    by: str | None
 
     def print(self, as_json: bool, warnings: list[str]) -> None:
         """Write the results to stdout."""
@@ -58,7 +59,14 @@ class Comparison:
         for ranking in self.rankings:
             title, unit = ranking.problem.title, ranking.problem.unit
             console.print(f"\n{title}: errors in {unit}", style="bold")
-            console.print(_rich_table(readable(ranking.shown())))
+            cells = readable(ranking.shown())
+            console.print(_rich_table(cells.loc[:, :"predict s"]))
+            if (details := cells.loc[:, "predict s":].iloc[:, 1:]).size:
+                console.print()  # one table would be too wide for a terminal
+                console.print(_rich_table(details))
+            if len(errors := by_label(ranking.shown())):
+                console.print(f"\nBy {self.by}: RMSE in {unit}", style="bold")
+                console.print(_rich_table(errors.map("{:.3g}".format), str(self.by)))
             if ranking.stress is not None:
                 console.print(f"\nUnder stress: RMSE in {unit}", style="bold")
                 errors = ranking.stress * ranking.problem.scale
@@ -100,6 +108,11 @@ class Comparison:
                 f"{problem.title}: every model", 1.2 + 0.35 * len(ranking.table)
             )
             plot.plot_comparison(ranking.shown(), unit=problem.unit, ax=bars.subplots())
+            if len(errors := by_label(ranking.shown())):
+                height = 1.2 + 0.12 * (errors.size + len(errors))
+                axes = figure(f"{problem.title}: by {self.by}", height).subplots()
+                errors.plot.barh(ax=axes, width=0.8, xlabel=f"RMSE ({problem.unit})")
+                axes.invert_yaxis()
             caption = f"{problem.title}: {best}, on data that it was not fitted on"
             with held_out():
                 self.task.draw(problem, ranking.folds[best][0], figure(caption, 4.5))
@@ -133,6 +146,8 @@ def run_comparison(
     n_folds: int | None,
     stress: bool,
     jobs: int,
+    n_seeds: int | None,
+    by: str | None,
 ) -> Comparison:
     """Read or simulate the data, and rank the models on it."""
     if stress and task.name != "soc":
@@ -153,6 +168,8 @@ def run_comparison(
         labels = _read_split(table, split) if split else None
         n_runs = table.index.get_level_values("run").nunique()
         n_folds = n_folds or (2 if n_runs == 2 or not paths else 3)
+        seeds = range(task.seed, task.seed + n_seeds) if n_seeds else None
+        conditions = column_or_level(table, by, "--by") if by else None
         rankings = []
         for problem in task.problems(table, models):
             if not set(problem.models) & set(wanted):  # it has only baselines
@@ -161,7 +178,10 @@ def run_comparison(
             if labels is not None:
                 parts = labels[problem.rows]
                 cv = [[np.flatnonzero(parts == part) for part in ("train", "test")]]
-            rankings.append(_rank(problem, cv, stress, jobs, task.baselines))
+            options = {"cv": cv, "seeds": seeds, "n_jobs": jobs}
+            if conditions is not None:
+                options["by"] = conditions[problem.rows]
+            rankings.append(_rank(problem, options, stress, task.baselines))
 
     if split:
         method = f"fitted on the rows that {split!r} calls train, scored on test"
@@ -170,6 +190,8 @@ def run_comparison(
             "run" if n_runs > 1 else "blocks of time"
         )
     about = f"{len(table):,} rows in {n_runs} run(s); {method}."
+    if n_seeds and n_seeds > 1:
+        about += f" Means and standard deviations are over {n_seeds} seeds."
     counters = [name for name in ("coulomb", "shunt") if name in models]
     if counters and not ("soc" in raw and raw["soc"].notna().all()):
         about += (
@@ -178,7 +200,7 @@ def run_comparison(
         )
     files = list(raw.attrs.get("files", []))
     return Comparison(
-        task, rankings, about if paths else f"Simulated data: {about}", files
+        task, rankings, about if paths else f"Simulated data: {about}", files, by
     )
 
 
@@ -206,17 +228,16 @@ def _read_split(table: pd.DataFrame, column: str) -> np.ndarray:
 
 
 def _rank(
-    problem: Problem, cv: Any, stress: bool, jobs: int, baselines: tuple[str, ...]
+    problem: Problem, options: dict[str, Any], stress: bool, baselines: tuple[str, ...]
 ) -> Ranking:
     X, y = problem.X, problem.y
     table, folds = model_selection.compare(
         problem.models,
         X,
         y,
-        cv=cv,
         return_folds=True,
-        n_jobs=jobs,
         verbose=sys.stderr.isatty(),
+        **options,
     )
     table = table.sort_values("rmse")
     # A baseline fits anything. If nothing else worked, the data is at fault.
@@ -241,8 +262,8 @@ def _rank(
     )
 
 
-def _rich_table(cells: pd.DataFrame) -> Table:
-    table = Table("model", box=None, pad_edge=False)
+def _rich_table(cells: pd.DataFrame, first: str = "model") -> Table:
+    table = Table(first, box=None, pad_edge=False)
     for name in cells:
         table.add_column(
             name.replace("offset ", "").replace(" %", "%"), justify="right"
