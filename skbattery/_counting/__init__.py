@@ -6,6 +6,7 @@ Only ``is_full`` is causal. The rest looks ahead, so it makes labels and never i
 from ._charger import learn_full_rule
 from ._discharges import (
     discharge_within,
+    find_falls,
     number_discharges,
     split_discharges,
     usual_swing,
@@ -17,5 +18,6 @@ from ._full import (
     is_full,
     watch_log,
 )
+from ._landmarks import find_full_rows
 from ._soc import CountedSOC, audit_labels, count_soc
 from ._trace import Trace, counted_steps, despike, make_trace

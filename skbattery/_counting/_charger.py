@@ -224,9 +224,19 @@ class _Search:
         for end in ends[:: 1 + len(ends) // 20]:
             rows = np.append(self._below(end, -_DAY), self._below(end, _DAY))
             # A standby battery may float for weeks before anything is drawn.
-            if len(rows := rows if len(rows) else self._below(end, np.inf)):
+            if len(rows := rows if len(rows) else self._below(end, self._wait(end))):
                 found.append(np.quantile(self.unloaded[rows], 0.75))
         return float(np.median(found)) if found else np.nan
+
+    def _wait(self, end: int) -> float:
+        """Return a time in s that holds all of the next discharge that matters."""
+        stop, n_rows = self.trace.bounds[self.stretch[end]], 1024
+        while end + n_rows < stop:
+            charge = self.trace.charge[end : end + n_rows] / self.capacity
+            if np.max(np.maximum.accumulate(charge) - charge) >= _BELOW[1]:
+                return self.time[end + n_rows] - self.time[end] + 1
+            n_rows *= 4
+        return np.inf
 
     def _below(self, end: int, seconds: float) -> Ints:
         """Go back or on from a charge, to where the battery is a little emptier."""

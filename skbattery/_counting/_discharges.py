@@ -30,7 +30,7 @@ def split_discharges(
     the regenerative pulses of a drive cycle do not count as charges.
     """
     swing, discharges = usual_swing(charge), []
-    for top, bottom in _falls(charge, _REVERSAL * swing) if swing else ():
+    for top, bottom in find_falls(charge, _REVERSAL * swing) if swing else ():
         loaded = top + _loaded(current[top : bottom + 1], charge[top : bottom + 1])
         # Where a charge went unlogged, the voltage comes back high after a gap.
         gaps = np.flatnonzero(
@@ -86,7 +86,7 @@ def _loaded(current: Floats, charge: Floats) -> Ints:
 
 
 @jit
-def _falls(charge: Floats, least: float) -> list[tuple[int, int]]:
+def find_falls(charge: Floats, least: float) -> list[tuple[int, int]]:
     """Return the top and bottom of each fall, ignoring reversals below ``least``."""
     falls = []
     top, bottom, falling = 0, 0, False

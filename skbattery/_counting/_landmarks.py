@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.ndimage import median_filter
 
-from .._contract import Floats, Ints, find_odd_capacity, step_resistance, warn
+from .._contract import Floats, Ints, step_resistance
 from .._utils.options import option
 from ..exceptions import DataError
 from ._charger import TOLERANCE, find_full_rule
@@ -43,11 +43,8 @@ class Discharge:
 
 def find_full_rows(
     trace: Trace, capacity: float | None, full_voltage: float | None
-) -> tuple[np.ndarray, list[str]]:
-    """Return the rows at which the SOC is 1, and any warnings about them."""
-    if capacity and (fault := find_odd_capacity(trace.log, capacity)):
-        warn(fault)
-        capacity = None
+) -> tuple[np.ndarray, float, list[str]]:
+    """Return the rows at which the SOC is 1, their voltage, and any warnings."""
     # Without one, the count's own swing sizes the currents well enough.
     swings = (np.ptp(trace.charge[a:b]) for a, b in pairwise(trace.bounds))
     capacity = capacity or max(swings) or 1.0
@@ -73,7 +70,7 @@ def find_full_rows(
             f"{trace.voltage.max():.4g} V. Give the charger's voltage as this log "
             "reads it, or add a full charge."
         )
-    return full, []
+    return full, top, []
 
 
 def settle_full_rows(
@@ -117,7 +114,7 @@ def _find_charges(trace: Trace) -> list[tuple[int, float]]:
 
 def _guess_full_rows(
     trace: Trace, starts: Ints, unloaded: Floats
-) -> tuple[np.ndarray, list[str]]:
+) -> tuple[np.ndarray, float, list[str]]:
     """Take the highest voltage for full, in a log that shows no charger's limit."""
     charges, full = _find_charges(trace), np.zeros(len(trace.log), bool)
     limits = (limit for _, limit in charges)
@@ -125,22 +122,23 @@ def _guess_full_rows(
     ends = [end for end, limit in charges if limit >= (1 - HELD) * top]
     per_cell = top / max(trace.n_cells, 1)
     if _PART_FULL_VOLTS[0] < per_cell < _PART_FULL_VOLTS[1] and len(ends) < 2:
-        return full, []
+        return full, np.nan, []
     full[ends] = True
     full[starts[unloaded >= 0.99 * top]] = True
     if _PART_FULL_VOLTS[1] <= per_cell < 4.5:
         if not ends:
-            return full, []
+            return full, top, []
     elif not (
         any(full[each.start] for each in find_discharges(trace, full))
         or _count_climbs(trace, full) >= 2
     ):
-        return np.zeros_like(full), []  # nothing makes the guess likely
-    return full, [
+        return np.zeros_like(full), np.nan, []  # nothing makes the guess likely
+    warning = (
         "No charge in the log tapers off at constant voltage, so the battery was taken "
         f"as full at its highest voltage, {top:.4g} V. If it was not, add a recording "
         f"of a full charge, or pass {option('full_voltage')}."
-    ]
+    )
+    return full, top, [warning]
 
 
 def _count_climbs(trace: Trace, full: np.ndarray) -> int:

@@ -9,7 +9,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from .._contract import Floats
+from .._contract import Floats, find_odd_capacity, warn
 from .._utils.options import option
 from ..exceptions import DataError
 from ._charger import find_full_rule
@@ -72,7 +72,10 @@ def count_soc(
     trace: Trace, capacity: float | None, full_voltage: float | None
 ) -> CountedSOC:
     """Find the full points and the capacity, and count the charge between them."""
-    full, full_warnings = find_full_rows(trace, capacity, full_voltage)
+    if fault := capacity and find_odd_capacity(trace.log, capacity):
+        warn(fault)
+    size = None if fault else capacity
+    full, _, full_warnings = find_full_rows(trace, size, full_voltage)
     discharges, warnings = find_discharges(trace, full), list[str]()
     if not full.any() and (capacity is None or all(x.premature for x in discharges)):
         raise DataError(

@@ -11,6 +11,7 @@ _IS_COMMAND = ContextVar("is_command", default=False)
 _OTHER_FLAGS: dict[Any, str] = {
     "n_splits": "--folds",
     ("dayfirst", False): "--monthfirst",
+    ("join", False): "--fleet",
 }
 
 

@@ -38,6 +38,8 @@ class Account:
     columns: dict[str, dict[str, str]] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    runs: list[Any] = field(default_factory=list)
+    origin: float | None = None  # the Unix time at a time of 0; with no zone, as UTC
 
     def note(self, message: str) -> None:
         """Record a routine step."""

@@ -11,7 +11,7 @@ from .._utils.options import option
 from ..exceptions import DataError
 from ._account import Account, NotALogError, Options, listing
 from ._cells import Mask, Table, find_gaps, tidy, to_numbers, whole_if_possible
-from ._clock import find_dates, read_clock
+from ._clock import find_dates, find_origin, read_clock
 from ._columns import Column, Roles, apply_dialect, assign_roles
 from ._current import add_current
 from ._header import score
@@ -63,6 +63,7 @@ def assemble(table: Table, stem: str, options: Options, account: Account) -> Par
     runs = find_runs(table, roles, clock.seconds, stem, account)
     time = repair_clock(clock, runs, table, roles, account)
     account.use("time", clock.column.title, clock.unit)
+    account.origin = find_origin(clock, time, table, options)
 
     hold_readings(table, roles, runs.codes, account)
     signals = Signals(table, roles, account, used={clock.column.position})

@@ -1,6 +1,7 @@
 """Get seconds from a file's clocks, each checked against the other."""
 
 import re
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -21,6 +22,7 @@ _SECOND, _MINUTE, _, _DAY, *_FRACTIONS = _UNITS
 # Where dates from 1995 to 2065 lie, counted from 1970, by Excel and by MATLAB.
 _UNIX_SECONDS = (8e8, 3e9)
 _DAY_NUMBERS = [(34_700, 60_300), (728_600, 754_300)]
+_EPOCHS = 25_569, 719_529  # their numbers for 1 January 1970
 
 
 @dataclass(frozen=True)
@@ -35,6 +37,7 @@ class Clock:
     kind: str = "number"  # as in Times, or "digits"
     day: Column | None = None  # has the date, where the column has the time of day
     period: float = 0.0  # s, after which it shows 0 again
+    origin: float | None = None  # the Unix time at which it shows 0, if it tells dates
 
 
 def read_clock(table: Table, roles: Roles, options: Options, account: Account) -> Clock:
@@ -84,7 +87,8 @@ def read_clock(table: Table, roles: Roles, options: Options, account: Account) -
                 "unit was mistaken. Only its differences are used; check the duration."
             )
         kind = "digits" if packed else times.kind
-        return Clock(seconds, column, unit, False, other, kind, day, period)
+        origin = times.start if times.kind == "date" else None
+        return Clock(seconds, column, unit, False, other, kind, day, period, origin)
     if stopped:
         raise DataError(
             f"{stopped.title!r} never advances. Export the time in full, or name "
@@ -97,6 +101,23 @@ def read_clock(table: Table, roles: Roles, options: Options, account: Account) -
         f"holds the time with {option('columns')}, and check {option('dayfirst')} if "
         "you passed it."
     )
+
+
+def find_origin(
+    clock: Clock, time: Floats, table: Table, options: Options
+) -> float | None:
+    """Return the Unix time at a ``time`` of 0, if either clock tells real dates."""
+    origin = clock.origin
+    if origin is None and clock.wall:
+        ends = table.cells[clock.wall.position].iloc[:: len(time) // 200 + 1]
+        with suppress(DataError):
+            wall = read_times(ends, table.decimal, options.dayfirst)
+            if wall.kind == "date":
+                origin = wall.start + wall.values[0] - time[0]
+    is_real = (
+        origin is not None and _UNIX_SECONDS[0] < origin + time[0] < _UNIX_SECONDS[1]
+    )
+    return float(origin or 0) if is_real else None
 
 
 def find_dates(table: Table, options: Options) -> list[Column]:
@@ -222,8 +243,11 @@ def _scale(
             f"Read {title!r} as hours and minutes. If it shows minutes and seconds, "
             f"pass {option('units', time='min')}."
         )
+    origin = 0.0 if dated else None
     if dated and (is_date or unit != _SECOND):
-        numbers = numbers - np.nanmin(numbers)
+        first = np.nanmin(numbers)
+        epoch = _EPOCHS[int(first > _DAY_NUMBERS[0][1])] if dated == _DAY else 0
+        numbers, origin = numbers - first, float(first - epoch) * dated.factor
     period = column.period
     if times.kind == "pair":
         period = DAY if unit == _MINUTE else times.period
@@ -231,7 +255,9 @@ def _scale(
     if dated == _DAY:
         seconds = seconds.round(3)
     assumed = not (stated or dated or by_wall)
-    return Clock(seconds, column, unit.symbol, assumed, wall, times.kind, None, period)
+    return Clock(
+        seconds, column, unit.symbol, assumed, wall, times.kind, None, period, origin
+    )
 
 
 def _unit_by_wall_clock(

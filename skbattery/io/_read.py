@@ -63,8 +63,9 @@ def read_log(
         ``temperature`` (°C), ``voltage_1``..., ``temperature_1``..., ``soc`` (a
         fraction), ``cycle``, ``step`` and ``density``. Other columns keep their
         labels. A missing reading is NaN. ``log.attrs["files"]`` has a dict for each
-        file, with its ``name``, ``format``, ``rows``, ``columns``, ``notes``, and
-        the notes that were ``warnings``.
+        file, with its ``name``, ``format``, ``rows``, ``columns``, ``notes``, the
+        notes that were ``warnings``, its ``runs``, and the ``origin``: the Unix time at
+        a ``time`` of 0, or None if the file has no dates.
 
     Raises
     ------
@@ -202,6 +203,8 @@ def _combine(read: list[tuple[Source, Part, Account]]) -> pd.DataFrame:
     ranks = np.split(
         rank.astype(np.int32), np.cumsum([len(part.runs.labels) for part in parts])
     )
+    for account, own in zip(accounts, ranks, strict=False):
+        account.runs = labels[own].tolist()
     codes = [own[part.runs.codes] for part, own in zip(parts, ranks, strict=False)]
     ticks, clock = _factorize(np.concatenate([part.clock for part in parts]))
     frames = [part.columns for part in parts]
