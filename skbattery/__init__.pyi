@@ -3,6 +3,7 @@ from . import ensemble as ensemble
 from . import exceptions as exceptions
 from . import export as export
 from . import forecasting as forecasting
+from . import health as health
 from . import io as io
 from . import metrics as metrics
 from . import model_selection as model_selection
