@@ -15,7 +15,7 @@ from typer import Argument, Option
 from .. import __version__
 from . import _options as flag
 from ._messages import collect_warnings, explain, one_line, print_json, say
-from ._outputs import check_figure, check_model, check_report
+from ._outputs import check_figure, check_health_report, check_model, check_report
 
 _STOP_AGAIN_AFTER = 0.2  # s
 
@@ -282,6 +282,68 @@ def watch(
         ),
         reading=flag.Reading(columns, units, current_sign, dayfirst),
     )
+
+
+@app.command()
+def health(
+    logs: Annotated[
+        list[Path], Argument(help="Files or folders, of one battery or of a fleet.")
+    ],
+    capacity: Annotated[
+        float | None, Option(help="The rating in Ah, to give the capacity as an SOH.")
+    ] = None,
+    period: Annotated[
+        float, Option(metavar="DAYS", help="The length of each period.")
+    ] = 7,
+    threshold: Annotated[float, Option(help="The SOH at end of life.")] = 0.8,
+    full_voltage: Annotated[
+        float | None,
+        Option(help="The charger's voltage in V. By default, from the log."),
+    ] = None,
+    join: Annotated[
+        bool | None,
+        Option(
+            "--join/--fleet",
+            metavar="",
+            help="One battery, or many. By default, one if the dates follow on.",
+        ),
+    ] = None,
+    report: Annotated[
+        Path | None, Option(metavar="PAGE.html", help="Write a page to hand on.")
+    ] = None,
+    as_json: flag.Json = False,
+    jobs: flag.Jobs = 1,
+    scheduler: Annotated[
+        str | None, Option(metavar="ADDRESS", help="Work on this Dask cluster.")
+    ] = None,
+    columns: flag.Columns = None,
+    units: flag.Units = None,
+    current_sign: flag.CurrentSign = None,
+    dayfirst: flag.DayFirst = None,
+    sheet: flag.Sheet = None,
+    where: flag.Where = None,
+) -> None:
+    """Measure a battery's health from its log, or rank a fleet. It needs no model."""
+    if report:
+        check_health_report(report, logs)
+    from ._assess import Assessor, assess_files
+    from ._verdict import ranking, write_page
+
+    reading = flag.Reading(columns, units, current_sign, dayfirst, sheet, where)
+    assessor = Assessor.of(reading, capacity, period, threshold, full_voltage, join)
+    with collect_warnings() as warnings:
+        verdicts, failed = assess_files(assessor, logs, jobs, scheduler)
+    if report and verdicts:
+        write_page(report, verdicts, failed, warnings)
+        say(f"Wrote {report}.")
+    if as_json:
+        batteries = [verdict.plain_data() for verdict in verdicts]
+        print_json({"batteries": batteries, "failed": failed, "warnings": warnings})
+    elif verdicts:
+        is_fleet = len(verdicts) > 1
+        typer.echo(ranking(verdicts).to_string() if is_fleet else verdicts[0].text())
+    if failed:
+        raise typer.Exit(1)
 
 
 @app.command()

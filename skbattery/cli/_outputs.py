@@ -82,6 +82,14 @@ def check_report(path: Path, task: str, inputs: Sequence[Path]) -> None:
     check_format(path, ["HTML"])
 
 
+def check_health_report(path: Path, inputs: Sequence[Path]) -> None:
+    """Check where the page on a battery's health is to go."""
+    _check_path(path, inputs)
+    mark = b"<title>skbattery battery health"
+    check_replaceable(path, "report on health", lambda head: mark in head)
+    check_format(path, ["HTML"])
+
+
 def check_figure(path: Path, inputs: Sequence[Path]) -> None:
     """Check where a plot is to go."""
     _check_path(path, inputs)

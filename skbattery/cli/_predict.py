@@ -180,7 +180,7 @@ def predict_folder(
     written, failed, warnings = [], {}, []
     try:
         with (
-            _backend(jobs, scheduler),
+            parallel_backend(jobs, scheduler),
             (out / JOURNAL).open("a", buffering=1) as journal,
         ):
             parallel = Parallel(return_as="generator_unordered", batch_size=1)
@@ -290,7 +290,8 @@ def _read_journal(path: Path) -> dict[str, str]:
 
 
 @contextmanager
-def _backend(jobs: int, scheduler: str | None) -> Iterator[None]:
+def parallel_backend(jobs: int, scheduler: str | None) -> Iterator[None]:
+    """Have joblib use some processes, or a Dask cluster."""
     if scheduler is None:
         # Ctrl-C reaches the workers too; the parent alone acts on it.
         ignore = signal.SIGINT, signal.SIG_IGN

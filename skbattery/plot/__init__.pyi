@@ -1,6 +1,7 @@
 from ._estimates import plot_discharge as plot_discharge
 from ._estimates import plot_soc as plot_soc
 from ._estimates import plot_soh as plot_soh
+from ._health import plot_health as plot_health
 from ._models import plot_attention as plot_attention
 from ._models import plot_circuit as plot_circuit
 from ._models import plot_convergence as plot_convergence

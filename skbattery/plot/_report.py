@@ -1,14 +1,9 @@
 """Tables of scores, as pictures and as one self-contained HTML page."""
 
-import base64
-import io
 import os
-import platform
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from html import escape
-from importlib import metadata, resources
 from pathlib import Path
-from string import Template
 from typing import Any
 
 import numpy as np
@@ -18,13 +13,10 @@ from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator
 
-from .. import __version__
-from .._files.formats import check_format, check_replaceable, replacing
+from .._files import page
+from .._files.formats import check_format, check_replaceable
 from .._utils.readable import readable
 from ._style import BLUE, SKY, finish, get_axes, plain
-
-_LIBRARIES = ("scikit-learn", "numpy", "pandas", "torch", "skorch", "numba")
-_MOST_FILES = 50
 
 
 def plot_comparison(
@@ -146,28 +138,16 @@ def write_report(
         Anything else that the reader should know.
     """
     check_format(Path(path), ["HTML"])
-    check_replaceable(Path(path), "report", lambda head: b"<title>skbattery" in head)
+    check_replaceable(Path(path), "report", page.is_titled("comparison"))
     if isinstance(comparisons, pd.DataFrame):
         comparisons = {"Results": comparisons}
     sections = [_ranking(title, table, unit) for title, table in comparisons.items()]
     if figures:
-        sections += ["<h2>Plots</h2>", *(_figure(*pair) for pair in figures.items())]
-    if warnings:
-        sections += ["<h2>Warnings</h2>", _bullets(warnings)]
-    if files:
-        sections += ["<h2>What was read</h2>", *map(_file, files[:_MOST_FILES])]
-    if len(files) > _MOST_FILES:
-        sections.append(f"<p>And {len(files) - _MOST_FILES:,} more files.</p>")
-    versions = [f"skbattery {__version__}", f"Python {platform.python_version()}"]
-    versions += [f"{name} {metadata.version(name)}" for name in _LIBRARIES]
-    page = Template((resources.files(__package__) / "_report.html").read_text("utf-8"))
-    text = page.substitute(
-        about=escape(about),
-        sections="\n".join(sections),
-        versions=escape(", ".join(versions)),
-    )
-    with replacing(path) as scratch:
-        scratch.write_text(text, "utf-8", errors="replace")
+        sections += [
+            "<h2>Plots</h2>",
+            *(page.figure(*pair) for pair in figures.items()),
+        ]
+    page.write(Path(path), "comparison", about, sections, warnings, files)
 
 
 def _ranking(title: str, table: pd.DataFrame, unit: str) -> str:
@@ -184,36 +164,6 @@ def _ranking(title: str, table: pd.DataFrame, unit: str) -> str:
     ]
     return (
         f'<h2>{escape(title)}</h2><p class="verdict">{escape(verdict)}</p>'
-        f"{_html(readable(table))}<p class='about'>RMSE, MAE and max error are in "
-        f"{escape(unit)}. Times are per fold.</p>{_bullets(failures)}"
+        f"{page.table(readable(table))}<p class='about'>RMSE, MAE and max error are in "
+        f"{escape(unit)}. Times are per fold.</p>{page.bullets(failures)}"
     )
-
-
-def _figure(caption: str, figure: Figure) -> str:
-    picture = io.BytesIO()
-    figure.savefig(picture, format="png", dpi=130, metadata={"Software": None})
-    source = "data:image/png;base64," + base64.b64encode(picture.getvalue()).decode()
-    caption = escape(caption)
-    image = f'<img alt="{caption}" src="{source}">'
-    return f"<figure><figcaption>{caption}</figcaption>{image}</figure>"
-
-
-def _file(file: Mapping[str, Any]) -> str:
-    columns = {name: list(found.values()) for name, found in file["columns"].items()}
-    table = pd.DataFrame.from_dict(
-        columns, orient="index", columns=["read from", "unit in file"]
-    )
-    heading = escape(f"{file['name']}: {file['format']}, {file['rows']:,} rows")
-    return (
-        f"<h3>{heading}</h3>{_html(table.fillna(''), 'plain')}{_bullets(file['notes'])}"
-    )
-
-
-def _html(table: pd.DataFrame, style: str | None = None) -> str:
-    html = table.to_html(escape=True, border=0, index_names=False, classes=style)
-    return f'<div class="scroll">{html}</div>'
-
-
-def _bullets(lines: Iterable[str]) -> str:
-    items = "".join(f"<li>{escape(line)}</li>" for line in lines)
-    return f"<ul>{items}</ul>" if items else ""
