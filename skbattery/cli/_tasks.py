@@ -5,9 +5,9 @@ from typing import Any
 
 from .._utils.params import check_positive
 from ._discharge import DischargeTask
-from ._health import LifeTask, SOHTask
 from ._saving import tag_of
 from ._soc import SOCTask
+from ._soh import LifeTask, SOHTask
 from ._task import Task, input_names, steps_of
 
 _TASKS: dict[str, type[Task]] = {
