@@ -136,7 +136,7 @@ def warn_of_gaps(log: Log) -> None:
         warn(
             f"{gaps.any(axis=1).sum()} row(s) have NaN or infinity, first in the "
             f"column {log.columns[gaps.any(axis=0).argmax()]!r}. Those values are "
-            "filled in from earlier cycles."
+            f"filled in from earlier {'rows' if log.axis == 'time' else 'cycles'}."
         )
 
 

@@ -74,7 +74,7 @@ class CycleModel(ReturnsStd, RegressorMixin, BatteryEstimator):
             inputs = fitted_names(self) or X.columns
             X = X.drop(columns=[n for n in X if table.leaks(n) and n not in inputs])
         log = validate_log(self, X, reset=reset, allow_nan=True)
-        cleaning.warn_of_gaps(log)
+        self._warn_of_gaps(log, reset)
         if reset:
             check_scalar(self.n_estimators, "n_estimators", Integral, min_val=1)
             self.cleaning_, self.constants_ = (
@@ -88,6 +88,9 @@ class CycleModel(ReturnsStd, RegressorMixin, BatteryEstimator):
                 "The cycle number is missing. Keep 'cycle' in X, as in fit."
             )
         return log
+
+    def _warn_of_gaps(self, log: Log, reset: bool) -> None:
+        cleaning.warn_of_gaps(log)
 
     def _features(self, log: Log) -> Features:
         return table.make_features(

@@ -87,7 +87,8 @@ def smooth_soh(log: Log, soh: Floats, c: dict[str, Any]) -> Floats:
     n_rows, by_run = c["median_cycles"], pd.Series(soh).groupby(log.run)
     median = by_run.rolling(n_rows, min_periods=1).median().to_numpy()
     first = np.maximum(np.arange(len(log)) - n_rows + 1, log.starts[log.run])
-    return np.where(log.time - log.time[first] < 2 * n_rows, median, soh)
+    longest = 2 * n_rows * c.get("cycle_length", 1.0)
+    return np.where(log.time - log.time[first] < longest, median, soh)
 
 
 def past_end_of_life(log: Log, margin: Floats, c: dict[str, Any]) -> np.ndarray:

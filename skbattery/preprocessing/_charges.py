@@ -20,7 +20,7 @@ _LITHIUM_TOP = 4.2  # V
 _LITHIUM_RANGE = (3.7, 4.23)  # V; above any LFP cell's limit
 _LEAST_LITHIUM_TOP = 4.05
 # Shares of the top voltage, which hold from LFP to lead-acid.
-_EMPTY_UNDER_LOAD = 0.8
+EMPTY_UNDER_LOAD = 0.8
 _EMPTY_AT_REST = 0.91
 _WIDE_CHARGE = 0.88
 
@@ -178,7 +178,7 @@ class ChargeHistory:
         if self.lowest is None:
             from_empty = start <= _EMPTY_AT_REST * top
         else:
-            from_empty = self.lowest <= _EMPTY_UNDER_LOAD * top
+            from_empty = self.lowest <= EMPTY_UNDER_LOAD * top
         to_full = end >= 0.98 * top and (at_limit or end >= 0.995 * top)
         partial = not (from_empty and to_full and size >= 0.7 * usual)
         edges = PERCENT_EDGES / 100 * top if self.edges is None else self.edges
@@ -191,7 +191,7 @@ class ChargeHistory:
         held = self.run.current[charge][self.run.voltage[charge] >= 0.995 * end]
         if len(held) > 2 and held[-3:].max() < 0.7 * held.max():
             return True
-        if self.lowest is not None and self.lowest <= _EMPTY_UNDER_LOAD * end:
+        if self.lowest is not None and self.lowest <= EMPTY_UNDER_LOAD * end:
             start = self.lowest
             if abs(end / (self.last_end or np.inf) - 1) < 0.002:
                 return True

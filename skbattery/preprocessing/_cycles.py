@@ -30,10 +30,14 @@ from .._cycles import PERCENT_EDGES
 from .._utils.options import option
 from .._utils.params import check_positive
 from ..exceptions import DataError
+from ._capacities import Capacities, measure_capacities
 from ._charges import LEAST_CURRENT, ChargeHistory, Run, feature_names, find_charges
 
 _MOST_CHARGES = 3  # between two discharges; more means that discharges went unlogged
-_CUTOFF_SLACK = 0.02  # of the cut-off, for the error of a sensor
+_FEWEST_IN_USE = 3  # discharges; a log with fewer is a test, and is taken at its word
+SEE_HEALTH = (
+    "For a battery in ordinary use, run `skbattery health`, or skbattery.health.assess."
+)
 _FLAGS = ["missing_charge", "partial_charge", "doubled_charge", "spike"]
 _Cycle = tuple[int, int, slice | None]  # its number, its last row + 1, its discharge
 
@@ -63,8 +67,9 @@ def summarize_cycles(
         ``top_voltage``, which suits any chemistry or pack.
     cutoff : float or "auto", optional
         Count capacity down to this voltage, in V, and give NaN for a discharge that
-        stops short of it. "auto" is each run's lowest. By default every discharge
-        counts in full, with a warning if some stop short.
+        stops short of it, or does not start full. "auto" is each run's lowest, if the
+        battery was empty there; otherwise the run shows no capacity. By default every
+        discharge counts in full, with a warning if some are partial.
     top_voltage : float, optional
         The voltage at which a full charge ends, in V. By default it is read from the
         charges so far. Until one has shown it, a cell between 3.7 and 4.2 V is taken
@@ -119,23 +124,20 @@ def summarize_cycles(
     windows = pairwise(PERCENT_EDGES if edges is None else edges)
     names = feature_names([f"window_{low:g}_{high:g}" for low, high in windows], extras)
 
-    keys, records, n_unfinished, topless = [], [], 0, []
+    keys, records, capacities, topless = [], [], [], []
+    volts = None if isinstance(cutoff, str) else cutoff
     runs = zip(ordered.labels, _runs(ordered, extras), strict=True)
     for label, (run, spikes, numbers) in runs:
         history = ChargeHistory(run, edges, top_voltage, len(names))
         cycles = list(_cycles(run, numbers, label))
-        capacities, unfinished = _capacities(
-            run, [cycle[2] for cycle in cycles], cutoff
-        )
-        n_unfinished += unfinished.sum()
-        for (number, before, discharge), capacity in zip(
-            cycles, capacities, strict=True
-        ):
+        found = measure_capacities(run, [x[1:] for x in cycles], volts, top_voltage)
+        for (number, before, discharge), *capacity in zip(cycles, *found, strict=True):
             features = history.describe(before)
             history.note_discharge(discharge)
             if discharge or not np.isnan(features[0]):  # else it is nothing but rest
                 keys.append((label, number))
-                records.append([*features, spikes[before].any(), capacity])
+                records.append([*features, spikes[before].any()])
+                capacities.append(capacity)
         if edges is None and history.lacks_top:
             topless.append(label)
     if topless:
@@ -145,20 +147,32 @@ def summarize_cycles(
             f"fits, and otherwise the windows are NaN. Pass {option('top_voltage')}."
         )
         warn(message)
-    if n_unfinished:
-        fate = "NaN" if cutoff else "what they gave; pass cutoff= to get NaN"
-        message = (
-            f"{n_unfinished} discharge(s) stop well short of the cut-off. Their "
-            f"capacity is {fate}."
-        )
-        warn(message)
     if not records:
         raise DataError("No charge or discharge was found. Check the current column.")
     index = pd.MultiIndex.from_tuples(keys, names=["run", "cycle"])
-    table = pd.DataFrame(
-        np.array(records, dtype=float), index, [*names, *_FLAGS, "capacity"]
-    )
+    table = pd.DataFrame(np.array(records, dtype=float), index, [*names, *_FLAGS])
+    found = Capacities(*map(np.array, zip(*capacities, strict=True)))
+    table["capacity"] = _whole_capacities(found, drop=cutoff is not None)
     return table.astype(dict.fromkeys(_FLAGS, bool))
+
+
+def _whole_capacities(found: Capacities, drop: bool) -> Floats:
+    """Warn of partial discharges, and give them NaN if they are to be dropped."""
+    in_use = np.isfinite(found.charge).sum() >= _FEWEST_IN_USE
+    causes = {
+        "are in runs that never empty the battery": found.shallow & in_use,
+        "stop well short of the cut-off": found.stops_short,
+        "do not start from a full charge": found.starts_short & in_use,
+    }
+    partial, counts = np.zeros(len(found.charge), dtype=bool), []
+    for cause, rows in causes.items():
+        if (rows & ~partial).any():
+            counts.append(f"{np.sum(rows & ~partial)} discharge(s) {cause}")
+        partial |= rows
+    if counts:
+        fate = "NaN" if drop else "what they gave; pass cutoff= to get NaN"
+        warn(f"{', and '.join(counts)}. Their capacity is {fate}. {SEE_HEALTH}")
+    return np.where(partial & drop, np.nan, found.charge)
 
 
 def discharge_curves(log: pd.DataFrame) -> Iterator[tuple[Any, dict[int, Floats]]]:
@@ -300,26 +314,3 @@ def _share_a_number(run: Run, discharges: list[slice], numbers: Floats) -> bool:
     middles = np.array([(x.start + x.stop) // 2 for x in discharges], dtype=int)
     own = numbers[middles[sizes > 0.3 * np.median(sizes)]] if discharges else []
     return len(set(own)) < len(own)
-
-
-def _capacities(
-    run: Run, discharges: list[slice | None], cutoff: float | str | None
-) -> tuple[Floats, np.ndarray]:
-    """Return the Ah of each discharge, and whether it stopped short."""
-    capacity, lowest, middle, step = np.full((4, len(discharges)), np.nan)
-    volts = None if isinstance(cutoff, str) else cutoff
-    for number, rows in enumerate(discharges):
-        if rows is None or run.after_gap[rows][1:].any():
-            continue
-        voltage, last = run.voltage[rows], rows.stop - 1
-        lowest[number], middle[number] = voltage.min(), np.median(voltage)
-        step[number] = np.abs(np.diff(voltage[-3:])).max(initial=0)
-        if volts and lowest[number] <= volts:
-            last = rows.start + int(np.argmax(voltage <= volts))
-        capacity[number] = run.charge[max(rows.start - 1, 0)] - run.charge[last]
-    if volts:  # the last reading may have come a step or two before the cut-off
-        unfinished = lowest - volts > _CUTOFF_SLACK * volts + 2 * step
-    else:  # the lowest may have overshot by far
-        floor = np.fmin.reduce(lowest, initial=np.inf)
-        unfinished = lowest - floor > 0.5 * (middle - floor).clip(min=0)
-    return np.where(unfinished & (cutoff is not None), np.nan, capacity), unfinished

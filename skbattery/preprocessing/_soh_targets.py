@@ -22,7 +22,7 @@ from .._cycles import input_columns
 from .._utils.options import option
 from .._utils.params import check_positive
 from ..exceptions import DataError
-from ._cycles import summarize_cycles
+from ._cycles import SEE_HEALTH, summarize_cycles
 
 _FEWEST_CYCLES = 5
 _STOPPED_EARLY = 0.8  # of the neighbouring cycles' capacity
@@ -47,8 +47,8 @@ def label_soh(
     -------
     X : DataFrame
         The numeric columns, less the labels, row numbers, and those named for a
-        discharge. Cycles with no label, or whose discharge stopped early, are left out
-        with a warning.
+        discharge. Cycles with no label, or whose discharge did not go from full to a
+        cut-off, are left out with a warning.
     y : Series
         SOH, as a fraction. An ``soh`` column in percent is converted.
 
@@ -78,7 +78,8 @@ def label_soh(
     if (labelled := np.isfinite(soh.to_numpy())).sum() < _FEWEST_CYCLES:
         raise DataError(
             f"Only {labelled.sum()} cycle(s) have a full discharge or an 'soh' label. "
-            "Pass a log of many cycles."
+            "A discharge shows the capacity only if it goes from full to the cut-off. "
+            f"Pass a log of many such cycles. {SEE_HEALTH}"
         )
     if not labelled.all():
         warn(
