@@ -19,7 +19,7 @@ class CheckUps(TypedDict):
     """What counts as a check-up."""
 
     longest: float  # in the unit of the log's time; a shift that outlasts this is real
-    sigmas: float  # of the cell's steps; a jump is this far from them, and its trend
+    sigmas: float  # of the cell's steps; a jump is this many standard deviations
     least_jump: float  # of SOH
     noise_rows: int  # it takes this many to know those steps; till then none is removed
     trend_rows: int
@@ -28,7 +28,7 @@ class CheckUps(TypedDict):
 def describe_check_ups(longest: float) -> CheckUps:
     """Return the rules that a model saves."""
     return CheckUps(
-        longest=longest, sigmas=2.5, least_jump=0.003, noise_rows=30, trend_rows=20
+        longest=longest, sigmas=3.0, least_jump=0.003, noise_rows=30, trend_rows=20
     )
 
 
@@ -60,11 +60,13 @@ def _steady(time: Floats, soh: Floats, c: CheckUps) -> Floats:
         before = slice(max(start - c["trend_rows"], 0), start)
         trend = _extend(time[before], steady[before], time[start : stop + 1])
         excess = (soh[start : stop + 1] - trend) * np.sign(steps[start])
-        if stop <= start or excess[0] < least[start]:
+        if stop <= start or excess[0] < 0.75 * least[start]:
             continue
         # It ends by dying away, or by a jump most of the way back.
-        jumps_back = np.diff(excess, prepend=0) < -least[start]
+        jumps_back = np.diff(excess, prepend=0) < -excess[0] / 2
         is_back = (excess < least[start] / 4) | (jumps_back & (excess < excess[0] / 2))
+        if steps[start] < 0:  # a dip that goes on deepening is a knee
+            is_back |= excess > 2 * excess[0]
         if is_opening and not is_back.any():
             steady[:start] += steps[start]
             resume = start + 1

@@ -78,7 +78,11 @@ def test_a_top_voltage_that_the_log_belies_is_refused(field):
 @pytest.mark.parametrize("logs_discharges", [True, False])
 def test_topping_up_never_passes_for_a_whole_charge(model, logs_discharges):
     log, soh = cell(0.28, start=0.35)
-    X = summarize_cycles(log if logs_discharges else log[log["current"] >= 0])
+    if logs_discharges:
+        with pytest.warns(DataWarning, match="never empty"):
+            X = summarize_cycles(log)
+    else:
+        X = summarize_cycles(log[log["current"] >= 0])
     assert rmse(model.predict(X), soh) < 0.02
     assert covered(model, X, soh).mean() > 0.8
 

@@ -160,3 +160,118 @@ def test_a_capacity_is_refused_as_the_target():
     X, y = histories(3, 100, 0)
     with pytest.raises(DataError, match="or a capacity"):
         model().fit(X, 2.4 * y)
+
+
+def smooth_fade(lives, seed):
+    rng, cells = np.random.default_rng(seed), {}
+    for life in lives:
+        age = np.arange(1, int(1.15 * life)) / life
+        soh = 1 - 0.1 * (age + age**3) + rng.normal(0, 0.001, len(age))
+        cells[life] = pd.DataFrame({"soh": soh}, range(1, len(age) + 1))
+    return pd.concat(cells, names=["run", "cycle"])
+
+
+@pytest.fixture(scope="module")
+def without_check_ups():
+    X = smooth_fade(range(200, 400, 25), 0)
+    return model().set_params(n_estimators=20).fit(X, X["soh"])
+
+
+@pytest.mark.parametrize(
+    "added",
+    [
+        lambda n: 0.04 * (n % 100 < 3),
+        lambda n: 0.015 * (n % 25 > 20),
+        lambda n: -0.03 * (n % 60 < 5),
+        lambda n: -0.15 * (n % 90 > 77),
+        lambda n: 0.03 * np.exp(-((n + 30) % 70) / 5),
+    ],
+    ids=["slow", "frequent", "fast", "under_the_threshold", "rests"],
+)
+def test_check_ups_that_training_lacked_leave_the_life_alone(without_check_ups, added):
+    X = smooth_fade([290], 1)[:230]
+    left = without_check_ups.predict(X.add(added(np.arange(230)), axis=0))
+    np.testing.assert_allclose(left[110:], 289 - np.arange(110, 230), rtol=0.15)
+
+
+def test_a_sudden_loss_is_warned_of_and_then_believed(without_check_ups):
+    X = smooth_fade([290], 1)[:180]
+    X.iloc[150:] -= 0.2
+    with pytest.warns(DataWarning, match="sudden drop"):
+        so_far = without_check_ups.predict_interval(X[:158])
+    assert so_far[-1, 0] == 0 < so_far[-1, 1]
+    whole = without_check_ups.predict_interval(X)
+    np.testing.assert_allclose(whole[:158], so_far)
+    assert whole[-1, 1] == 0
+
+
+WEEK = 7 * 86400
+
+
+def weekly_fleet(n_banks, seed):
+    """A table like that of health.assess, and each row's true seconds left and life."""
+    rng, banks = np.random.default_rng(seed), {}
+    for bank in range(n_banks):
+        life, linear = 150 * rng.lognormal(0, 0.2), rng.uniform(0.4, 0.8)
+        age = (weeks := np.arange(1, int(1.2 * life))) / life
+        soh = rng.normal(1 - 0.2 * (linear * age + (1 - linear) * age**3), 0.005)
+        soh[rng.random(len(soh)) < 0.3] = np.nan
+        columns = {"time": weeks * WEEK, "capacity": 100 * soh, "soh": soh}
+        columns |= {"left": (life - weeks) * WEEK, "life": life * WEEK}
+        banks[bank] = pd.DataFrame(columns).set_index("time")[
+            rng.random(len(soh)) > 0.1
+        ]
+    table = pd.concat(banks, names=["run"]).eval("capacity_lower = 0.98 * capacity")
+    table = table.assign(capacity_upper=np.inf, resistance=np.nan, source="bms")
+    left, life = table.pop("left"), table.pop("life")
+    return table.assign(end_of_life=pd.NaT), left, life
+
+
+@pytest.fixture(scope="module")
+def by_weeks():
+    table = weekly_fleet(16, 0)[0]
+    return model().fit(table[["capacity"]], table["soh"]), table
+
+
+@pytest.mark.filterwarnings("ignore:.*in how fast they fade")
+def test_a_fleets_weeks_beat_a_line_through_them_and_are_covered(by_weeks):
+    (fitted, _), (table, left, life) = by_weeks, weekly_fleet(16, 1)
+    X, rows = table[["capacity"]], (left / life).between(0.1, 0.5)
+
+    def by_line(soh):
+        time = soh.index.get_level_values("time").to_series(index=soh.index)
+        past = time.where(soh.notna()).expanding()
+        slope = past.cov(soh) / past.var()
+        return past.mean() + (0.8 - soh.expanding().mean()) / slope - time
+
+    line = table["soh"].groupby("run").transform(by_line)
+    error = ((fitted.predict(X) - left) / life)[rows].abs().mean()
+    assert error < min(0.08, 0.5 * ((line - left) / life)[rows].abs().mean())
+    assert left.between(*fitted.predict_interval(X).T)[rows].mean() > 0.8
+    assert fitted.score(X, table["soh"]) > 0.7
+
+
+def test_dates_and_the_whole_table_give_the_same_seconds(by_weeks):
+    fitted, table = by_weeks
+    dated = table.rename(lambda s: pd.Timestamp(s, unit="s", tz="UTC"), level="time")
+    found = model().fit(dated, dated["soh"]).predict(dated)
+    np.testing.assert_allclose(found, fitted.predict(table), atol=WEEK)
+
+
+def test_weeks_that_show_nothing_count_down(by_weeks):
+    fitted, table = by_weeks
+    X = table[["capacity"]].dropna()[:50].copy()
+    X.iloc[40:] = np.nan
+    ends = fitted.predict(X) + X.index.get_level_values("time")
+    np.testing.assert_allclose(ends[40:], ends[39])
+    with pytest.warns(DataWarning, match="NaN in every row"):
+        assert (fitted.predict_interval(X[40:])[:, 0] == 0).all()
+
+
+def test_labels_that_cannot_serve_are_named():
+    table = weekly_fleet(4, 0)[0]
+    with pytest.raises(DataError, match="NaN in every row"):
+        model().fit(table, table["resistance"])
+    table.loc[[0], "capacity"] *= 2
+    with pytest.warns(DataWarning, match="rated from 100 to 200 Ah"):
+        model().fit(table[["capacity"]], table["soh"])
