@@ -63,7 +63,7 @@ class RemainingLifeRegressor(CycleModel):
     If ``X`` has the measured ``soh`` or ``capacity``, that is the history, and it may
     be the only column. Otherwise the SOH is estimated from ``X``, as by
     :class:`~skbattery.ensemble.SOHRegressor`. Cells may be used ones, numbered from 1.
-    A jump in the SOH that soon comes back, as in a check-up, is left out.
+    A jump in a measured SOH that soon comes back, as in a check-up, is left out.
 
     Lives are in the unit of the table's clock: cycles for a cycle table, and seconds
     for one on ``time``, be that seconds or datetimes. Such is the table of
@@ -351,7 +351,8 @@ class RemainingLifeRegressor(CycleModel):
         c, seen = self.fade_, life.cycles_seen(log, self.cycle_length_)
         margin = life.smooth_soh(log, soh, c) - c["threshold"]
         shape = life.describe_fade(log, seen, margin, c)
-        if "check_ups" in c:
+        # An SOH that is estimated is a running mean, and shows no clean jump.
+        if "check_ups" in c and self.history_ is not None:
             steady, is_judged = remove_check_ups(log, soh, c["check_ups"])
             if (removed := is_judged & (steady != soh)).any():
                 log = replace(
