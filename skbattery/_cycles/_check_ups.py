@@ -50,7 +50,7 @@ def _steady(time: Floats, soh: Floats, c: CheckUps) -> Floats:
     sizes = steps.abs().rolling(3 * c["noise_rows"], c["noise_rows"])
     noise = _MAD_TO_STD * sizes.median().bfill()
     least = np.maximum(c["sigmas"] * noise.to_numpy(), c["least_jump"])
-    for start in np.flatnonzero(steps.abs() > least):
+    for start in np.flatnonzero(steps.abs() > least).tolist():
         if start < resume:
             continue
         # What lasts longer than all before it is the rule, and not the exception.
@@ -71,7 +71,7 @@ def _steady(time: Floats, soh: Floats, c: CheckUps) -> Floats:
             steady[:start] += steps[start]
             resume = start + 1
             continue
-        length = is_back.argmax() if is_back.any() else stop - start
+        length = int(is_back.argmax()) if is_back.any() else stop - start
         steady[start : start + length], resume = trend[:length], start + length + 1
     return steady
 

@@ -300,7 +300,7 @@ class RemainingLifeRegressor(CycleModel):
         rng, folds = check_random_state(self.random_state), assign_folds(log, N_FOLDS)
         soh = log.target(y) / percent_scale(log.target(y), log)
         longest = _CHECK_UP_PERIODS if log.axis == "time" else _CHECK_UP_CYCLES
-        self.fade_ = life.FADE_CONSTANTS | {
+        self.fade_: dict[str, Any] = life.FADE_CONSTANTS | {
             "threshold": self.threshold,
             "cycle_length": self.cycle_length_,
             "check_ups": describe_check_ups(longest * self.cycle_length_),
@@ -379,7 +379,7 @@ class RemainingLifeRegressor(CycleModel):
         if "unread_life" not in (self.fade_ or ()):
             return np.ones(len(log), dtype=bool)
         columns = slice(None) if self.history_ is None else [self.history_["column"]]
-        return np.isfinite(log.values[:, columns]).any(axis=1)
+        return np.isfinite(log.values[:, columns]).sum(axis=1) > 0
 
     def _estimate(self, log: Log, confidence: float) -> Floats:
         """Return the life left and its two bounds, as columns."""
