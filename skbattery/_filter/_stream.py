@@ -148,7 +148,8 @@ class SOCStream(Saveable):
         """What is known after the last reading: a row of ``predict_states``.
 
         A :class:`CoulombCounter` has only ``soc``, and its fixed ``capacity``. A
-        ``PackSOC`` has ``soc``, and each cell's as from ``predict_cells``.
+        ``PackSOC`` has ``soc``, each cell's as from ``predict_cells``, and then
+        ``capacity`` and ``capacity_std``.
         """
         return pd.Series(self._known(None))
 

@@ -102,6 +102,32 @@ class FittedPack:
         soc = self.cell.clip(means["pack_soc"])
         return self.scale(np.column_stack([soc - half_width, soc + half_width]))
 
+    def soc_std(self, means: Any, states: dict[str, Any]) -> Floats:
+        """Return the spread of the pack's SOC, from the mean cell's ``states``."""
+        common = states["soc_std"] / self.cell.soc_scale * means["pack_gain"]
+        return np.hypot(common, means["pack_std"]) * self.soc_scale
+
+    def capacity(self, means: Any, states: dict[str, Any]) -> dict[str, Floats]:
+        """Return the Ah from one cell's full to another's empty, and their spread."""
+        # The gain is the pack's SOC for each unit of the mean cell's.
+        size = self.n_parallel / means["pack_gain"]
+        capacity = size * states["capacity"]
+        std = np.hypot(size * states["capacity_std"], capacity * means["pack_std"])
+        return {"capacity": capacity, "capacity_std": std}
+
+    def states(self, run: Followed, confidence: float | None) -> dict[str, Floats]:
+        """Return the columns of ``predict_states``, in the order of one cell's."""
+        means, cell = run.means, run.states
+        own = {
+            "soc": self.scale(means["pack_soc"]),
+            "soc_std": self.soc_std(means, cell),
+            "current_offset": self.n_parallel * cell["current_offset"],
+        }
+        if confidence is not None:
+            lower, upper = self.interval(means, cell, confidence).T
+            own |= {"soc_lower": lower, "soc_upper": upper}
+        return cell | own | self.capacity(means, cell)
+
     def start_gauge(self, saved: dict[str, Any] | None = None) -> Gauge:
         """Start a run of the gauge, or resume one."""
         n_series = sum(self.traits.get(name, {}) is not None for name in self.names)
@@ -162,14 +188,16 @@ class PackTracker:
         return float(self.fitted.cell.clip(mean.pack_soc))
 
     def states(self, confidence: float | None = None) -> dict[str, float]:
-        """Return the pack's SOC and each cell's."""
+        """Return the pack's SOC, each cell's, and the pack's capacity."""
+        mean_cell = self.mean_cell.states(confidence)
         known = {"soc": self.fitted.scale(self.mean["pack_soc"]).item()}
         if confidence is not None:
-            mean_cell = self.mean_cell.states(confidence)
             low, high = self.fitted.interval(self.mean, mean_cell, confidence)[0]
             known |= {"soc_lower": low, "soc_upper": high}
         socs = self.fitted.scale(self.socs[:, 0])
-        return known | dict(zip(soc_names(self.names), socs.tolist(), strict=True))
+        known |= dict(zip(soc_names(self.names), socs.tolist(), strict=True))
+        capacity = self.fitted.capacity(self.mean, mean_cell)
+        return known | {name: value.item() for name, value in capacity.items()}
 
     def save(self) -> dict[str, Any]:
         """Return the run so far as plain data."""

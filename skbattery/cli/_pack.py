@@ -45,11 +45,13 @@ def pack_training_data(table: pd.DataFrame) -> tuple[pd.DataFrame, Any]:
 def predict_pack(
     model: Any, table: pd.DataFrame, confidence: float, questions: dict[str, Any]
 ) -> pd.DataFrame:
-    """Return the pack's SOC and its cells', with their summary in ``attrs``."""
+    """Return the SOCs and the pack's capacity, with the cells' flags in ``attrs``."""
     usable = _usable_rows(table, "they get no estimate")
     X = table[usable]
-    estimates, summary = model._report(X, confidence)
-    estimates = on_all_rows(with_gauge(estimates, model, X, questions), usable, table)
+    states, cells, summary = model._report(X, confidence)
+    socs = pd.concat([states[["soc", "soc_lower", "soc_upper"]], cells], axis=1)
+    parts = with_gauge(socs, model, X, questions), states[["capacity", "capacity_std"]]
+    estimates = on_all_rows(pd.concat(parts, axis=1), usable, table)
     flags = summary["flag"][summary["flag"] != ""]
     for cell, flag in flags.items():
         warn(f"Cell {cell} stands out: {flag}.")

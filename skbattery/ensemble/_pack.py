@@ -213,8 +213,7 @@ class PackSOC(GaugeMixin, ReturnsStd, RegressorMixin, BatteryEstimator):
         soc = restore(self.fitted_filter_.scale(means["pack_soc"]))
         if not return_std:
             return soc
-        common = run.states["soc_std"] / self.estimator_.soc_scale_ * means["pack_gain"]
-        return soc, restore(np.hypot(common, means["pack_std"])) * self.soc_scale_
+        return soc, restore(self.fitted_filter_.soc_std(means, run.states))
 
     def predict_interval(self, X: Any, confidence: float = 0.9) -> Floats:
         """Bound the pack's SOC, by the mean cell's interval and the weakest's spread.
@@ -234,6 +233,28 @@ class PackSOC(GaugeMixin, ReturnsStd, RegressorMixin, BatteryEstimator):
         run = self._run(X, confidence=check_fraction(confidence, "confidence"))
         bounds = self.fitted_filter_.interval(run.means, run.states, confidence)
         return run.columns.log.restore(bounds)
+
+    def predict_states(self, X: Any, confidence: float | None = None) -> pd.DataFrame:
+        """Estimate the pack's SOC, its health and the sensor's offset, in one pass.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like of shape (n_rows, n_columns)
+            A log of the pack. Pass its whole history as one run.
+        confidence : float, optional
+            Also give the bounds of :meth:`predict_interval`.
+
+        Returns
+        -------
+        DataFrame
+            The columns of :meth:`~skbattery.physics.KalmanSOC.predict_states`.
+            ``capacity`` is the Ah that the pack gives from its first cell being full to
+            its first being empty, so a weak cell or an imbalance lowers it.
+            ``resistance``, ``innovation`` and ``events`` are the mean cell's.
+        """
+        if confidence is not None:
+            check_fraction(confidence, "confidence")
+        return self._states(self._run(X, confidence=confidence), confidence)
 
     def predict_cells(self, X: Any) -> pd.DataFrame:
         """Estimate each cell's SOC from each row and earlier rows of its run.
@@ -288,9 +309,14 @@ class PackSOC(GaugeMixin, ReturnsStd, RegressorMixin, BatteryEstimator):
         -------
         SOCStream
             Its ``update`` also takes ``voltage_1=``, ... and gives what :meth:`predict`
-            would. Its ``states`` has each cell's SOC.
+            would. Its ``states`` has each cell's SOC, and the pack's capacity.
         """
         return start_stream(self, initial_soc)
+
+    def _states(self, run: Followed, confidence: float | None) -> pd.DataFrame:
+        log, states = run.columns.log, self.fitted_filter_.states(run, confidence)
+        columns = {name: log.restore(values) for name, values in states.items()}
+        return pd.DataFrame(columns, getattr(log.source, "index", None))
 
     def _cell_socs(self, run: Followed) -> pd.DataFrame:
         log, socs = run.columns.log, run.socs
@@ -299,23 +325,20 @@ class PackSOC(GaugeMixin, ReturnsStd, RegressorMixin, BatteryEstimator):
         index, names = getattr(log.source, "index", None), soc_names(run.columns.names)
         return pd.DataFrame(log.restore(socs.T), index, names, copy=False)
 
-    def _report(self, X: Any, confidence: float) -> tuple[pd.DataFrame, pd.DataFrame]:
-        """Return the SOC, its bounds and the cells' SOC; and then ``summarize_cells``.
+    def _report(self, X: Any, confidence: float) -> tuple[pd.DataFrame, ...]:
+        """Return ``predict_states``, ``predict_cells`` and ``summarize_cells``.
 
         The mean cell's filter runs once for them all.
         """
         run = self._run(X, keeps_cells=True, confidence=confidence)
         fitted, means, states = self.fitted_filter_, run.means, run.states
-        bounds = fitted.interval(means, states, confidence)
-        values = np.column_stack([fitted.scale(means["pack_soc"]), bounds])
-        cells, names = self._cell_socs(run), ["soc", "soc_lower", "soc_upper"]
-        own = pd.DataFrame(run.columns.log.restore(values), cells.index, names)
+        own, cells = self._states(run, confidence), self._cell_socs(run)
         with own_data():
             afresh = fitted.follow(
                 run.columns, means, states, afresh=True, keeps_cells=True
             )
         summary = summarize_cells(fitted.model, afresh, self.n_parallel)
-        return pd.concat([own, cells], axis=1), summary
+        return own, cells, summary
 
     def _start_at(self, soc: float) -> None:
         self.estimator_.filter_["settings"]["initial_soc"] = soc

@@ -70,6 +70,30 @@ def test_each_cell_and_the_pack_are_tracked_and_each_fault_named(pack, halves):
     assert flags(pack.summarize_cells(X)) == FLAGS
 
 
+def test_the_packs_capacity_is_what_it_can_give(pack, halves):
+    X, y, _ = halves[1]
+    states = pack.predict_states(X, 0.9)
+    one_cell = fitted("KalmanSOC").predict_states(data("KalmanSOC")[0][:5], 0.9)
+    assert list(states) == list(one_cell)
+    assert_allclose(states[["soc", "soc_std"]].T, pack.predict(X, return_std=True))
+    assert_allclose(states[["soc_lower", "soc_upper"]], pack.predict_interval(X))
+    for run, own in states.groupby("run"):
+        truth = (
+            5 / 3600 * X["current"][run][1:].sum() / (y[run].iloc[-1] - y[run].iloc[0])
+        )
+        assert truth < 0.9 * 50  # for its weak cells
+        assert own["capacity"].iloc[-1] == pytest.approx(truth, rel=0.03)
+        assert np.mean(abs(own["capacity"] - truth) < 1.645 * own["capacity_std"]) > 0.8
+        assert own["capacity_std"].median() < 0.04 * truth
+
+
+def test_cells_in_parallel_add_their_capacities(lab):
+    X, _ = string_of_cells(np.full(300, -0.5), soc=0.95, size=np.ones(3))
+    X["current"] *= 4
+    states = PackSOC(lab, n_parallel=4).fit(X).predict_states(X)
+    assert states["capacity"].iloc[-1] == pytest.approx(40, rel=0.03)
+
+
 def test_a_model_of_one_pack_serves_another(pack):
     X, _, cells = make_pack(
         3, n_cells=30, return_cells=True, sample_period=5, random_state=2
@@ -188,7 +212,9 @@ def test_a_stream_gives_the_batch_answers_and_can_be_resumed(name):
         stream.update(**row)
         stream = pickle.loads(pickle.dumps(stream))
         states.append([*stream.states, *stream.interval(0.8)])
-    expected = model.predict(X), model.predict_cells(X), model.predict_interval(X, 0.8)
+    health = model.predict_states(X)[["capacity", "capacity_std"]]
+    socs, bounds = model.predict_cells(X), model.predict_interval(X, 0.8)
+    expected = model.predict(X), socs, health, bounds
     assert_allclose(states, np.column_stack(expected), atol=1e-6)
     with pytest.raises(DataError, match="no 'voltage_99'"):
         stream.update(time=1e5, current=0, temperature=20, voltage_99=3.7)
