@@ -2,7 +2,8 @@
 
 ``python -m benchmarks proving kalman`` rewrites ``results.txt``. The part ``hybrid``
 rewrites ``results_hybrid.txt``, which has only the cases with targets, and ``tune``
-prints scores on held-out training data. ``ablation`` shows what each rule is worth.
+prints scores on held-out training data. ``ablation`` shows what each rule is worth, and
+``capacity`` how far the capacity and its spread can be trusted.
 Simulations and baselines are cached in ``pooch.os_cache("skbattery") / "proving"``,
 which is safe to delete.
 
@@ -31,9 +32,11 @@ from pathlib import Path
 
 from skbattery.physics import KalmanSOC
 
+from .._common import show
 from ._ablation import ablate
 from ._baselines import baseline_rmse
 from ._battery import Battery, Case
+from ._capacity import judge_capacity, real_trials, simulated_trials
 from ._real import real_batteries
 from ._report import evaluate, passes, report, score, summarise
 from ._simulated import simulated_batteries
@@ -91,4 +94,14 @@ def ablation() -> None:
     print(ablate(batteries()).round(2).to_string())
 
 
-PARTS = {"kalman": kalman, "hybrid": hybrid, "tune": tune, "ablation": ablation}
+def capacity() -> None:
+    """KalmanSOC's capacity and its spread, on ageing logs and on simulated banks."""
+    show("Real batteries, in %", judge_capacity(KalmanSOC, real_trials()), 1)
+    scores = judge_capacity(KalmanSOC, simulated_trials())
+    for level in "with", "log", "battery":
+        groups = scores.groupby(level, sort=False)
+        table = groups.median().assign(least_cover=groups["covers"].min())
+        show(f"Simulated banks: medians by {level!r}, in %", table, 1)
+
+
+PARTS = {part.__name__: part for part in (kalman, hybrid, tune, ablation, capacity)}

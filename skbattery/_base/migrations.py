@@ -316,7 +316,10 @@ def _counter_from_2(state: State) -> None:
 def _filter_from_3(state: State) -> None:
     if "filter_" in state:  # a model of format 2 may have been saved again since
         engine = "legacy" if "processes" in state["filter_"] else "bank"
-        state["filter_"] = state["filter_"] | {"engine": engine}
+        errors = {"share": 1.0, "lasting_std": 0.0, "change_std": 0.0, "depth_std": 0.0}
+        added = {"engine": engine, "capacity_errors": errors}
+        state["filter_"] = state["filter_"] | added
+        state["summary_"] = state["summary_"] | {"capacity_is_assumed": None}
 
 
 # For each format, the edits that take it to the next, by the name of a class. An

@@ -8,6 +8,7 @@ from ._charge import (
     check_thinning,
     find_capacity_fault,
     fit_charge_model,
+    implied_capacity,
     measure_fade,
     soc_increments,
 )
@@ -69,6 +70,7 @@ __all__ = [
     "fit_tables",
     "fit_to_log",
     "hat_weights",
+    "implied_capacity",
     "interpolate",
     "invert",
     "invert_rows",

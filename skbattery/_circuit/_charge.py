@@ -216,12 +216,17 @@ def check_capacity(log: Log, soc: Floats, capacity: float) -> None:
         warn(fault)
 
 
-def find_capacity_fault(log: Log, soc: Floats, capacity: float) -> str | None:
-    """Say how a capacity that was given does not fit the labels."""
+def implied_capacity(log: Log, soc: Floats) -> float | None:
+    """Return the Ah that the labels imply; None if they move too little to tell."""
     if np.ptp(soc) < 0.1 or not np.any(log["current"] * log.steps):
         return None
-    implied = _regress(_Stretches.of(log, soc)).capacity
-    if 0.7 < implied / capacity < 1 / 0.7:
+    return _regress(_Stretches.of(log, soc)).capacity
+
+
+def find_capacity_fault(log: Log, soc: Floats, capacity: float) -> str | None:
+    """Say how a capacity that was given does not fit the labels."""
+    implied = implied_capacity(log, soc)
+    if implied is None or 0.7 < implied / capacity < 1 / 0.7:
         return None
     return (
         f"capacity is {capacity:.3g} Ah, but y and the counted charge imply "

@@ -9,6 +9,7 @@ import numpy as np
 from .._circuit import temperature_of
 from .._contract import Floats, Ints, Log
 from .._utils.normal import normal_sigmas
+from ._capacity import find_assumption
 from ._fitting import FilterFit
 from ._labelling import Labelled
 from ._readings import Readings, make_readings
@@ -66,10 +67,16 @@ def _errors(
 
 
 def summarize_fit(
-    data: Labelled, held_out: Floats, capacity: float, steadiness: float
+    data: Labelled,
+    held_out: Floats,
+    capacity: float,
+    is_rating: bool,
+    steadiness: float,
 ) -> dict[str, Any]:
     """Return ``summary_``; ``held_out`` is the circuit's voltage at each row."""
-    log, soc, label_std = data
+    log, soc, label_std = data[:3]
+    assumed = find_assumption(data.known, capacity, is_rating)
+    gaps = list(_find_gaps(log, soc, capacity, steadiness))
     columns = {"soc": soc} | {name: log[name] for name in log.columns}
     return {
         "capacity": capacity,
@@ -79,7 +86,8 @@ def summarize_fit(
             name: (float(np.nanmin(values)), float(np.nanmax(values)))
             for name, values in columns.items()
         },
-        "gaps": list(_find_gaps(log, soc, capacity, steadiness)),
+        "gaps": [assumed, *gaps] if assumed else gaps,
+        "capacity_is_assumed": assumed is not None,
     }
 
 

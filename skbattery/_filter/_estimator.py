@@ -40,6 +40,7 @@ from .._numerics.folds import assign_folds
 from .._utils.params import check_choice, check_fraction, check_positive
 from ..exceptions import DataError
 from ._calibration import HeldOutEstimates, calibrate, summarize_fit
+from ._capacity import CapacityRange, capacity_errors, compare_labels
 from ._fitted import FilterTracker, FittedFilter, Learned
 from ._fitting import allow_for_untried_loads, fit_filter
 from ._labelling import Labelled, repair_labels, solve_labels
@@ -87,15 +88,20 @@ class FilteredSOC(GaugeMixin, ReturnsStd, RegressorMixin, BatteryEstimator):
         self.circuit_ = self._choose_circuit()
         given = self._check_given_circuit(log)
 
-        log, soc, self.label_std_ = data = self._label(log, y, given)
+        data = self._label(log, y, given)
+        log, soc, self.label_std_ = data[:3]
         folds = assign_folds(log, _N_FOLDS)
         if np.bincount(folds, ~np.isnan(log["voltage"])).min() == 0:
             raise DataError(
                 "voltage is NaN throughout one or more runs. Drop those runs."
             )
 
+        rating = self.circuit_.capacity
+        if data.mean_capacity:
+            self.circuit_.set_params(capacity=data.mean_capacity)
         circuit = given or fit_to_log(self.circuit_, log, soc)
-        self.capacity_ = capacity = circuit.capacity
+        capacity = circuit.capacity
+        self.capacity_ = float(rating or capacity)
         if given:
             check_capacity(log, soc, capacity)
         check_thinning(log, capacity)
@@ -107,6 +113,9 @@ class FilteredSOC(GaugeMixin, ReturnsStd, RegressorMixin, BatteryEstimator):
         )  # fmt: skip
         if steadiness := measure_steadiness(log, capacity):
             allow_for_untried_loads(fit.model, steadiness)
+        # From labels that were given, the filter finds a wrong rating out by itself.
+        known = data.known if data.is_counted else CapacityRange()
+        fit.model["capacity_errors"] = capacity_errors(known)
         self.filter_, settings = fit.model, fit.model["settings"]
         settings["voltage_trust"] = self.voltage_trust
         if self.offset_std is not None:
@@ -114,7 +123,9 @@ class FilteredSOC(GaugeMixin, ReturnsStd, RegressorMixin, BatteryEstimator):
 
         learned = self._fit_learned(log, soc, folds)
         self.error_quantiles_ = calibrate(fit, log, soc, folds, learned, steadiness)
-        self.summary_ = summarize_fit(data, fit.held_out, capacity, steadiness)
+        self.summary_ = summarize_fit(
+            data, fit.held_out, self.capacity_, bool(rating), steadiness
+        )
         if self.initial_soc is not None:  # only now, since the folds start anywhere
             self._start_at(self.initial_soc)
         self.gauge_ = fit_gauge(fit.model, log, soc, circuit.charge.efficiency)
@@ -186,7 +197,9 @@ class FilteredSOC(GaugeMixin, ReturnsStd, RegressorMixin, BatteryEstimator):
         """Estimate the SOC, the cell's health and the sensor's offset, in one pass.
 
         Health is learned as a run goes on, and kept across its gaps. So pass a
-        battery's whole history as one run.
+        battery's whole history as one run. The capacity is found against the training
+        battery's. If that was only a rating, ``summary_`` says so, and
+        ``capacity_std`` is wide.
 
         Parameters
         ----------
@@ -295,7 +308,10 @@ class FilteredSOC(GaugeMixin, ReturnsStd, RegressorMixin, BatteryEstimator):
         soc = soc / self.soc_scale_
         if given:
             return Labelled(log, soc, 0.0)
-        return repair_labels(log, soc, capacity, self.full_voltage)
+        data = repair_labels(log, soc, capacity, self.full_voltage)
+        if capacity is None:
+            return data
+        return data._replace(known=compare_labels(log, soc, capacity))
 
     def _fit_learned(
         self, log: Log, soc: Floats, folds: Ints

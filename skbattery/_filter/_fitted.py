@@ -70,6 +70,11 @@ class FittedFilter:
         """The code that runs it: "bank", or "legacy" for saved formats 1 and 2."""
         return self.model["engine"]
 
+    @property
+    def capacity_share(self) -> float:
+        """The battery's capacity, over the Ah that an SOC of 1 stands for."""
+        return self.model["capacity_errors"]["share"]
+
     @cached_property
     def bank_model(self) -> dict[str, Any]:
         """The model with what a gauge and a pack read of it, as the bank has that."""
@@ -115,10 +120,11 @@ class FittedFilter:
         if confidence is not None:
             lower, upper = self.interval(estimates, confidence).T
             states |= {"soc_lower": lower, "soc_upper": upper}
-        for name in "capacity", "resistance", "current_offset":
+        states["capacity"] = self.capacity_share * estimates["capacity"]
+        for name in "resistance", "current_offset":
             states[name] = estimates[name]
         states["soc_std"] = self.soc_std(estimates)
-        states["capacity_std"] = estimates["capacity_std"]
+        states["capacity_std"] = self.capacity_share * self._capacity_std(estimates)
         if self.engine == "bank":
             states["innovation"] = estimates["innovation"]
             states["events"] = estimates["events"].astype(int)
@@ -141,9 +147,10 @@ class FittedFilter:
         cells = np.zeros(len(readings), CELL)
         for name in "step", "voltage", "current", "temperature":
             cells[name] = readings[name]
-        for name in "soc", "capacity", "capacity_std", "resistance", "current_offset":
+        for name in "soc", "capacity", "resistance", "current_offset":
             cells[name] = estimates[name]
         cells["soc_std"] = self.soc_std(estimates) / self.soc_scale
+        cells["capacity_std"] = self._capacity_std(estimates)
         if self.engine == "bank":
             events = estimates["events"].astype(int)
             cells["is_full"] = events & FULL > 0
@@ -157,13 +164,22 @@ class FittedFilter:
         check_sample_period(log, circuit.capacity, circuit.tables, circuit.bounds)
         return make_readings(log)
 
+    def _capacity_std(self, estimates: Estimates) -> Floats:
+        """Add the errors that no reading shows, in Ah on the SOC's scale."""
+        errors, own = self.model["capacity_errors"], estimates["capacity"]
+        change = own - self.model["settings"]["capacity"]
+        unseen = np.hypot(errors["lasting_std"] * own, errors["change_std"] * change)
+        return np.hypot(estimates["capacity_std"], unseen)
+
     def _half_width(self, estimates: Estimates, confidence: float) -> Floats:
         levels = np.linspace(0, 1, len(self.error_quantiles))
         own = np.interp(confidence, levels, self.error_quantiles) * estimates["soc_std"]
-        if not self.label_std:
+        depth_std = self.model["capacity_errors"]["depth_std"]
+        if not (self.label_std or depth_std):
             return own
         # Held-out runs share the error of labels made here, and cannot show it.
-        return np.hypot(own, normal_sigmas(confidence) * self.label_std)
+        shared = np.hypot(self.label_std, depth_std * (1 - estimates["soc"]))
+        return np.hypot(own, normal_sigmas(confidence) * shared)
 
 
 class FilterTracker:

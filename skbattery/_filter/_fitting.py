@@ -35,6 +35,7 @@ _SHORTEST_FREEZE = 300.05  # s; a resting battery may read alike for as long
 _SMALL_FADE = 0.03  # runs that differ by less say little about ageing
 _FINE_PER_COARSE = 5  # knots; error tables are straight between the coarse ones
 _ACCEPTANCE_KNOTS = 41
+_LEAST_CHARGE = 0.02  # in SOC; braking brings less, and a BMS rounds to half of it
 _LARGEST_STEP = 0.05  # in SOC; a label that moves further than the count has jumped
 
 _DRIFT_KNOTS = 21
@@ -194,7 +195,7 @@ def _measure_ageing(fade: Floats, growth: Floats, tracks: bool) -> dict[str, flo
     spread = np.sqrt(np.sum(fade[is_far] ** 2) / max(is_far.sum(), 1))
     return {
         "growth_per_fade": float(per_fade),
-        "fade_std": math.hypot(Constants.fade_std, np.std(fade * ~is_far)),
+        "fade_std": math.hypot(Constants.fade_std, np.mean(fade**2 * ~is_far) ** 0.5),
         "growth_std": math.hypot(
             Constants.growth_std, np.std(growth - per_fade * fade)
         ),
@@ -252,7 +253,11 @@ def _fit_acceptance(log: Log, soc: Floats, fade: Floats, circuit: Circuit) -> Fl
     offered = soc_increments(log, charge._replace(efficiency=1.0, self_discharge=0.0))
     stored = np.diff(soc, prepend=0) / (1 + fade)
     stored += charge.self_discharge * log.steps / (3600 * charge.capacity)
-    rows = np.flatnonzero((offered > 0) & (np.abs(stored - offered) < _LARGEST_STEP))
+    # A BMS's label steps late, so in a burst of braking it shows the drive's fall.
+    spell = np.cumsum(offered <= 0)
+    is_charge = np.bincount(spell, offered.clip(min=0))[spell] > _LEAST_CHARGE
+    is_charge &= offered > 0
+    rows = np.flatnonzero(is_charge & (np.abs(stored - offered) < _LARGEST_STEP))
     middle = (soc[rows] + soc[rows - 1]) / 2
     hats = hat_weights(middle, soc_bounds(circuit.bounds), _ACCEPTANCE_KNOTS)
 

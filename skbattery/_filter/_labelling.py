@@ -22,6 +22,7 @@ from .._counting import CountedSOC, Trace, audit_labels, count_soc, make_trace
 from .._numerics.recursions import accumulate
 from .._utils.options import option
 from ..exceptions import DataError
+from ._capacity import CapacityRange, bound_capacity, follow_fade
 
 _OFFSET = 0.003  # C; a current sensor's usual error, which is 6 % of a C/20 test
 _LEAST_HOURS = 5.0  # under load; in a shorter run that error does not matter
@@ -34,9 +35,6 @@ _KNOWN_STD = 0.003  # of the SOC at a full charge
 # Errors that all the labels share, which no fit to them can show.
 _FULL_STD = 0.005  # of where 1 is, if a charger shows it
 _GUESSED_STD = 0.04  # if only the highest voltage or the cut-off does
-_SCALE_STD = (
-    0.2  # of a capacity that was taken from a discharge that may have ended early
-)
 # A label that is less certain is not used. On a plateau its error is underrated.
 _MOST_STD, _MOST_STD_IF_FLAT = 0.07, 0.04
 _FLAT_SLOPE = 0.1  # of the voltage, per unit of SOC; NMC has twice that, and LFP half
@@ -48,6 +46,9 @@ class Labelled(NamedTuple):
     log: Log
     soc: Floats
     std: float  # of the labels, as far as they were made here
+    known: CapacityRange = CapacityRange()  # what the log shows of a given capacity
+    is_counted: bool = False  # over that capacity, so that the labels share its error
+    mean_capacity: float | None = None  # Ah, if they were counted over one that fades
 
 
 def solve_labels(
@@ -74,6 +75,7 @@ def solve_labels(
     trace = make_trace(log)
     if circuit is None:
         counted = count_soc(trace, capacity, full_voltage)
+        counted = follow_fade(trace, counted) if capacity else counted
         is_guessed = counted.full_warnings or not counted.full.any()
         anchor_std = _GUESSED_STD if is_guessed else _FULL_STD
     else:
@@ -102,13 +104,17 @@ def solve_labels(
     # The voltage may pull the labels off a count that closes, and either may be right.
     pulled = np.abs(np.nan_to_num(soc - counted.soc)) * ~trace.is_counted
     pulled = np.where(counted.closure.is_open, np.minimum(pulled, 2 * std), pulled)
-    scale_std = _SCALE_STD * (1 - soc) * bool(counted.capacity_warnings)
-    std = np.sqrt(std**2 + pulled**2 + anchor_std**2 + scale_std**2)
+    std = np.sqrt(std**2 + pulled**2 + anchor_std**2)
     for message in warnings:
         warn(message)
     log = _repair_currents(log, soc, size)
     labels = np.minimum(soc[kept], 1.0)
-    return Labelled(log.subset(kept), labels, float(np.sqrt(np.mean(std[kept] ** 2))))
+    # A given circuit's curve sets the SOC's scale, whatever the rating.
+    known = CapacityRange() if circuit else bound_capacity(trace, counted, labels)
+    label_std = float(np.sqrt(np.mean(std[kept] ** 2)))
+    fades = capacity and np.ptp(counted.capacities) > 0
+    mean = float(counted.capacities[kept].mean()) if fades else None
+    return Labelled(log.subset(kept), labels, label_std, known, True, mean)
 
 
 def repair_labels(
@@ -125,7 +131,7 @@ def repair_labels(
     for message in audit.warnings:
         warn(message)
     if audit.std:
-        return Labelled(log, audit.soc, audit.std)
+        return Labelled(log, audit.soc, audit.std, is_counted=True)
     return _repair_slow_tests(log, soc, capacity)
 
 

@@ -31,7 +31,9 @@ def default_gauge(saved: dict[str, Any], lowest: float) -> dict[str, Any]:
     """Return the ``gauge_`` that follows from a ``filter_`` alone."""
     known, bounds = saved["settings"], saved["bounds"]
     capacity, celsius = known["capacity"], float(np.mean(temperature_bounds(bounds)))
-    socs = np.array([soc_bounds(bounds)[0], 0.5, *_TOP])
+    # A battery that holds less than its rating is empty above an SOC of 0.
+    short = 1 - saved["capacity_errors"]["share"]
+    socs = np.array([short if short > 0 else soc_bounds(bounds)[0], 0.5, *_TOP])
     empty, middle, high, full = look_up(
         saved["tables"], bounds, socs, np.full(4, celsius)
     )

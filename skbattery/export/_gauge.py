@@ -20,7 +20,8 @@ def declare_gauge(estimator: Any) -> tuple[dict[str, int], Declarations]:
     low, high = fitted.voltage_limits
     limits = {"lowest_voltage": low, "highest_voltage": high}
     constants.record("contract", HOLE_RULE)
-    constants.record("inputs", limits | {"soc_scale": fitted.soc_scale})
+    scales = {"soc_scale": fitted.soc_scale, "capacity_share": fitted.capacity_share}
+    constants.record("inputs", limits | scales)
     constants.record(
         "c", dict(zip(model.settings.dtype.names, model.settings.item(0), strict=True))
     )

@@ -26,7 +26,8 @@ class KalmanSOC(FilteredSOC):
         :class:`~sklearn.frozen.FrozenEstimator`.
     capacity : float, optional
         The rated capacity in Ah, which an SOC of 1 stands for. By default it is learned
-        from ``y``, or without ``y`` from a discharge from full to the cut-off.
+        from ``y``, or without ``y`` from a discharge from full to the cut-off. Unless
+        the log bears a rating out, it is called assumed, and widens the intervals.
     full_voltage : float, optional
         The voltage at which the charger or the BMS ends a charge, in V. By default it
         is found from the training log.
@@ -50,11 +51,12 @@ class KalmanSOC(FilteredSOC):
     circuit_ : EquivalentCircuit
         The fitted circuit.
     capacity_ : float
-        In Ah, of the training runs. :meth:`predict_states` has the present one.
+        In Ah, as given or learned. :meth:`predict_states` has the present one.
     summary_ : dict
         What ``fit`` learned, and what it could not: the ``capacity`` in Ah, the
         ``voltage_error`` in V, the ``label_error`` of labels that it made or repaired,
-        the ``ranges`` covered, and the ``gaps`` as sentences, the worst first.
+        the ``ranges`` covered, the ``gaps`` as sentences, the worst first, and
+        ``capacity_is_assumed``, which is True unless the log bears that capacity out.
     cutoff_ : float
         The default cut-off of ``predict_gauge``, in V.
     n_features_in_ : int

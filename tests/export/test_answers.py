@@ -13,6 +13,7 @@ from skbattery.datasets import make_drive_cycles
 from skbattery.neural import DNNRegressor
 from skbattery.physics import CoulombCounter, KalmanSOC
 from skbattery.preprocessing import RollingFeatures
+from tests.physics.test_capacity import cycled
 from tests.physics.test_scarce_data import field_log
 from tests.saved_models import faulty_logs
 from tests.saved_models.test_recordings import first_format
@@ -80,9 +81,11 @@ def test_percent_no_temperature_no_branch_and_labels_of_its_own(build):
         circuit__model="linear", circuit__time_constants=None
     )
     log = field_log()[0][:4000].set_index(["run", "time"])
+    worn = cycled([2.0, 2.0])[0].assign(run=0).set_index(["run", "time"])
     for model, table in (
         (plain.fit(X.drop(columns="temperature"), 100 * y), X),
         (small("KalmanSOC").set_params(capacity=3).fit(log), log),
+        (small("KalmanSOC").set_params(capacity=2.5).fit(worn), worn),
     ):
         table = in_single(table[model.feature_names_in_])
         assert_all_states_agree(build(model, "-O0"), model, table)

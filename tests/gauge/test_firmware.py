@@ -9,7 +9,9 @@ import pytest
 
 from benchmarks._firmware import Board, call, gauges, has_emulator
 from skbattery.export import to_c
+from skbattery.physics import KalmanSOC
 from tests.gauge.test_gauge import day
+from tests.physics.test_capacity import cycled
 
 pytestmark = pytest.mark.skipif(not shutil.which("cc"), reason="there is no C compiler")
 SAVED = Path(__file__).parents[1] / "saved_models"
@@ -22,6 +24,16 @@ def test_c_agrees_with_python(model, saved, tmp_path):
     assert found.isna().equals(expected.isna())
     apart = (found - expected).abs() / expected.abs().max()
     # Rounding may move a peak to the other side of the cut-off, for one forecast.
+    assert np.nanmax(apart.quantile(0.98)) < 2e-3
+
+
+def test_c_agrees_for_a_battery_that_holds_less_than_its_rating(tmp_path):
+    X = cycled([2.0, 2.0])[0].assign(run=0).set_index(["run", "time"])
+    model = KalmanSOC(capacity=2.5).fit(X)
+    found, expected = gauges(
+        model, X.assign(temperature=25.0), tmp_path, 3.3, 1, 3.2, 4.2
+    )
+    apart = (found - expected).abs() / expected.abs().max()
     assert np.nanmax(apart.quantile(0.98)) < 2e-3
 
 

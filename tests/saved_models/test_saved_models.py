@@ -151,7 +151,7 @@ def test_an_old_subclass_can_be_fitted_again():
 def test_a_filter_that_was_last_saved_in_format_3_keeps_its_engine(first, engine):
     saved = joblib.load(FOLDER / f"format_{first}/KalmanSOC.joblib")
     state = saved["model"].__getstate__() | {"_skbattery_format": 3}
-    del state["filter_"]["engine"]
+    del state["filter_"]["engine"], state["filter_"]["capacity_errors"]
     model = object.__new__(type(saved["model"]))
     model.__setstate__(state)
     assert model.filter_["engine"] == engine

@@ -16,7 +16,8 @@ static float half_width(const Filter *f, float confidence)
     const float variance = widening(f) * square(std_of(f, MERGED, SOC));
     const float soc_std = sqrtf(variance + f->window.variance.high);
     const float own = QUANTILE(error_quantiles, confidence) * soc_std;
-    return sqrtf(square(own) + square(QUANTILE(label_quantiles, confidence)));
+    const float assumed = QUANTILE(depth_quantiles, confidence) * (1 - soc_now(f));
+    return sqrtf(square(own) + square(QUANTILE(label_quantiles, confidence)) + square(assumed));
 }
 
 static int is_known(const NAME_state *state)
@@ -37,9 +38,12 @@ void NAME_states(const NAME_state *state, NAME_estimate *estimate)
     estimate->soc = state->run.soc;
     estimate->soc_std =
         half_width(f, estimator.std_confidence) / estimator.std_sigmas * inputs.soc_scale;
-    estimate->capacity = c.capacity / gain;
-    estimate->capacity_std =
-        estimate->capacity * sqrtf(widening(f)) * std_of(f, MERGED, FADE) / gain;
+    const float own = c.capacity / gain;
+    const float variance = widening(f) * square(own * std_of(f, MERGED, FADE) / gain)
+                           + square(capacity_errors.lasting_std * own)
+                           + square(capacity_errors.change_std * (own - c.capacity));
+    estimate->capacity = capacity_errors.share * own;
+    estimate->capacity_std = capacity_errors.share * sqrtf(variance);
     estimate->resistance = resistance(f, MERGED);
     estimate->current_offset = f->x[MERGED][OFFSET] * c.capacity;
     estimate->innovation = f->history.innovation;
