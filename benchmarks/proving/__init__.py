@@ -36,7 +36,7 @@ from .._common import show
 from ._ablation import ablate
 from ._baselines import baseline_rmse
 from ._battery import Battery, Case
-from ._capacity import judge_capacity, real_trials, simulated_trials
+from ._capacity import judge_capacity, real_trials, simulated_trials, tabulate
 from ._real import real_batteries
 from ._report import evaluate, passes, report, score, summarise
 from ._simulated import simulated_batteries
@@ -96,12 +96,11 @@ def ablation() -> None:
 
 def capacity() -> None:
     """KalmanSOC's capacity and its spread, on ageing logs and on simulated banks."""
-    show("Real batteries, in %", judge_capacity(KalmanSOC, real_trials()), 1)
-    scores = judge_capacity(KalmanSOC, simulated_trials())
-    for level in "with", "log", "battery":
-        groups = scores.groupby(level, sort=False)
-        table = groups.median().assign(least_cover=groups["covers"].min())
-        show(f"Simulated banks: medians by {level!r}, in %", table, 1)
+    real = judge_capacity(KalmanSOC, real_trials())
+    simulated = judge_capacity(KalmanSOC, simulated_trials())
+    for scores, rows in (real, ["battery", "fitted on"]), (simulated, ["battery"]):
+        for figures in ["error", "half-width", "covers"], ["SOC RMSE", "SOC covers"]:
+            show("; ".join(figures) + ", in %", tabulate(scores[figures], rows))
 
 
 PARTS = {part.__name__: part for part in (kalman, hybrid, tune, ablation, capacity)}

@@ -14,7 +14,7 @@ from ._battery import Log, progress, signals
 from ._simulated import simulated_batteries
 
 _CAR3 = 118.5  # Ah; the charge over the change in its BMS's SOC, in long stretches
-_WRONG = {"rating": 1.0, "rating +25 %": 1.25, "rating -15 %": 0.85}
+_RATINGS = {"rating": 1.0, "rating +25 %": 1.25, "rating -15 %": 0.85}
 # The true capacity in each case, over the design's. Ah are as the sensor counts them.
 _SIZES = {
     "solar": 1.0,
@@ -41,7 +41,7 @@ def _trials(
 ) -> Iterator[Trial]:
     if "soc" in train:
         yield Trial(battery, age, "labels", train, None, tests)
-    for given, factor in _WRONG.items():
+    for given, factor in _RATINGS.items():
         if factor == 1 or age == "young":
             yield Trial(battery, age, given, train, factor * rating, tests)
 
@@ -127,3 +127,14 @@ def judge_capacity(make: Callable[[], Any], trials: Iterator[Trial]) -> pd.DataF
             for case, log in trial.tests.items():
                 rows[*trial[:3], case] = _score(model, log)
     return pd.DataFrame(rows).T.rename_axis(["battery", "fitted on", "with", "log"])
+
+
+def tabulate(scores: pd.DataFrame, rows: list[str]) -> pd.DataFrame:
+    """Join each fit's mean figures in one cell, with a column for what it was given."""
+    means = scores.dropna().groupby([*rows, "with"], sort=False).mean()
+    texts = (
+        values.map(("{:.0f}" if name.endswith("covers") else "{:.1f}").format)
+        for name, values in means.items()
+    )
+    cells = pd.concat(texts, axis=1).agg("; ".join, axis=1).unstack(fill_value="")
+    return cells.loc[means.index.droplevel("with").unique(), ["labels", *_RATINGS]]

@@ -1,10 +1,10 @@
 """The Kalman filter: its fit, its steps and its streams.
 
-``_estimator`` has ``fit``, which goes through ``_labelling``, ``_fitting`` and
-``_calibration`` to the object in ``_fitted``. ``_run`` is the way into the steps, whose
-equations are on the manual's page on the filter. They allocate nothing, and take one
-reading at a time. ``export/c`` has each of them again in C, under the same name, and a
-change here must be made there too.
+``_estimator`` has ``fit``, which goes through ``_labelling``, ``_capacity``,
+``_fitting`` and ``_calibration`` to the object in ``_fitted``. ``_run`` is the way into
+the steps, whose equations are on the manual's page on the filter. They allocate
+nothing, and take one reading at a time. ``export/c`` has each of them again in C, under
+the same name, and a change here must be made there too.
 """
 
 from ._calibration import HeldOutEstimates

@@ -23,7 +23,7 @@ _TEST_STD = 0.015  # of the capacity; a test to another cut-off gives more or le
 
 # Where no discharge shows it, a battery in service holds this share of its rating,
 _WORN, _NEW = 0.65, 1.05
-_UNSEEN = 1.3  # or up to this times what it gave, since it met no knee
+_UNSEEN = 1.5  # or up to this times what it gave; many banks keep a third in reserve
 _STEADY = 1.3  # a test passes half its charge at currents within this ratio
 _LEFT_BY_PEAKS = 0.2  # of the capacity, at the cut-off under a varied load of 1 C
 _ALIKE = 0.05  # capacities that differ by less agree
@@ -42,6 +42,12 @@ class CapacityRange(NamedTuple):
     def likely(self) -> float:
         """The nearest to the rating that the log allows."""
         return min(max(1.0, self.low), self.high)
+
+
+def is_steady(sizes: Floats, charges: Floats) -> bool:
+    """Say whether some charges passed at currents of about one size."""
+    low, high = np.quantile(sizes, [0.25, 0.75], weights=charges, method="inverted_cdf")
+    return bool(high < _STEADY * low)
 
 
 def follow_fade(trace: Trace, counted: CountedSOC) -> CountedSOC:
@@ -74,11 +80,14 @@ def bound_capacity(trace: Trace, counted: CountedSOC, soc: Floats) -> CapacityRa
     return CapacityRange(least, max(_NEW, _UNSEEN * deepest))
 
 
-def compare_labels(log: Log, soc: Floats, rating: float) -> CapacityRange:
-    """Bound the capacity by labels that were given."""
+def compare_labels(
+    log: Log, soc: Floats, rating: float, is_faulty: bool
+) -> CapacityRange:
+    """Bound the capacity by labels that were given. Faulty ones overrule no rating."""
     if (implied := implied_capacity(log, soc)) is None:
         return CapacityRange(_WORN, _NEW)
-    return CapacityRange(implied / rating, implied / rating)
+    share = implied / rating
+    return CapacityRange(*sorted([share, 1.0 if is_faulty else share]))
 
 
 def capacity_errors(known: CapacityRange) -> dict[str, float]:
@@ -119,13 +128,15 @@ def _discharges(trace: Trace, counted: CountedSOC) -> pd.DataFrame:
     starts = np.array([each.start for each in found], int)
     table = pd.DataFrame(map(vars, found), columns=names, dtype=float)
     is_empty = np.array([x.is_test and not x.premature for x in found], bool)
+    drawn = -trace.moved.clip(max=0)
     loaded = (slice(each.start + 1, each.end + 1) for each in found)
+    steady = [is_steady(-trace.current[rows], drawn[rows]) for rows in loaded]
     return table.assign(
         start=starts,
         run=trace.log.run[starts],
         share=table["delivered"] / counted.capacities[starts],
         is_whole=counted.full[starts] & is_empty,
-        is_steady=np.array([_is_steady(trace, rows) for rows in loaded], bool),
+        is_steady=np.array(steady, bool),
     )
 
 
@@ -137,9 +148,3 @@ def _alike(tests: pd.DataFrame) -> pd.DataFrame:
     is_alike = (tests["load"] / best["load"] - 1).abs() < _ALIKE_LOAD
     is_alike &= (tests["temperature"] - best["temperature"]).abs() < _ALIKE_KELVIN
     return tests[is_alike]
-
-
-def _is_steady(trace: Trace, rows: slice) -> bool:
-    load, drawn = -trace.current[rows], -trace.moved[rows].clip(max=0)
-    low, high = np.quantile(load, [0.25, 0.75], weights=drawn, method="inverted_cdf")
-    return bool(high < _STEADY * low)

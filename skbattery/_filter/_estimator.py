@@ -311,7 +311,7 @@ class FilteredSOC(GaugeMixin, ReturnsStd, RegressorMixin, BatteryEstimator):
         data = repair_labels(log, soc, capacity, self.full_voltage)
         if capacity is None:
             return data
-        return data._replace(known=compare_labels(log, soc, capacity))
+        return data._replace(known=compare_labels(log, soc, capacity, data.is_counted))
 
     def _fit_learned(
         self, log: Log, soc: Floats, folds: Ints

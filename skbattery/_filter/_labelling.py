@@ -22,11 +22,10 @@ from .._counting import CountedSOC, Trace, audit_labels, count_soc, make_trace
 from .._numerics.recursions import accumulate
 from .._utils.options import option
 from ..exceptions import DataError
-from ._capacity import CapacityRange, bound_capacity, follow_fade
+from ._capacity import CapacityRange, bound_capacity, follow_fade, is_steady
 
 _OFFSET = 0.003  # C; a current sensor's usual error, which is 6 % of a C/20 test
 _LEAST_HOURS = 5.0  # under load; in a shorter run that error does not matter
-_STEADY = 1.3  # a test passes half its charge at currents within this ratio
 _WEAR = 0.005  # the count's error per √(full capacity passed)
 _SAMPLING_ERROR = 0.1  # variance share of a jump in current that is miscounted
 _LONGEST_UNSEEN_LOAD = 600.0  # s of a gap; the voltage must tell of any more
@@ -163,13 +162,7 @@ def _find_slow_tests(log: Log, capacity: float) -> np.ndarray:
     is_test, sizes = find_slow_runs(log, capacity), np.abs(log["current"])
     for run in np.flatnonzero(is_test):
         rows = log.run == run
-        low, high = np.quantile(
-            sizes[rows],
-            [0.25, 0.75],
-            weights=(sizes * log.steps)[rows],
-            method="inverted_cdf",
-        )
-        is_test[run] = high < _STEADY * low
+        is_test[run] = is_steady(sizes[rows], (sizes * log.steps)[rows])
     return is_test
 
 

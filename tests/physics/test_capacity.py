@@ -6,6 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from skbattery.datasets import make_drive_cycles
+from skbattery.exceptions import DataWarning
 from skbattery.physics import KalmanSOC
 from tests.solar_banks import CAPACITY, solar_log
 from tests.support import rmse
@@ -55,11 +56,11 @@ def test_a_rating_that_the_log_cannot_check_is_assumed(rating):
 def test_a_deeper_discharge_leaves_less_open():
     X, soc, _ = cycled([2.0])
     stds = []
-    for depth in 0.5, 0.85:
-        part = X[: np.argmax(soc < 1 - depth)]
+    for depth in 0.5, 0.8, 0.999:
+        part = X[: np.argmax(soc < 1 - depth) + 1]
         model = KalmanSOC(capacity=2.0, full_voltage=4.2).fit(part)
         stds.append(model.predict_states(part)["capacity_std"].iloc[-1])
-    assert stds[1] < 0.6 * stds[0]
+    assert stds[0] > 1.2 * stds[1] > 4 * stds[2]
 
 
 @pytest.mark.parametrize("rating", [1.85, 2.0, 2.5, None])
@@ -99,6 +100,16 @@ def test_labels_find_a_wrong_rating_out():
     states = model.predict_states(X)
     assert states["capacity"].iloc[-1] == pytest.approx(2, rel=0.02)
     assert covered(states, 2) > 0.9
+
+
+def test_faulty_labels_leave_the_capacity_between_theirs_and_the_rating():
+    X, soc, _ = cycled([2.0] * 3)
+    stalling = soc.where((soc > 0.995) | (X["current"] <= 0), soc.clip(upper=0.8))
+    with pytest.warns(DataWarning, match="counted afresh"):
+        model = KalmanSOC(capacity=2.4).fit(X, stalling)
+    assert model.summary_["capacity_is_assumed"]
+    last = model.predict_states(X).iloc[-1]
+    assert abs(last["capacity"] - 2) < 2 * last["capacity_std"]
 
 
 def test_a_bms_that_steps_late_is_no_loss_of_charge():
