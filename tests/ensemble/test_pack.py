@@ -9,6 +9,7 @@ from sklearn.frozen import FrozenEstimator
 from sklearn.linear_model import Ridge
 
 from benchmarks._packs import join_cells, spoil
+from skbattery.cli._pack import predict_pack
 from skbattery.datasets import make_drive_cycles, make_pack
 from skbattery.datasets._cell import CHEMISTRIES, simulate
 from skbattery.datasets._profiles import make_demand
@@ -85,6 +86,15 @@ def test_the_packs_capacity_is_what_it_can_give(pack, halves):
         assert own["capacity"].iloc[-1] == pytest.approx(truth, rel=0.03)
         assert np.mean(abs(own["capacity"] - truth) < 1.645 * own["capacity_std"]) > 0.8
         assert own["capacity_std"].median() < 0.04 * truth
+
+
+@pytest.mark.filterwarnings("ignore:Cell .* stands out")
+def test_the_command_writes_the_capacity_after_its_other_columns(pack, halves):
+    X = halves[1][0][:50]
+    written = predict_pack(pack, X, 0.9, {"gauge": {}})
+    assert list(written)[:4] == ["soc", "soc_lower", "soc_upper", "soc_1"]
+    expected = pack.predict_states(X)[["capacity", "capacity_std"]]
+    pd.testing.assert_frame_equal(written.iloc[:, -2:], expected)
 
 
 def test_cells_in_parallel_add_their_capacities(lab):
