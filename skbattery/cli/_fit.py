@@ -56,9 +56,10 @@ def _say_learned(learned: dict[str, Any]) -> None:
         f"{name} {_span(*ends)} {UNITS.get(name, '')}".rstrip()
         for name, ends in learned["ranges"].items()
     )
+    verb = "is assumed to be" if learned["capacity_is_assumed"] else "is"
     say(
-        f"The capacity is {learned['capacity']:.4g} Ah. On held-out rows the voltage "
-        f"is off by {1000 * learned['voltage_error']:,.0f} mV RMS."
+        f"The capacity {verb} {learned['capacity']:.4g} Ah. On held-out rows the "
+        f"voltage is off by {1000 * learned['voltage_error']:,.0f} mV RMS."
     )
     if learned["label_error"]:
         points = 100 * learned["label_error"]

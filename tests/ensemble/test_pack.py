@@ -9,6 +9,7 @@ from sklearn.frozen import FrozenEstimator
 from sklearn.linear_model import Ridge
 
 from benchmarks._packs import join_cells, spoil
+from skbattery.cli._pack import predict_pack
 from skbattery.datasets import make_drive_cycles, make_pack
 from skbattery.datasets._cell import CHEMISTRIES, simulate
 from skbattery.datasets._profiles import make_demand
@@ -68,6 +69,39 @@ def test_each_cell_and_the_pack_are_tracked_and_each_fault_named(pack, halves):
     assert rmse(pack.predict(X), y) < 0.01
     assert y.between(*pack.predict_interval(X).T).mean() > 0.8
     assert flags(pack.summarize_cells(X)) == FLAGS
+
+
+def test_the_packs_capacity_is_what_it_can_give(pack, halves):
+    X, y, _ = halves[1]
+    states = pack.predict_states(X, 0.9)
+    one_cell = fitted("KalmanSOC").predict_states(data("KalmanSOC")[0][:5], 0.9)
+    assert list(states) == list(one_cell)
+    assert_allclose(states[["soc", "soc_std"]].T, pack.predict(X, return_std=True))
+    assert_allclose(states[["soc_lower", "soc_upper"]], pack.predict_interval(X))
+    for run, own in states.groupby("run"):
+        truth = (
+            5 / 3600 * X["current"][run][1:].sum() / (y[run].iloc[-1] - y[run].iloc[0])
+        )
+        assert truth < 0.9 * 50  # for its weak cells
+        assert own["capacity"].iloc[-1] == pytest.approx(truth, rel=0.03)
+        assert np.mean(abs(own["capacity"] - truth) < 1.645 * own["capacity_std"]) > 0.8
+        assert own["capacity_std"].median() < 0.04 * truth
+
+
+@pytest.mark.filterwarnings("ignore:Cell .* stands out")
+def test_the_command_writes_the_capacity_after_its_other_columns(pack, halves):
+    X = halves[1][0][:50]
+    written = predict_pack(pack, X, 0.9, {"gauge": {}})
+    assert list(written)[:4] == ["soc", "soc_lower", "soc_upper", "soc_1"]
+    expected = pack.predict_states(X)[["capacity", "capacity_std"]]
+    pd.testing.assert_frame_equal(written.iloc[:, -2:], expected)
+
+
+def test_cells_in_parallel_add_their_capacities(lab):
+    X, _ = string_of_cells(np.full(300, -0.5), soc=0.95, size=np.ones(3))
+    X["current"] *= 4
+    states = PackSOC(lab, n_parallel=4).fit(X).predict_states(X)
+    assert states["capacity"].iloc[-1] == pytest.approx(40, rel=0.03)
 
 
 def test_a_model_of_one_pack_serves_another(pack):
@@ -188,7 +222,9 @@ def test_a_stream_gives_the_batch_answers_and_can_be_resumed(name):
         stream.update(**row)
         stream = pickle.loads(pickle.dumps(stream))
         states.append([*stream.states, *stream.interval(0.8)])
-    expected = model.predict(X), model.predict_cells(X), model.predict_interval(X, 0.8)
+    health = model.predict_states(X)[["capacity", "capacity_std"]]
+    socs, bounds = model.predict_cells(X), model.predict_interval(X, 0.8)
+    expected = model.predict(X), socs, health, bounds
     assert_allclose(states, np.column_stack(expected), atol=1e-6)
     with pytest.raises(DataError, match="no 'voltage_99'"):
         stream.update(time=1e5, current=0, temperature=20, voltage_99=3.7)
