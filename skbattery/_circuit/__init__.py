@@ -8,6 +8,7 @@ from ._charge import (
     check_thinning,
     find_capacity_fault,
     fit_charge_model,
+    implied_capacity,
     measure_fade,
     soc_increments,
 )

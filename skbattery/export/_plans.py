@@ -90,6 +90,10 @@ def _plan_bank(saved: dict[str, Any], reads: list[str]) -> Plan:
     )
     plan.constants.record("full_rule", saved["full_rule"])
     plan.constants.array("start_stds", saved["start_stds"])
+    plan.constants.record("capacity_errors", saved["capacity_errors"])
+    sigmas = normal_sigmas(np.linspace(0, 1, _N_LEVELS))
+    depth_std = saved["capacity_errors"]["depth_std"]
+    plan.constants.array("depth_quantiles", depth_std * sigmas if depth_std else [0])
     return plan
 
 
@@ -284,7 +288,8 @@ def declare_gauge(estimator: Any) -> tuple[dict[str, int], Declarations]:
     low, high = fitted.voltage_limits
     limits = {"lowest_voltage": low, "highest_voltage": high}
     constants.record("contract", GAP_RULE)
-    constants.record("inputs", limits | {"soc_scale": fitted.soc_scale})
+    scales = {"soc_scale": fitted.soc_scale, "capacity_share": fitted.capacity_share}
+    constants.record("inputs", limits | scales)
     constants.record(
         "c", dict(zip(model.settings.dtype.names, model.settings.item(0), strict=True))
     )
