@@ -35,6 +35,13 @@ SOURCES = {
         "tune", 3.0, False, LAB, slice(1, None, 2), "Mixed[15]|Charge2", "_0C|25C"
     ),
     "calce_20r": Source("tune", 2.0, False, LAB, slice(0, None, 2), "US06"),
+    "samsung_30t": Source(
+        "tune", 3.0, False, (0.1,), slice(0, None, 6), "Mixed2", "_-10C|_25C"
+    ),
+    "calce_lfp": Source("tune", 1.1, False, (0.1,), slice(1, None, 6), "US06-[13]0"),
+    # Their tests are at other temperatures than their loads of training.
+    "plett_e2": Source("report", 5, False, (0.1,), slice(4, None, 6), healthy=False),
+    "nissan_leaf": Source("report", 33, False, (1,), slice(3, None, 6), healthy=False),
     # A drive goes beyond the range of its pulse test, which deserves a warning.
     "panasonic": Source("report", 2.9, False, (0.1,), slice(2, None, 6), healthy=False),
     "aged_random": Source("tune", 2.1, False, (0.1,), slice(0, None, 5), few="b0[48]"),
@@ -138,6 +145,7 @@ def _battery(name: str, held_out: bool) -> Battery:
     log = test if targets else few
     add_fault(battery, "cold starts", cold_starts, log, source.healthy)
     if name == "lg_hg2":  # in the charges of Test_10C, the label parts from the current
+        add("sound runs", _sound)
         add("cold starts, sound runs", lambda log: cold_starts(_sound(log), battery))
     add_offsets(battery, log, source.offsets)
     if not name.startswith(("car", "panasonic")):

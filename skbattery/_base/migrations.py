@@ -317,9 +317,15 @@ def _filter_from_3(state: State) -> None:
     if "filter_" in state:  # a model of format 2 may have been saved again since
         engine = "legacy" if "processes" in state["filter_"] else "bank"
         errors = {"share": 1.0, "lasting_std": 0.0, "change_std": 0.0, "depth_std": 0.0}
+        errors["largest_gain"] = inf
         added = {"engine": engine, "capacity_errors": errors}
+        if engine == "bank":
+            added["settings"] = state["filter_"]["settings"] | {"start_load": 1.0}
         state["filter_"] = state["filter_"] | added
-        state["summary_"] = state["summary_"] | {"capacity_is_assumed": None}
+        state["summary_"] = state["summary_"] | {
+            "capacity_is_assumed": None,
+            "soc_error": nan,
+        }
 
 
 def _network_from_3(state: State) -> None:

@@ -38,7 +38,7 @@ def _sources(model: Any) -> Iterator[tuple[Any, list[Any]]]:
         yield model, []
     elif hasattr(model, "best_estimator_"):  # a search
         yield from _sources(model.best_estimator_)
-    elif hasattr(model, "regressor_") and hasattr(model, "transformer_"):
+    elif hasattr(model, "transformer_") and hasattr(model, "regressor_"):
         yield from _sources(model.regressor_)
     # These pass their members' answers on, where a stack learns y from them.
     elif isinstance(model, MultiOutputRegressor) or (

@@ -7,10 +7,11 @@ nothing, and take one reading at a time. ``export/c`` has each of them again in 
 the same name, and a change here must be made there too.
 """
 
-from ._calibration import HeldOutEstimates
+from ._calibration import FEW_RUNS, HeldOut, HeldOutEstimates, Trial
 from ._estimator import FilteredSOC, validate_signals
 from ._fitted import FilterTracker, FittedFilter
 from ._legacy import HISTORY as LEGACY_HISTORY
 from ._legacy import STATES as LEGACY_STATES
+from ._run import run_filter
 from ._state import FULL, REJECTED, SPIKE, FilterEvent, Readings, make_readings
 from ._stream import SOCStream, StreamChecks, start_stream

@@ -2,12 +2,12 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._circuit import temperature_of
-from .._contract import Floats, Ints, Log
+from .._contract import Floats, Ints, Log, warn
 from .._numerics.intervals import LEVELS, error_quantiles
 from .._utils.normal import normal_sigmas
 from ._capacity import find_assumption
@@ -21,21 +21,77 @@ _MOST_ROWS = 200_000  # of each fold
 _RUNS_LIKE_NORMAL = 10
 _MARGIN = 1.3  # a run from elsewhere differs more than one that was held out
 _CAPACITY_ERROR = 0.03
+_OFFSET = 0.03  # C; a Hall sensor's
+_POOR_FIT = 0.08  # RMS, in SOC
 
-# For a fold, what fills in readings' estimates by a regressor that has not seen it.
-HeldOutEstimates = Callable[[int], Callable[[Readings], None]]
+# Writes into some readings the estimates of a regressor that has not seen a fold.
+HeldOutEstimates = Callable[[int, Readings], None]
+
+
+class Trial(NamedTuple):
+    """The runs of one fold, and the filter as it was fitted without that fold."""
+
+    kind: str
+    fold: int
+    model: dict[str, Any]
+    readings: Readings
+    soc: Floats
+    scored: np.ndarray  # the fold's own rows, where a run has others too
+
+
+class HeldOut(NamedTuple):
+    """A fit, and the labelled log that it is tried on, a fold at a time."""
+
+    fit: FilterFit
+    log: Log
+    soc: Floats
+    folds: Ints
+
+    def trials(self, *kinds: str) -> Iterator[Trial]:
+        """Yield some kinds of trial of each fold."""
+        fit, log, soc, folds = self
+        offset = _OFFSET * fit.model["settings"]["capacity"]
+        for fold, tables in enumerate(fit.fold_tables):
+            runs = np.unique(log.run[folds == fold])
+            rows = np.isin(log.run, runs[:: len(log) // (2 * _MOST_ROWS) + 1])
+            rows &= np.cumsum(rows) <= (folds == fold).argmax() + _MOST_ROWS
+            part, model = log.subset(rows), fit.model | {"tables": tables}
+            way = (-1) ** part.run
+            variants = {
+                "as logged": part,
+                "cold starts": part.cut(max(1800, 30 * log.period)),
+                "capacity": replace(part, time=part.time * (1 + _CAPACITY_ERROR * way)),
+                "offset": part.assign(
+                    "current", part["current"] + offset * way * (-1) ** fold
+                ),
+            }
+            for kind in kinds:
+                readings = make_readings(variants[kind])
+                yield Trial(kind, fold, model, readings, soc[rows], folds[rows] == fold)
 
 
 def calibrate(
-    fit: FilterFit,
-    log: Log,
-    soc: Floats,
-    folds: Ints,
-    learned: HeldOutEstimates | None,
-    steadiness: float,
-) -> Floats:
-    """Return the quantiles of the error's size, in the filter's standard deviations."""
-    errors = np.concatenate(list(_errors(fit, log, soc, folds, learned)))
+    held_out: HeldOut, learned: HeldOutEstimates | None, steadiness: float
+) -> tuple[Floats, float]:
+    """Return the quantiles of the error's size, and the middle fold's RMSE as logged.
+
+    The quantiles are in the filter's standard deviations.
+    """
+    sigmas, by_fold = [], []
+    for trial in held_out.trials("as logged", "cold starts", "capacity"):
+        if learned is not None:
+            learned(trial.fold, trial.readings)
+        estimates = run_filter(trial.model, trial.readings)[trial.scored]
+        error = estimates["soc"] - trial.soc[trial.scored]
+        sigmas.append(np.abs(error) / estimates["soc_std"])
+        if trial.kind == "as logged":
+            by_fold.append(np.sqrt(np.mean(error**2)))
+    quantiles = _quantiles(np.concatenate(sigmas), held_out.log, steadiness)
+    # One fold may be the only run of its kind, which the whole fit has seen.
+    return quantiles, float(np.median(by_fold))
+
+
+def _quantiles(errors: Floats, log: Log, steadiness: float) -> Floats:
     measured, normal = error_quantiles(errors), normal_sigmas(LEVELS)
     if log.n_runs <= FEW_RUNS or steadiness >= 0.5:
         # Cross-validation is then too optimistic, and may only widen the interval.
@@ -46,46 +102,42 @@ def calibrate(
     return _MARGIN * (share * measured + (1 - share) * normal)
 
 
-def _errors(
-    fit: FilterFit, log: Log, soc: Floats, folds: Ints, learned: HeldOutEstimates | None
-) -> Iterator[Floats]:
-    """Run each fold as logged, from cold starts, and with its capacity a little off."""
-    for fold, tables in enumerate(fit.fold_tables):
-        runs = np.unique(log.run[folds == fold])
-        rows = np.isin(log.run, runs[:: len(log) // (2 * _MOST_ROWS) + 1])
-        rows &= np.cumsum(rows) <= (folds == fold).argmax() + _MOST_ROWS
-        part, scored = log.subset(rows), folds[rows] == fold
-        stretch = 1 + _CAPACITY_ERROR * (-1) ** part.run
-        cold = part.cut(max(1800, 30 * log.period))
-        for variant in part, cold, replace(part, time=part.time * stretch):
-            readings = make_readings(variant)
-            if learned is not None:
-                learned(fold)(readings)
-            estimates = run_filter(fit.model | {"tables": tables}, readings)
-            yield (np.abs(estimates["soc"] - soc[rows]) / estimates["soc_std"])[scored]
-
-
 def summarize_fit(
     data: Labelled,
     held_out: Floats,
+    soc_error: float,
     capacity: float,
     is_rating: bool,
     steadiness: float,
 ) -> dict[str, Any]:
-    """Return ``summary_``; ``held_out`` is the circuit's voltage at each row."""
+    """Return ``summary_``, and warn of a poor fit.
+
+    ``held_out`` is the circuit's voltage at each row.
+    """
     log, soc, label_std = data[:3]
     assumed = find_assumption(data.known, capacity, is_rating)
     gaps = list(_find_gaps(log, soc, capacity, steadiness))
+    gaps = [assumed, *gaps] if assumed else gaps
+    if soc_error > _POOR_FIT and log.named:
+        gaps.insert(
+            0,
+            "The fit does not explain its own runs: held out, they are "
+            f"{100 * soc_error:.0f} points of SOC wrong (RMS), and the interval is "
+            "wide. Fit each kind of battery by itself, and check the labels. On a flat "
+            "voltage curve, add runs that start full.",
+        )
+        warn(gaps[0])
     columns = {"soc": soc} | {name: log[name] for name in log.columns}
     return {
         "capacity": capacity,
         "voltage_error": float(np.sqrt(np.nanmean((log["voltage"] - held_out) ** 2))),
+        "soc_error": soc_error,
         "label_error": label_std,
         "ranges": {
             name: (float(np.nanmin(values)), float(np.nanmax(values)))
             for name, values in columns.items()
         },
-        "gaps": [assumed, *gaps] if assumed else gaps,
+        "gaps": gaps,
         "capacity_is_assumed": assumed is not None,
     }
 

@@ -20,6 +20,7 @@ from .._utils.options import option
 _CURVE_STD = 0.02  # of the capacity
 _CHANGE_STD = 0.2  # of the capacity's change; the curve changes shape with age
 _TEST_STD = 0.015  # of the capacity; a test to another cut-off gives more or less
+_GAIN_SIGMAS = 2.5
 
 # Where no discharge shows it, a battery in service holds this share of its rating,
 _WORN, _NEW = 0.65, 1.05
@@ -90,8 +91,11 @@ def compare_labels(
     return CapacityRange(*sorted([share, 1.0 if is_faulty else share]))
 
 
-def capacity_errors(known: CapacityRange) -> dict[str, float]:
-    """Return what turns the filter's capacity, and its spreads, into the answers."""
+def capacity_errors(known: CapacityRange, spread: float) -> dict[str, float]:
+    """Return what turns the filter's capacity, and its spreads, into the answers.
+
+    ``spread`` is how far the filter expects a battery's capacity to be from the fitted.
+    """
     possible = np.linspace(known.low, known.high, 101)
     open_variance = np.mean((possible / known.likely - 1) ** 2) + known.scatter**2
     return {
@@ -100,6 +104,9 @@ def capacity_errors(known: CapacityRange) -> dict[str, float]:
         "change_std": _CHANGE_STD,
         # An SOC of the rating is off by this much of the charge drawn since full.
         "depth_std": math.sqrt(np.mean((1 / possible - 1) ** 2)),
+        # Batteries do not grow. Where a circuit does not hold, the filter explains the
+        # voltage by a capacity of more than this times the fitted one.
+        "largest_gain": 1 + _GAIN_SIGMAS * spread,
     }
 
 

@@ -26,7 +26,6 @@ from .._circuit import (
 )
 from .._contract import (
     Floats,
-    Ints,
     Log,
     as_pandas,
     has_names,
@@ -39,7 +38,7 @@ from .._gauge import GaugeMixin, fit_gauge
 from .._numerics.folds import assign_folds
 from .._utils.params import check_choice, check_fraction, check_positive
 from ..exceptions import DataError
-from ._calibration import HeldOutEstimates, calibrate, summarize_fit
+from ._calibration import HeldOut, HeldOutEstimates, calibrate, summarize_fit
 from ._capacity import CapacityRange, capacity_errors, compare_labels
 from ._fitted import FilterTracker, FittedFilter, Learned
 from ._fitting import allow_for_untried_loads, fit_filter
@@ -111,19 +110,20 @@ class FilteredSOC(GaugeMixin, ReturnsStd, RegressorMixin, BatteryEstimator):
             refits=not given, tracks_ageing=self.track_ageing,
         )  # fmt: skip
         if steadiness := measure_steadiness(log, capacity):
-            allow_for_untried_loads(fit.model, steadiness)
+            allow_for_untried_loads(fit.model, log, soc, steadiness)
+        self.filter_, settings = fit.model, fit.model["settings"]
         # From labels that were given, the filter finds a wrong rating out by itself.
         known = data.known if data.is_counted else CapacityRange()
-        fit.model["capacity_errors"] = capacity_errors(known)
-        self.filter_, settings = fit.model, fit.model["settings"]
+        fit.model["capacity_errors"] = capacity_errors(known, settings["capacity_jump"])
         settings["voltage_trust"] = self.voltage_trust
         if self.offset_std is not None:
             settings["offset_std"] = self.offset_std / capacity
 
-        learned = self._fit_learned(log, soc, folds)
-        self.error_quantiles_ = calibrate(fit, log, soc, folds, learned, steadiness)
+        held_out = HeldOut(fit, log, soc, folds)
+        learned = self._fit_learned(held_out)
+        self.error_quantiles_, error = calibrate(held_out, learned, steadiness)
         self.summary_ = summarize_fit(
-            data, fit.held_out, self.capacity_, bool(rating), steadiness
+            data, fit.held_out, error, self.capacity_, bool(rating), steadiness
         )
         if self.initial_soc is not None:  # only now, since the folds start anywhere
             self._start_at(self.initial_soc)
@@ -312,9 +312,7 @@ class FilteredSOC(GaugeMixin, ReturnsStd, RegressorMixin, BatteryEstimator):
             return data
         return data._replace(known=compare_labels(log, soc, capacity, data.is_counted))
 
-    def _fit_learned(
-        self, log: Log, soc: Floats, folds: Ints
-    ) -> HeldOutEstimates | None:
+    def _fit_learned(self, held_out: HeldOut) -> HeldOutEstimates | None:
         return None
 
     def _start_learned(self, saved: dict[str, Any] | None) -> Learned | None:

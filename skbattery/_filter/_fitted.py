@@ -14,7 +14,7 @@ from sklearn.utils import gen_batches
 
 from .._base import STD_CONFIDENCE, STD_SIGMAS
 from .._circuit import Circuit, check_sample_period, check_thinning, soc_bounds
-from .._contract import Floats, Log
+from .._contract import Floats, Log, warn
 from .._gauge import CELL, Gauge, GaugeModel, default_gauge
 from .._numerics.intervals import quantile_at
 from .._utils.jit import specialize
@@ -38,6 +38,8 @@ from ._state import (
 from ._stream import StreamChecks
 
 _BLOCK_ROWS = 8192  # a regressor's features for this many stay in the cache
+# A current sensor's offset passes for a larger capacity too, but only for a while.
+_NOTABLE_GAIN, _NOTABLE_ROWS = 0.25, 0.03
 
 
 class Learned(Protocol):
@@ -89,6 +91,7 @@ class FittedFilter:
             tracker.run(readings[rows], estimates[rows])
         if self.engine == "bank":
             warn_of_dead_sensors(log, estimates["events"])
+            self._warn_of_misfit(estimates)
         return readings, estimates
 
     def smooth(self, log: Log) -> Floats:
@@ -172,12 +175,29 @@ class FittedFilter:
         unseen = np.hypot(errors["lasting_std"] * own, errors["change_std"] * change)
         return np.hypot(estimates["capacity_std"], unseen)
 
+    def _unexplained(self, estimates: Estimates) -> Floats:
+        """Return the capacity beyond any that the fit allows, over the fitted one."""
+        gain = estimates["capacity"] / self.model["settings"]["capacity"]
+        return np.maximum(gain - self.model["capacity_errors"]["largest_gain"], 0.0)
+
+    def _warn_of_misfit(self, estimates: Estimates) -> None:
+        is_far = self._unexplained(estimates) > _NOTABLE_GAIN
+        if is_far.mean() > _NOTABLE_ROWS:
+            gain = estimates["capacity"].max() / self.model["settings"]["capacity"]
+            warn(
+                f"The fit does not explain {is_far.mean():.0%} of the rows, unless the "
+                f"battery holds up to {gain:.1f} times what it did in training. The "
+                "SOC may be far off there, and its interval is wide. The battery was "
+                "enlarged, or training did not reach such loads or so low an SOC. Fit "
+                "again, with a log like this one."
+            )
+
     def _half_width(self, estimates: Estimates, confidence: float) -> Floats:
         sigmas = quantile_at(self.error_quantiles, confidence, interpolate=True)
         own = sigmas * estimates["soc_std"]
+        # If the capacity has not really grown, more has been drawn than it seems.
         depth_std = self.model["capacity_errors"]["depth_std"]
-        if not (self.label_std or depth_std):
-            return own
+        depth_std = np.hypot(depth_std, self._unexplained(estimates))
         # Held-out runs share the error of labels made here, and cannot show it.
         shared = np.hypot(self.label_std, depth_std * (1 - estimates["soc"]))
         return np.hypot(own, normal_sigmas(confidence) * shared)

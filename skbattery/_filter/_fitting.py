@@ -45,7 +45,7 @@ _MOST_AGEING_ROWS = 100_000
 
 _LOAD_STD = 0.2  # of the drop that the load would cause if it lasted
 _MOST_REST_ERROR = 0.02  # of the voltage
-_LEARNED_FACTOR = 30.0  # a regressor knows nothing of a load unlike its examples
+_UNRESTED_STD, _LIGHTEST = 0.3, 0.05  # of the drop, in this share of an SOC's rows
 
 
 class FilterFit(NamedTuple):
@@ -195,6 +195,7 @@ def _measure_ageing(fade: Floats, growth: Floats, tracks: bool) -> dict[str, flo
         ),
         "capacity_odds": Constants.capacity_odds + float(is_far.mean()),
         "capacity_jump": max(Constants.capacity_jump, float(spread)),
+        "learned_fade": max(Constants.learned_fade, np.quantile(np.abs(fade), 0.95)),
     }
 
 
@@ -211,12 +212,13 @@ def _measure_full(log: Log, soc: Floats, rule: dict[str, float]) -> dict[str, fl
 def _measure_starts(log: Log, soc: Floats, capacity: float) -> dict[str, float]:
     """Use is less orderly than training, so a full start is never ruled out or in."""
     is_full = soc[log.starts[:-1]] > 1 - 4 * Constants.known_std
-    # A car's logger wakes with the car, whose idle load would pass for an offset.
+    # A car's logger wakes with the car, whose idle load would pass for an offset. Over
+    # hundreds of starts even slight odds add up, so most of them must be at rest.
     woken = np.abs(log["current"][np.setdiff1d(log.segments, log.starts)])
     rests = np.mean(woken < Constants.rest_std * capacity) if len(woken) else 1.0
     return {
         "full_chance": float(np.clip(is_full.mean(), 0.1, 0.5)),
-        "rest_odds": Constants.rest_odds * float(rests) ** 2,
+        "rest_odds": Constants.rest_odds * max(2 * float(rests) - 1, 0.0),
     }
 
 
@@ -228,11 +230,13 @@ def _measure_limits(
     repeats = np.bincount(np.cumsum(changes), log.steps * ~changes)
     felt = np.append([1, 0.5], -np.expm1(-log.period / circuit.time_constants))
     largest = max(np.abs(log["current"]).max(), 0.3 * circuit.capacity)
+    highest_load = float(load.max()) + 0.1 * circuit.capacity
     return {
         "lowest_soc": float(soc.min()),
         "highest_soc": float(soc.max()),
         "load_std": 0.0,
-        "highest_load": float(load.max()) + 0.1 * circuit.capacity,
+        "highest_load": highest_load,
+        "start_load": min(highest_load / float(largest), 1.0),
         "largest_current": 2 * float(largest),
         "step_resistance": float(
             np.median(circuit.tables[..., OHMIC:HYSTERESIS] @ felt)
@@ -351,7 +355,9 @@ def _fit_ageing(
     return Ageing(np.array(drift), float(growth / size))
 
 
-def allow_for_untried_loads(model: dict[str, Any], steadiness: float) -> None:
+def allow_for_untried_loads(
+    model: dict[str, Any], log: Log, soc: Floats, steadiness: float
+) -> None:
     """Set a model for use, in place, that was fitted to pulses and constant currents.
 
     Held-out runs of that kind cannot show how far the circuit is off under a real load,
@@ -359,6 +365,12 @@ def allow_for_untried_loads(model: dict[str, Any], steadiness: float) -> None:
     """
     settings, at_rest = model["settings"], model["noise"][..., AT_REST]
     settings["load_std"] = steadiness * _LOAD_STD
-    settings["learned_scale"] *= _LEARNED_FACTOR**steadiness
+    # Where no run rests, the OCV lies somewhere between the lightest loads' voltages.
+    ocv = look_up(model["tables"], model["bounds"], soc, temperature_of(log))[:, OCV]
+    n_knots, drop = at_rest.shape[1], np.abs(log["voltage"] - ocv)
+    knots = np.rint(np.interp(soc, soc_bounds(model["bounds"]), [0, n_knots - 1]))
+    for knot in np.unique(knots[~np.isnan(drop)]).astype(int):
+        least = np.nanquantile(drop[knots == knot], _LIGHTEST)
+        at_rest[:, knot] += steadiness * _UNRESTED_STD * least
     # A slow test's collapse is so hard to follow that any voltage would pass for empty.
     np.minimum(at_rest, _MOST_REST_ERROR * settings["level"], out=at_rest)

@@ -76,10 +76,10 @@ class Constants:
 
     # A regressor's estimate, in HybridSOC.
     learned_scale: float = 1.5  # of its held-out error, which is too optimistic
-    learned_time: float = 3600.0  # s; its error outlasts its longest mean
+    learned_time: float = 86400.0  # s; its error lasts as long as the conditions do
     learned_overload: float = 0.5  # SOC, its error at twice the training's load
     learned_growth: float = 0.1  # SOC, its error at twice the resistance
-    learned_fade: float = 0.02  # relative; a cell that has faded more misleads it
+    learned_fade: float = 0.02  # relative; more fade than in training misleads it
 
 
 class Settings(Constants):
@@ -107,6 +107,7 @@ class Settings(Constants):
     highest_soc: float
     load_std: float  # of the drop, if no run had a varied load
     highest_load: float  # A
+    start_load: float  # the load at a start, per A of its current, which may be a peak
     largest_current: float  # A; any more may be a spike
     step_resistance: float  # Ω, that one training period shows
     longest_repeat: float  # s; a reading that stands for longer is frozen

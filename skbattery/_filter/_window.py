@@ -135,7 +135,7 @@ def guess_lags(
         _relax(memory, term, model.start_means[nearest, k], unseen / lasts)
         std = model.start_stds[nearest, k] * np.sqrt(-np.expm1(-2 * unseen / lasts))
         terms[STD, term] = np.sqrt(terms[STD, term] ** 2 + std**2)
-    memory.history[0].load = abs(amperes)
+    memory.history[0].load = c.start_load * abs(amperes)
 
 
 @inline

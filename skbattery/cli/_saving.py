@@ -81,6 +81,8 @@ def open_model(path: Path) -> Any:
         model = load_model(path)
     except OSError:
         raise
+    except ModuleNotFoundError as error:
+        raise ImportError(f"{path} needs a package that is missing. {error}") from error
     except Exception as error:
         raise DataError(
             f"{path} is not a saved model ({explain(error)}). {remedy}"

@@ -2,32 +2,35 @@
 
 import numpy as np
 
-from .._circuit import OCV, EquivalentCircuit, look_up, temperature_of
 from .._contract import Floats, Ints, Log
 from .._filter import Readings, make_readings
 from ._features import TIME_CONSTANTS, Means, compute_features
 
 _COPIES = ("whole",) * 2 + ("continued",) * 4 + ("cut",) * 8
 _N_OPENINGS, _OPENING_SECONDS = 40, 900
-_MOST_EXAMPLES = 250_000
+_MOST_EXAMPLES = 100_000
+_OFFSET_STD, _OFFSET_SHARE = 0.08, 0.4  # C, in this share of the openings
 
 
 def make_examples(
-    log: Log, soc: Floats, circuit: EquivalentCircuit, rng: np.random.RandomState
+    log: Log, soc: Floats, capacity: float, rng: np.random.RandomState
 ) -> tuple[Floats, Ints]:
     """Sample features, and their rows, from copies of a log as the field would give it.
 
     Lab runs each start a recording of their own. In the field a recording may start
     anywhere, or long before. So some copies are cut into cold starts, and others are
     given a past.
+
+    Only the first minutes of a run get a sensor's offset, and no copy gets another
+    resistance. Either would hide the few millivolts that tell the SOC on a flat curve,
+    and the filter allows for both.
     """
-    features, rows, capacity = [], [], circuit.capacity_
-    ocv = look_up(circuit.tables_, circuit.bounds_, soc, temperature_of(log))[:, OCV]
+    features, rows = [], []
     per_copy = min(_MOST_EXAMPLES / len(_COPIES), len(log))
     for number, kind in enumerate(_COPIES):
         length = max(rng.choice([600, 1800, 3600]), 30 * log.period)
         part = log.cut(length, rng.uniform(0, length)) if kind == "cut" else log
-        readings = _misread(part, ocv, capacity, number % 2, rng, 0.12)
+        readings = _misread(part, capacity, number % 2, rng)
         if kind == "continued":
             computed = _with_a_past(log, readings, soc, capacity, rng)
         else:
@@ -47,7 +50,10 @@ def make_examples(
     is_early = (age < _OPENING_SECONDS) & ~np.isnan(log["voltage"])
     early, odds = log.subset(is_early), np.exp(-age[is_early] / 200)
     for number in range(_N_OPENINGS * is_early.any()):
-        readings = _misread(early, ocv[is_early], capacity, number % 2, rng, 0.4)
+        readings = _misread(early, capacity, number % 2, rng)
+        offsets = rng.normal(0, _OFFSET_STD * capacity, early.n_runs)
+        offsets *= rng.rand(early.n_runs) < _OFFSET_SHARE
+        readings["current"] += offsets[early.run]
         chosen = rng.rand(len(early)) < odds * per_copy / _N_OPENINGS / odds.sum()
         features.append(_features(readings, log.period)[chosen])
         rows.append(np.flatnonzero(is_early)[chosen])
@@ -55,24 +61,11 @@ def make_examples(
 
 
 def _misread(
-    log: Log,
-    ocv: Floats,
-    capacity: float,
-    noise: float,
-    rng: np.random.RandomState,
-    offset_share: float,
+    log: Log, capacity: float, noise: float, rng: np.random.RandomState
 ) -> Readings:
-    """Add sensor noise, and give a few runs a current offset or another resistance."""
-
-    def in_some_runs(spread: float, share: float) -> Floats:
-        sizes = rng.normal(0, spread, log.n_runs) * (rng.rand(log.n_runs) < share)
-        return sizes[log.run]
-
     readings = make_readings(log)
-    readings["voltage"] += in_some_runs(0.15, share=0.08) * (log["voltage"] - ocv)
     readings["voltage"] *= rng.normal(1, 7e-4 * noise, len(log))
-    offset = in_some_runs(0.08 * capacity, offset_share)
-    readings["current"] += rng.normal(offset, 0.008 * capacity * noise)
+    readings["current"] += rng.normal(0, 0.008 * capacity * noise, len(log))
     return readings
 
 

@@ -1,26 +1,27 @@
 """The Kalman filter, started and steadied by a learned estimate."""
 
 import math
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 from scipy.special import expit
 from sklearn.base import clone
 
-from .._contract import Floats, Ints, Log, own_data
-from .._filter import FilteredSOC, HeldOutEstimates, Readings
+from .. import neural
+from .._contract import Floats, own_data
+from .._filter import FEW_RUNS, FilteredSOC, HeldOut, HeldOutEstimates, Readings
 from .._utils.params import check_random_state, seed_estimator
-from ..neural import DNNRegressor
 from ._examples import make_examples
 from ._features import Means
 from ._learned import LearnedMeasurement, Regress
+from ._trust import choose_trust
 
 # A network trains for this many epochs, kept within these numbers of batches.
-_EPOCHS, _FEWEST_UPDATES, _MOST_UPDATES = 20, 500, 7_000
+_EPOCHS, _FEWEST_UPDATES, _MOST_UPDATES = 20, 500, 2_000
 # A fold's network only measures the error. That is too optimistic anyway, so it trains
 # less.
-_FOLD_EFFORT, _FEWEST_FOLD_UPDATES = 0.1, 130
+_FOLD_EFFORT, _FEWEST_FOLD_UPDATES = 0.3, 130
 _FIRST_ORDER_EFFORT = 6  # an optimizer other than SOAP needs more
 
 
@@ -30,16 +31,17 @@ class HybridSOC(FilteredSOC):
     The filter of :class:`~skbattery.physics.KalmanSOC` counts charge and tracks the
     current sensor's offset, but cannot know a cell's past at a cold start. A regressor
     on the recent voltage and current can guess it, but is noisy. Here the regressor's
-    estimate is a second measurement for the filter, weighted by its error on held-out
-    runs. Nothing in it is an absolute number of amperes or volts, so it needs no tuning
-    from a coin cell to a pack.
+    estimate is a second measurement for the filter, and held-out runs decide how far
+    it is trusted. On inputs unlike those of training, the filter goes by itself.
+    Nothing in it is an absolute number of amperes or volts, so it needs no tuning from
+    a coin cell to a pack. Once fitted, the default needs no torch.
 
     Parameters
     ----------
     regressor : estimator, optional
         Any regressor that reads one row at a time. It gets standardised voltage,
         current and temperature, and exponential means from 5 to 1,800 s, from copies of
-        the training runs with cold starts and sensor faults. It is fitted four times.
+        the training runs with cold starts and sensor noise. It is fitted four times.
         By default a :class:`~skbattery.neural.DNNRegressor` of 3 × 48 units.
     circuit : EquivalentCircuit, optional
         As for :class:`~skbattery.physics.KalmanSOC`.
@@ -76,9 +78,10 @@ class HybridSOC(FilteredSOC):
         In Ah, as given or learned. :meth:`predict_states` has the present one.
     summary_ : dict
         What ``fit`` learned, and what it could not: the ``capacity`` in Ah, the
-        ``voltage_error`` in V, the ``label_error`` of labels that it made or repaired,
-        the ``ranges`` covered, the ``gaps`` as sentences, the worst first, and
-        ``capacity_is_assumed``, which is True unless the log bears that capacity out.
+        ``voltage_error`` in V and the ``soc_error`` as a fraction on held-out runs, the
+        ``label_error`` of labels that it made or repaired, the ``ranges`` covered, the
+        ``gaps`` as sentences, the worst first, and ``capacity_is_assumed``, which is
+        True unless the log bears that capacity out.
     cutoff_ : float
         The default cut-off of ``predict_gauge``, in V.
     n_features_in_ : int
@@ -97,6 +100,8 @@ class HybridSOC(FilteredSOC):
     >>> 0.6 < soc < 0.75
     True
     """
+
+    network_: dict[str, Any]  # the state of a default regressor_, as it was saved
 
     def __init__(
         self,
@@ -123,15 +128,31 @@ class HybridSOC(FilteredSOC):
         self.sample_period = sample_period
         self.random_state = random_state
 
+    @cached_property
+    def regressor_(self) -> Any:
+        """The fitted regressor."""
+        # A loaded model builds its network only when asked, since that imports torch.
+        saved, network = self.network_, object.__new__(neural.DNNRegressor)
+        network.__setstate__(saved)
+        return network
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = super().__getstate__()
+        if "regressor_" in state:
+            state.pop("network_", None)
+            if state["layers_"] is not None:
+                state["network_"] = state.pop("regressor_").__getstate__()
+        return state
+
     def _default(self, name: str) -> Any:
         if name != "regressor":
             return super()._default(name)
-        return DNNRegressor(
+        return neural.DNNRegressor(
             (48, 48, 48),
             activation="silu",
             loss="huber",
             learning_rate=0.03,
-            weight_decay=0.0015,
+            weight_decay=0.005,
             batch_size=512,
         )
 
@@ -139,28 +160,37 @@ class HybridSOC(FilteredSOC):
         learned = LearnedMeasurement(**self.learned_)
         return _LearnedRun(learned, self._regress, self.circuit_.bounds_, saved)
 
-    def _fit_learned(self, log: Log, soc: Floats, folds: Ints) -> HeldOutEstimates:
+    def _fit_learned(self, held_out: HeldOut) -> HeldOutEstimates:
+        _, log, soc, folds = held_out
         rng, bounds = check_random_state(self.random_state), self.circuit_.bounds_
-        features, rows = make_examples(log, soc, self.circuit_, rng)
+        features, rows = make_examples(log, soc, self.capacity_, rng)
         learned = LearnedMeasurement.of_examples(features, log.period)
         inputs, soc, folds = learned.inputs(features), soc[rows], folds[rows]
 
         self.regressor_ = self._fit_regressor(inputs, soc, rng)
         self.layers_ = _layers(self.regressor_)
-        held_out, estimate = [], np.empty(len(soc))
+        regressors, estimate = [], np.empty(len(soc))
         for fold in range(folds.max() + 1):
             train = folds != fold
             regressor = self._fit_regressor(
                 inputs[train], soc[train], rng, is_fold=True
             )
-            held_out.append(partial(_ask, regressor))
-            estimate[~train] = held_out[fold](inputs[~train])
+            regressors.append(partial(_ask, regressor))
+            estimate[~train] = regressors[fold](inputs[~train])
         learned = learned.with_errors(
             features, soc, estimate, self._regress, bounds, 0.08 * self.capacity_
         )
-        self.learned_ = learned._asdict()
 
-        return lambda fold: _LearnedRun(learned, held_out[fold], bounds).fill
+        def fill(learned: LearnedMeasurement, fold: int, readings: Readings) -> None:
+            _LearnedRun(learned, regressors[fold], bounds).fill(readings)
+
+        has_many = log.n_runs > FEW_RUNS
+        if not has_many:  # a temperature then stands for one run, and its kind of load
+            learned = learned.at_worst_temperature()
+        trials = held_out.trials("as logged", "cold starts", "offset")
+        learned = choose_trust(learned, fill, trials, may_rise=has_many)
+        self.learned_ = learned._asdict()
+        return partial(fill, learned)
 
     def _fit_regressor(
         self,
@@ -173,7 +203,7 @@ class HybridSOC(FilteredSOC):
             self._default("regressor") if self.regressor is None else self.regressor
         )
         regressor = clone(regressor)
-        if isinstance(regressor, DNNRegressor) and regressor.max_epochs is None:
+        if isinstance(regressor, neural.DNNRegressor) and regressor.max_epochs is None:
             _set_budget(regressor, len(soc), is_fold)
         if any(name.endswith("sample_period") for name in regressor.get_params()):
             raise ValueError(
@@ -222,7 +252,7 @@ class _LearnedRun:
         return self.means.save()
 
 
-def _set_budget(network: DNNRegressor, n_examples: int, is_fold: bool) -> None:
+def _set_budget(network: "neural.DNNRegressor", n_examples: int, is_fold: bool) -> None:
     network._check_training_parameters()
     n_batches = math.ceil(n_examples / network.batch_size)
     n_updates: float = min(max(_EPOCHS * n_batches, _FEWEST_UPDATES), _MOST_UPDATES)
@@ -244,7 +274,7 @@ def _ask(regressor: Any, inputs: Floats) -> Floats:
 
 def _layers(network: Any) -> list[tuple[Floats, Floats]] | None:
     """Return the weights of a network like the default, with its scaling folded in."""
-    if type(network) is not DNNRegressor:
+    if type(network) is not neural.DNNRegressor:
         return None
     if (network.activation, network.output_activation) != ("silu", "identity"):
         return None

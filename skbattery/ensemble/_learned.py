@@ -27,7 +27,8 @@ from ._features import (
 
 Regress = Callable[[Floats], Floats]
 
-_USUAL_SHARE, _USUAL_DISTANCE = 0.999, 2.0
+# The rarest of the examples are too few to teach a regressor much.
+_USUAL_SHARE, _USUAL_DISTANCE = 0.85, 2.0
 _LEAST_VARIANCE = 1e-4  # of a mix of standardised features
 
 
@@ -45,7 +46,7 @@ class LearnedMeasurement(NamedTuple):
     # Features may each be in range and yet never have been seen together, as at rest
     # after a heavy load. This lower triangle turns inputs into a Mahalanobis distance.
     whitening: Floats
-    usual_distance: float  # which all but a few of the examples are within
+    usual_distance: float  # which most of the examples are within
     distrust: float  # the error's growth for each unit past a range or that distance
     std_tables: Floats  # the error with full means, and what each empty one adds
     slope_tables: Floats  # the estimate's slope against the current's offset
@@ -72,7 +73,10 @@ class LearnedMeasurement(NamedTuple):
             slope_tables=np.empty(0),
         )
         inputs = learned.inputs(features)
-        whitening = fit_whitening(inputs, _LEAST_VARIANCE)
+        # A cold start is rare too, but the error tables allow for that.
+        signals = slice(fullness_columns(len(TIME_CONSTANTS)).start)
+        whitening = learned.whitening.copy()
+        whitening[signals, signals] = fit_whitening(inputs[:, signals], _LEAST_VARIANCE)
         usual = max(np.quantile(mahalanobis(inputs, whitening), _USUAL_SHARE), 1.0)
         return learned._replace(whitening=whitening * _USUAL_DISTANCE / usual)
 
@@ -100,6 +104,17 @@ class LearnedMeasurement(NamedTuple):
             first_is_ocv=False, constrained=False,
         )  # fmt: skip
         return self._replace(std_tables=std, slope_tables=slope)
+
+    def at_worst_temperature(self) -> Self:
+        """Take the error at every temperature to be that where it is largest."""
+        worst = self.std_tables[..., 0].mean(axis=1).argmax()
+        return self._replace(std_tables=self.std_tables[[worst] * len(self.std_tables)])
+
+    def scaled(self, settled: float, starting: float) -> Self:
+        """Scale the error with full means, and what a cold start adds to it."""
+        factors = np.full(self.std_tables.shape[2], float(starting))
+        factors[0] = settled
+        return self._replace(std_tables=self.std_tables * factors)
 
     def inputs(self, features: Floats) -> Floats:
         """Return what the regressor reads."""

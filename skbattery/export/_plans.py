@@ -92,8 +92,7 @@ def _plan_bank(saved: dict[str, Any], reads: list[str]) -> Plan:
     plan.constants.array("start_stds", saved["start_stds"])
     plan.constants.record("capacity_errors", saved["capacity_errors"])
     sigmas = normal_sigmas(np.linspace(0, 1, _N_LEVELS))
-    depth_std = saved["capacity_errors"]["depth_std"]
-    plan.constants.array("depth_quantiles", depth_std * sigmas if depth_std else [0])
+    plan.constants.array("normal_quantiles", sigmas)
     return plan
 
 

@@ -54,9 +54,10 @@ class KalmanSOC(FilteredSOC):
         In Ah, as given or learned. :meth:`predict_states` has the present one.
     summary_ : dict
         What ``fit`` learned, and what it could not: the ``capacity`` in Ah, the
-        ``voltage_error`` in V, the ``label_error`` of labels that it made or repaired,
-        the ``ranges`` covered, the ``gaps`` as sentences, the worst first, and
-        ``capacity_is_assumed``, which is True unless the log bears that capacity out.
+        ``voltage_error`` in V and the ``soc_error`` as a fraction on held-out runs, the
+        ``label_error`` of labels that it made or repaired, the ``ranges`` covered, the
+        ``gaps`` as sentences, the worst first, and ``capacity_is_assumed``, which is
+        True unless the log bears that capacity out.
     cutoff_ : float
         The default cut-off of ``predict_gauge``, in V.
     n_features_in_ : int

@@ -16,8 +16,11 @@ static float half_width(const Filter *f, float confidence)
     const float variance = widening(f) * square(std_of(f, MERGED, SOC));
     const float soc_std = sqrtf(variance + f->window.variance.high);
     const float own = QUANTILE(error_quantiles, confidence) * soc_std;
-    const float assumed = QUANTILE(depth_quantiles, confidence) * (1 - soc_now(f));
-    return sqrtf(square(own) + square(QUANTILE(label_quantiles, confidence)) + square(assumed));
+    const float unexplained = most(1 / (1 + f->x[MERGED][FADE]) - capacity_errors.largest_gain, 0);
+    const float depth_variance = square(capacity_errors.depth_std) + square(unexplained);
+    const float drawn = QUANTILE(normal_quantiles, confidence) * (1 - soc_now(f));
+    const float shared = square(QUANTILE(label_quantiles, confidence));
+    return sqrtf(square(own) + shared + depth_variance * square(drawn));
 }
 
 static int is_known(const NAME_state *state)

@@ -88,7 +88,7 @@ static void guess_lags(Filter *f, float unseen, float current)
         const float added = square(start_stds[at]) * loss_in(2 * unseen / lasts);
         set(&f->terms[STD][lag], sqrtf(square(term(f, STD, lag)) + added));
     }
-    set(&f->history.square_load, square(amperes));
+    set(&f->history.square_load, square(c.start_load * amperes));
 }
 
 static void add_voltage(Filter *f, float weight, float voltage, float celsius, int is_held)
