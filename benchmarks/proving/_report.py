@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from skbattery._filter import run_filter, validate_signals
 from skbattery.exceptions import DataError, DataWarning
 
 from ._baselines import BASELINES, baseline_rmse, rmse
@@ -20,7 +21,19 @@ A warning is needless on a healthy log. Batteries named sim_ are simulated. A * 
 the cases that have targets. On those named _no_y, the filter is fitted with a capacity
 and no labels, and the baselines with the labels.
 """
-DIGITS = {"worst": 1, "covers": 0, "width": 1, "% pass": 0, "least cover": 0}
+PARTS_LEGEND = """\
+"filter" is the hybrid without its network, which is KalmanSOC, and "network" is that
+network alone. "near" is within a tenth, or 0.2 points, of the better of the two.
+"""
+PARTS = ["filter", "network"]
+DIGITS = {
+    "% near": 0,
+    "worst": 1,
+    "covers": 0,
+    "width": 1,
+    "% pass": 0,
+    "least cover": 0,
+}
 
 
 def passes(error: float, best: float) -> bool:
@@ -48,6 +61,28 @@ def score(model: Any, case: Case) -> dict[str, Any]:
     }
 
 
+def score_parts(hybrid: Any, case: Case) -> dict[str, float]:
+    """Return the RMSE in points of a hybrid's filter, and of its network, alone."""
+    with warnings.catch_warnings(action="ignore", category=DataWarning):
+        try:
+            log = validate_signals(hybrid, case.X)
+        except DataError:
+            return dict.fromkeys(PARTS, np.nan)
+        readings, _ = hybrid.fitted_filter_.run(log)
+    # Any product would hold its last answer, and show 0 to 100 %.
+    network = pd.Series(readings["learned_soc"]).ffill().fillna(0.5).clip(0, 1)
+    readings["learned_soc"] = np.nan
+    estimates = run_filter(hybrid.filter_, readings)["soc"], network.to_numpy()
+    soc = case.soc[case.scored]
+    errors = (rmse(log.restore(each)[case.scored], soc) for each in estimates)
+    return dict(zip(PARTS, errors, strict=True))
+
+
+def _is_near(errors: pd.Series, scores: pd.DataFrame) -> pd.Series:
+    better = scores[PARTS].min(axis=1)
+    return errors <= better + np.maximum(0.1 * better, 0.2)
+
+
 def fit(model: Any, battery: Battery) -> Any:
     """Fit a filter to a battery's training runs, with or without their labels."""
     X, y = battery.train
@@ -57,16 +92,12 @@ def fit(model: Any, battery: Battery) -> Any:
         return model.set_params(capacity=battery.capacity).fit(X)
 
 
-def evaluate(
-    make: Callable[[], Any], batteries: Iterable[Battery], required: bool = False
-) -> pd.DataFrame:
-    """Fit ``make()`` to each battery, and score all its cases or the required ones."""
+def evaluate(make: Callable[[], Any], batteries: Iterable[Battery]) -> pd.DataFrame:
+    """Fit ``make()`` to each battery, and score all its cases."""
     rows = []
     for battery in batteries:
-        if required and not battery.required:
-            continue
         model = fit(make(), battery)
-        for case in battery.cases(battery.required if required else None):
+        for case in battery.cases():
             scores, others = score(model, case), baseline_rmse(battery, case)
             row = {
                 "battery": battery.name,
@@ -76,7 +107,8 @@ def evaluate(
                 "healthy": case.healthy,
                 "passes": passes(scores["RMSE"], min(others.values())),
             }
-            rows.append(row | scores | others)
+            parts = score_parts(model, case) if hasattr(model, "learned_") else {}
+            rows.append(row | scores | parts | others)
     return pd.DataFrame(rows)
 
 
@@ -87,6 +119,7 @@ def _summary(scores: pd.DataFrame) -> dict[str, Any]:
     return {
         "cases": len(scores),
         "% pass": 100 * scores["passes"].mean(),
+        **({"% near": 100 * scores["near"].mean()} if "near" in scores else {}),
         "refused": (scores["warning"] == "refused").sum(),
         "least cover": scores["covers"].min(),
         "cover < 80": (scores["covers"] < 80).sum(),
@@ -106,6 +139,22 @@ def summarise(scores: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame(
         {"battery": name, "role": role} | _summary(part)
         for (name, role), part in groups
+    )
+
+
+def compare_parts(scores: pd.DataFrame) -> pd.DataFrame:
+    """Return a row for the hybrid, and for each of its parts."""
+    best = scores[BASELINES].min(axis=1)
+    return pd.DataFrame(
+        {
+            "estimator": name.replace("RMSE", "hybrid"),
+            "% pass": 100 * np.mean(list(map(passes, errors, best))),
+            "% near": 100 * _is_near(errors, scores).mean(),
+            "median RMSE": errors.median(),
+            "mean RMSE": errors.mean(),
+            "worst RMSE": errors.max(),
+        }
+        for name, errors in scores[["RMSE", *PARTS]].items()
     )
 
 
@@ -130,5 +179,11 @@ def report(title: str, scores: pd.DataFrame) -> str:
         verdict=np.where(scores["passes"], "pass", "FAIL"),
     )
     shown = ["battery", "case", "RMSE", "worst", "covers", "width", "warning"]
+    heading = [f"{title}\n", LEGEND]
+    if "network" in scores:
+        scores = scores.assign(near=_is_near(scores["RMSE"], scores))
+        cases["near"] = np.where(scores["near"], "yes", "NO")
+        shown += [*PARTS, "near"]
+        heading += [PARTS_LEGEND, _aligned(compare_parts(scores))]
     tables = summarise(scores), cases[[*shown, *BASELINES, "verdict"]]
-    return "\n".join([f"{title}\n", LEGEND, *map(_aligned, tables)])
+    return "\n".join([*heading, *map(_aligned, tables)])

@@ -7,7 +7,7 @@ nothing, and take one reading at a time. ``export/c`` has each of them again in 
 the same name, and a change here must be made there too.
 """
 
-from ._calibration import FEW_RUNS, HeldOut, HeldOutEstimates, Trial
+from ._calibration import FEW_RUNS, HeldOut, HeldOutEstimates
 from ._estimator import FilteredSOC, validate_signals
 from ._fitted import FilterTracker, FittedFilter
 from ._legacy import HISTORY as LEGACY_HISTORY

@@ -46,10 +46,11 @@ class HeldOut(NamedTuple):
     log: Log
     soc: Floats
     folds: Ints
+    is_steady: bool  # the log has pulses and constant currents, and no varied load
 
     def trials(self, *kinds: str) -> Iterator[Trial]:
         """Yield some kinds of trial of each fold."""
-        fit, log, soc, folds = self
+        fit, log, soc, folds, _ = self
         offset = _OFFSET * fit.model["settings"]["capacity"]
         for fold, tables in enumerate(fit.fold_tables):
             runs = np.unique(log.run[folds == fold])
@@ -71,7 +72,7 @@ class HeldOut(NamedTuple):
 
 
 def calibrate(
-    held_out: HeldOut, learned: HeldOutEstimates | None, steadiness: float
+    held_out: HeldOut, learned: HeldOutEstimates | None
 ) -> tuple[Floats, float]:
     """Return the quantiles of the error's size, and the middle fold's RMSE as logged.
 
@@ -86,14 +87,14 @@ def calibrate(
         sigmas.append(np.abs(error) / estimates["soc_std"])
         if trial.kind == "as logged":
             by_fold.append(np.sqrt(np.mean(error**2)))
-    quantiles = _quantiles(np.concatenate(sigmas), held_out.log, steadiness)
+    quantiles = _quantiles(np.concatenate(sigmas), held_out.log, held_out.is_steady)
     # One fold may be the only run of its kind, which the whole fit has seen.
     return quantiles, float(np.median(by_fold))
 
 
-def _quantiles(errors: Floats, log: Log, steadiness: float) -> Floats:
+def _quantiles(errors: Floats, log: Log, is_steady: bool) -> Floats:
     measured, normal = error_quantiles(errors), normal_sigmas(LEVELS)
-    if log.n_runs <= FEW_RUNS or steadiness >= 0.5:
+    if log.n_runs <= FEW_RUNS or is_steady:
         # Cross-validation is then too optimistic, and may only widen the interval.
         return _MARGIN * np.maximum(measured, normal)
     # Errors go by run, so a few runs are a small sample however many rows they have.

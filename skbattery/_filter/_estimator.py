@@ -119,9 +119,9 @@ class FilteredSOC(GaugeMixin, ReturnsStd, RegressorMixin, BatteryEstimator):
         if self.offset_std is not None:
             settings["offset_std"] = self.offset_std / capacity
 
-        held_out = HeldOut(fit, log, soc, folds)
+        held_out = HeldOut(fit, log, soc, folds, is_steady=steadiness >= 0.5)
         learned = self._fit_learned(held_out)
-        self.error_quantiles_, error = calibrate(held_out, learned, steadiness)
+        self.error_quantiles_, error = calibrate(held_out, learned)
         self.summary_ = summarize_fit(
             data, fit.held_out, error, self.capacity_, bool(rating), steadiness
         )

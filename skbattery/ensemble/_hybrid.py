@@ -10,7 +10,7 @@ from sklearn.base import clone
 
 from .. import neural
 from .._contract import Floats, own_data
-from .._filter import FEW_RUNS, FilteredSOC, HeldOut, HeldOutEstimates, Readings
+from .._filter import FilteredSOC, HeldOut, HeldOutEstimates, Readings
 from .._utils.params import check_random_state, seed_estimator
 from ._examples import make_examples
 from ._features import Means
@@ -161,7 +161,7 @@ class HybridSOC(FilteredSOC):
         return _LearnedRun(learned, self._regress, self.circuit_.bounds_, saved)
 
     def _fit_learned(self, held_out: HeldOut) -> HeldOutEstimates:
-        _, log, soc, folds = held_out
+        log, soc, folds = held_out.log, held_out.soc, held_out.folds
         rng, bounds = check_random_state(self.random_state), self.circuit_.bounds_
         features, rows = make_examples(log, soc, self.capacity_, rng)
         learned = LearnedMeasurement.of_examples(features, log.period)
@@ -184,11 +184,7 @@ class HybridSOC(FilteredSOC):
         def fill(learned: LearnedMeasurement, fold: int, readings: Readings) -> None:
             _LearnedRun(learned, regressors[fold], bounds).fill(readings)
 
-        has_many = log.n_runs > FEW_RUNS
-        if not has_many:  # a temperature then stands for one run, and its kind of load
-            learned = learned.at_worst_temperature()
-        trials = held_out.trials("as logged", "cold starts", "offset")
-        learned = choose_trust(learned, fill, trials, may_rise=has_many)
+        learned = choose_trust(learned, fill, held_out)
         self.learned_ = learned._asdict()
         return partial(fill, learned)
 

@@ -1,12 +1,12 @@
 """Choose how far the filter trusts the regressor, by running it on held-out runs."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from functools import cache
 
 import numpy as np
 
 from .._contract import Floats
-from .._filter import Readings, Trial, run_filter
+from .._filter import FEW_RUNS, HeldOut, Readings, run_filter
 from ._learned import LearnedMeasurement
 
 # Factors on the regressor's held-out error, from the most trust to none: on its error
@@ -22,6 +22,8 @@ _FACTORS = [
     (1e3, 1e3),
 ]
 _AS_MEASURED, _NONE = _FACTORS.index((1, 1)), len(_FACTORS) - 1
+_KINDS = "as logged", "cold starts", "offset"
+_USABLE = 0.03  # RMS, in SOC
 # Errors that differ by less than this share, or this much SOC, are alike.
 _ALIKE, _NEGLIGIBLE = 0.1, 0.002
 
@@ -30,7 +32,7 @@ Fill = Callable[[LearnedMeasurement, int, Readings], None]
 
 
 def choose_trust(
-    learned: LearnedMeasurement, fill: Fill, trials: Iterable[Trial], may_rise: bool
+    learned: LearnedMeasurement, fill: Fill, held_out: HeldOut
 ) -> LearnedMeasurement:
     """Scale the regressor's error tables to what serves the filter best.
 
@@ -38,8 +40,11 @@ def choose_trust(
     rises only for a clear gain in every kind of trial. It falls for any gain overall,
     and until no kind is clearly worse than with the filter alone.
     """
+    has_many = held_out.log.n_runs > FEW_RUNS
+    if not has_many:  # a temperature then stands for one run, and its kind of load
+        learned = learned.at_worst_temperature()
     spreads = []
-    for trial in trials:
+    for trial in held_out.trials(*_KINDS):
         fill(learned.scaled(1, 0), trial.fold, trial.readings)
         settled = trial.readings["learned_std"].copy()
         fill(learned, trial.fold, trial.readings)
@@ -59,8 +64,12 @@ def choose_trust(
         alone = errors(_NONE)
         return any(errors(step) > alone + np.maximum(_ALIKE * alone, _NEGLIGIBLE))
 
-    step = _AS_MEASURED
-    while may_rise and step and all(errors(step - 1) < (1 - _ALIKE) * errors(step)):
+    # Steady loads cannot show what a regressor makes of a varied one. That is worth the
+    # risk only where the filter is of little use by itself.
+    if held_out.is_steady and errors(_NONE)[0] < _USABLE:
+        return learned.scaled(*_FACTORS[_NONE])
+    step = _AS_MEASURED if has_many else _AS_MEASURED + 1
+    while has_many and step and all(errors(step - 1) < (1 - _ALIKE) * errors(step)):
         step -= 1
     while step < _NONE and (
         does_harm(step) or sum(errors(step + 1) ** 2) < sum(errors(step) ** 2)
