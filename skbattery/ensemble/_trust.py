@@ -11,17 +11,8 @@ from ._learned import LearnedMeasurement
 
 # Factors on the regressor's held-out error, from the most trust to none: on its error
 # with a full history, and on what a cold start adds to that.
-_FACTORS = [
-    (0.125, 0.125),
-    (0.25, 0.25),
-    (0.5, 0.5),
-    (1, 1),
-    (2, 1),
-    (4, 1),
-    (4, 4),
-    (1e3, 1e3),
-]
-_AS_MEASURED, _NONE = _FACTORS.index((1, 1)), len(_FACTORS) - 1
+_FACTORS = [(0.25, 0.25), (0.5, 0.5), (1, 0.5), (2, 1), (4, 1), (4, 4), (1e3, 1e3)]
+_USUAL, _NONE = _FACTORS.index((1, 0.5)), len(_FACTORS) - 1
 _KINDS = "as logged", "cold starts", "offset"
 _USABLE = 0.03  # RMS, in SOC
 # Errors that differ by less than this share, or this much SOC, are alike.
@@ -37,8 +28,8 @@ def choose_trust(
     """Scale the regressor's error tables to what serves the filter best.
 
     Held-out runs are more like the training's than any later run will be. So trust
-    rises only for a clear gain in every kind of trial. It falls for any gain overall,
-    and until no kind is clearly worse than with the filter alone.
+    rises only for a clear gain that every kind of trial shares. It falls for any gain
+    overall, and until no kind is clearly worse than with the filter alone.
     """
     has_many = held_out.log.n_runs > FEW_RUNS
     if not has_many:  # a temperature then stands for one run, and its kind of load
@@ -60,6 +51,13 @@ def choose_trust(
             squares.setdefault(trial.kind, []).append(error[trial.scored] ** 2)
         return np.sqrt([np.concatenate(kind).mean() for kind in squares.values()])
 
+    def overall(step: int) -> float:
+        return float(np.sqrt(np.mean(errors(step) ** 2)))
+
+    def is_clear_gain(step: int, other: int) -> bool:
+        gain = overall(other) - overall(step)
+        return gain > _NEGLIGIBLE and all(errors(step) < errors(other))
+
     def does_harm(step: int) -> bool:
         alone = errors(_NONE)
         return any(errors(step) > alone + np.maximum(_ALIKE * alone, _NEGLIGIBLE))
@@ -68,11 +66,9 @@ def choose_trust(
     # risk only where the filter is of little use by itself.
     if held_out.is_steady and errors(_NONE)[0] < _USABLE:
         return learned.scaled(*_FACTORS[_NONE])
-    step = _AS_MEASURED if has_many else _AS_MEASURED + 1
-    while has_many and step and all(errors(step - 1) < (1 - _ALIKE) * errors(step)):
+    step = _USUAL if has_many else _USUAL + 1
+    while has_many and step and is_clear_gain(step - 1, step):
         step -= 1
-    while step < _NONE and (
-        does_harm(step) or sum(errors(step + 1) ** 2) < sum(errors(step) ** 2)
-    ):
+    while step < _NONE and (does_harm(step) or overall(step + 1) < overall(step)):
         step += 1
     return learned.scaled(*_FACTORS[step])

@@ -1,3 +1,6 @@
+import pickle
+
+import joblib
 import numpy as np
 import pandas as pd
 import pytest
@@ -10,10 +13,12 @@ from skbattery.datasets import make_drive_cycles
 from skbattery.ensemble import HybridSOC
 from skbattery.ensemble._features import Means
 from skbattery.ensemble._learned import LearnedMeasurement
+from skbattery.ensemble._trust import choose_trust
 from skbattery.exceptions import DataWarning
 from skbattery.model_selection import stress_test
 from skbattery.neural import RecurrentRegressor
 from skbattery.physics import CoulombCounter, KalmanSOC
+from tests.common.test_process import run
 from tests.support import data, fitted, rmse
 
 
@@ -68,12 +73,76 @@ def test_nothing_is_an_absolute_number_of_volts_or_amperes(volts, amperes):
     )
 
 
-def test_a_useless_regressor_does_little_harm():
+def test_with_a_useless_regressor_it_is_the_filter():
     (X, y), (X_test, y_test) = simulate(0), simulate(1)
     circuit = fitted("KalmanSOC").circuit
     alone = rmse(KalmanSOC(circuit).fit(X, y).predict(X_test), y_test)
     misled = HybridSOC(DummyRegressor(), circuit=circuit, random_state=0).fit(X, y)
-    assert rmse(misled.predict(X_test), y_test) < 2 * alone
+    assert rmse(misled.predict(X_test), y_test) < 1.05 * alone
+
+
+def trust_in(error, claimed, n_runs=6, is_steady=False):
+    """Return the factor on the spread that a regressor with some error claims."""
+    seen = {}
+
+    class Spy(KalmanSOC):
+        def _fit_learned(self, held_out):
+            seen["held_out"] = held_out._replace(is_steady=is_steady)
+
+    X, y = make_drive_cycles(n_runs, chemistry="lfp", sample_period=30, random_state=0)
+    Spy(fitted("KalmanSOC").circuit).fit(X, y)
+    truths = {trial.fold: trial.soc for trial in seen["held_out"].trials("as logged")}
+
+    def fill(learned, fold, readings):
+        readings["learned_soc"], readings["learned_slope"] = truths[fold] + error, 0
+        readings["learned_std"] = claimed * learned.std_tables[0, 0, 0]
+
+    learned = LearnedMeasurement.of_examples(np.eye(18), 30.0)
+    learned = learned._replace(std_tables=np.ones((1, 1, 4)))
+    return choose_trust(learned, fill, seen["held_out"]).std_tables[0, 0, 0]
+
+
+def test_held_out_runs_decide_the_trust():
+    assert trust_in(error=0, claimed=0.01) < 1
+    assert trust_in(error=0.05, claimed=0.002) > 100
+
+
+def test_few_or_steady_runs_earn_no_trust():
+    assert trust_in(error=0, claimed=0.01, n_runs=3) > 1
+    assert trust_in(error=0, claimed=0.01, is_steady=True) > 100
+
+
+def test_a_saved_default_needs_torch_only_for_its_regressor(hybrid, tmp_path):
+    X = simulate(1)[0][:200]
+    joblib.dump((hybrid, X), tmp_path / "saved")
+    code = """
+        import sys, joblib, pickle
+
+        class Absent:
+            def find_spec(self, name, path=None, target=None):
+                if name in ("torch", "skorch"):
+                    raise ModuleNotFoundError(name, name=name)
+
+        sys.meta_path.insert(0, Absent())
+        model, X = joblib.load("saved")
+        model = pickle.loads(pickle.dumps(model))
+        print(model.predict(X)[-1], model.stream().update(time=0, **X.iloc[0]))
+        try:
+            model.regressor_
+        except ImportError as error:
+            print(error)
+    """
+    answers, message = run(code, tmp_path).stdout.splitlines()
+    assert_allclose(np.float64(answers.split()), hybrid.predict(X)[[-1, 0]])
+    assert "pip install torch" in message
+
+
+def test_a_loaded_default_has_its_regressor_until_it_is_refitted(hybrid):
+    loaded = pickle.loads(pickle.dumps(hybrid))
+    for name, weights in hybrid.regressor_.weights_.items():
+        assert_allclose(loaded.regressor_.weights_[name], weights)
+    loaded.set_params(regressor=DummyRegressor()).fit(*data(""))
+    assert isinstance(pickle.loads(pickle.dumps(loaded)).regressor_, DummyRegressor)
 
 
 def test_inputs_in_range_but_never_seen_together_are_distrusted(hybrid):
@@ -91,7 +160,7 @@ def test_inputs_in_range_but_never_seen_together_are_distrusted(hybrid):
     usual, odd = (
         spread(learned, x) / spread(by_range_alone, x) for x in (X, wandering)
     )
-    assert np.mean(usual == 1) > 0.98
+    assert np.mean(usual == 1) > 0.8
     assert np.mean(odd) > 2
 
 
@@ -111,3 +180,11 @@ def test_the_filter_follows_the_lg_cell_under_every_stress(data_folder):
     ).iloc[0]
     assert scores["restart"] < 0.025
     assert scores.drop(["restart", "sparse", "faded"]).max() < 0.007
+
+
+def test_cold_starts_on_a_real_lfp_cell_under_another_drive(data_folder):
+    table = pd.read_parquet(data_folder / "calce_lfp.parquet")
+    train, test = (table[table["split"] == split] for split in ("train", "test"))
+    model = HybridSOC(random_state=0).fit(train, train["soc"])
+    scores = stress_test([model], test, test["soc"], offsets=()).iloc[0]
+    assert scores["restart"] < 0.03

@@ -14,6 +14,7 @@ from skbattery.neural import DNNRegressor
 from skbattery.physics import CoulombCounter, KalmanSOC
 from skbattery.preprocessing import RollingFeatures
 from tests.physics.test_capacity import cycled
+from tests.physics.test_poor_fits import enlarged
 from tests.physics.test_scarce_data import field_log
 from tests.saved_models import faulty_logs
 from tests.saved_models.test_recordings import first_format
@@ -89,6 +90,12 @@ def test_percent_no_temperature_no_branch_and_labels_of_its_own(build):
     ):
         table = in_single(table[model.feature_names_in_])
         assert_all_states_agree(build(model, "-O0"), model, table)
+
+
+def test_a_capacity_beyond_belief(model_of, host_of):
+    assert_all_states_agree(
+        host_of("kalman"), model_of("kalman"), in_single(enlarged()[0])
+    )
 
 
 @pytest.mark.parametrize(
