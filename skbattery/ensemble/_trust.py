@@ -11,8 +11,8 @@ from ._learned import LearnedMeasurement
 
 # Factors on the regressor's held-out error, from the most trust to none: on its error
 # with a full history, and on what a cold start adds to that.
-_FACTORS = [(0.25, 0.25), (0.5, 0.5), (1, 0.5), (2, 1), (4, 1), (4, 4), (1e3, 1e3)]
-_USUAL, _NONE = _FACTORS.index((1, 0.5)), len(_FACTORS) - 1
+_FACTORS = [(0.25, 0.25), (0.5, 0.5), (0.8, 0.5), (2, 1), (4, 1), (4, 4), (1e3, 1e3)]
+_USUAL, _NONE = _FACTORS.index((0.8, 0.5)), len(_FACTORS) - 1
 _KINDS = "as logged", "cold starts", "offset"
 _USABLE = 0.03  # RMS, in SOC
 # Errors that differ by less than this share, or this much SOC, are alike.
@@ -66,9 +66,14 @@ def choose_trust(
     # risk only where the filter is of little use by itself.
     if held_out.is_steady and errors(_NONE)[0] < _USABLE:
         return learned.scaled(*_FACTORS[_NONE])
-    step = _USUAL if has_many else _USUAL + 1
-    while has_many and step and is_clear_gain(step - 1, step):
-        step -= 1
+    step = _USUAL
+    if has_many:
+        while step and is_clear_gain(step - 1, step):
+            step -= 1
+    else:  # take the least trust that does about as well
+        enough = overall(step := _USUAL + 1) + _NEGLIGIBLE / 2
+        while step < _NONE - 1 and overall(step + 1) < enough:
+            step += 1
     while step < _NONE and (does_harm(step) or overall(step + 1) < overall(step)):
         step += 1
     return learned.scaled(*_FACTORS[step])
