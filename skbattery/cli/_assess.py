@@ -158,7 +158,8 @@ def _run(
 ) -> Iterator[_Outcome]:
     """Do some work on each group of files. Name those that fail, and go on."""
     parallel = Parallel(return_as="generator_unordered", batch_size=1)
-    with closing(parallel(map(delayed(partial(_attempt, work)), groups))) as outcomes:
+    attempt = delayed(partial(_attempt, work, Path.cwd()))  # a worker has its own
+    with closing(parallel(map(attempt, groups))) as outcomes:
         for _, each in zip(tracked(groups, title), outcomes, strict=True):
             if each.error is None:
                 yield each
@@ -169,10 +170,12 @@ def _run(
             say(f"error: {failed[name]}")
 
 
-def _attempt(work: Callable[[list[Path]], Any], files: list[Path]) -> _Outcome:
+def _attempt(
+    work: Callable[[list[Path]], Any], here: Path, files: list[Path]
+) -> _Outcome:
     with collect_warnings(show=False) as warnings:
         try:
-            return _Outcome(files, work(files), warnings, None)
+            return _Outcome(files, work([here / x for x in files]), warnings, None)
         except Exception as error:
             return _Outcome(files, None, warnings, explain(error))
 

@@ -352,7 +352,7 @@ def _follow_bms(history: History, soc: Floats) -> pd.DataFrame:
 
 def _check_bms(by_bms: pd.DataFrame, measured: pd.DataFrame) -> pd.DataFrame:
     """Drop a BMS's figures if the log contradicts them: some never learn a fade."""
-    both = by_bms.join(measured, "period", "inner", rsuffix="_measured")
+    both = by_bms.join(measured.add_suffix("_measured"), on="period", how="inner")
     agrees = both["capacity"].between(
         both["capacity_lower_measured"], both["capacity_upper_measured"]
     )

@@ -50,9 +50,9 @@ def test_the_charger_s_voltage_may_be_given():
 @pytest.mark.parametrize("name", BANKS)
 def test_the_labels_know_their_own_error(name):
     X, y = solar_log(name, DULL + BRIGHT, offset=0.002)
-    _, soc, std = solve_labels(ordered(X), CAPACITY, None)
-    assert std < 0.04
-    assert np.mean(np.abs(soc - y) < 1.645 * std) > 0.8
+    labels = solve_labels(ordered(X), CAPACITY, None)
+    assert labels.std < 0.04
+    assert np.mean(np.abs(labels.soc - y) < 1.645 * labels.std) > 0.8
 
 
 def test_a_sag_under_load_is_no_measure_of_the_capacity():
