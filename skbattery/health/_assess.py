@@ -101,9 +101,9 @@ def assess(
     >>> from skbattery.datasets import make_discharges
     >>> from skbattery.health import assess
     >>> log, _ = make_discharges(1, c_rates=[0.5], random_state=0)
-    >>> row = assess(log, capacity=3.3).iloc[-1]
+    >>> row = assess(log, capacity=3.75).iloc[-1]
     >>> row["source"], f"{row['capacity']:.1f} Ah", f"{row['soh']:.0%}"
-    ('discharge', '3.0 Ah', '90%')
+    ('discharge', '3.0 Ah', '80%')
     """
     period = WEEK if period is None else check_positive(period, "period")
     check_fraction(threshold, "threshold")

@@ -60,7 +60,10 @@ def test_a_sag_under_load_is_no_measure_of_the_capacity():
     lowest = y.idxmin()
     X.loc[lowest - 2 : lowest, "voltage"] *= 0.88
     with pytest.warns(DataWarning, match="capacity was (guessed|taken) as"):
-        assert solve_labels(ordered(X), None, None).std > 0.05
+        model = small("KalmanSOC").fit(X)
+    lower, upper = np.transpose(model.predict_interval(X))
+    assert model.summary_["capacity_is_assumed"]
+    assert y.between(lower, upper).mean() > 0.9
 
 
 def bms(fault, X, y):
@@ -79,8 +82,8 @@ def bms(fault, X, y):
 def test_a_bms_s_labels_are_repaired(fault):
     X, y = solar_log("LFP", DULL * 2 + (0.4,))
     with pytest.warns(DataWarning, match="counted afresh from the full charges"):
-        _, soc, std = repair_labels(ordered(X), bms(fault, X, y), None)
-    assert rmse(soc, y) < min(0.02, 2 * std)
+        labels = repair_labels(ordered(X), bms(fault, X, y), None)
+    assert rmse(labels.soc, y) < min(0.02, 2 * labels.std)
 
 
 def test_a_drift_with_no_full_charge_is_warned_of():
