@@ -1,15 +1,17 @@
-"""Draw the manual's two pictures of real data, into doc/images."""
+"""Draw the manual's pictures of real data, into doc/images."""
 
 import warnings
 from pathlib import Path
 
 import pandas as pd
+from matplotlib import colormaps
 from matplotlib.figure import Figure
 
 from skbattery.exceptions import DataWarning
 from skbattery.physics import CoulombCounter, KalmanSOC
 from skbattery.plot import plot_states
 from skbattery.plot._style import BLUE, GREY, ORANGE, finish
+from skbattery.preprocessing import differential_voltage, incremental_capacity
 
 from ._common import SIGNALS, data_file, load_split
 from ._firmware import lives
@@ -56,4 +58,18 @@ def idea() -> None:
     figure.savefig(IMAGES / "filter.png", dpi=100)
 
 
-PARTS = {"life": life, "idea": idea}
+def slopes() -> None:
+    """dQ/dV and dV/dQ of one cell's slow charges, over its life."""
+    log = pd.read_parquet(data_file("curves/p45b_checkups.parquet"))
+    figure = Figure((9, 3.8), layout="constrained")
+    left, right = figure.subplots(1, 2)
+    for ax, slope in (left, incremental_capacity), (right, differential_voltage):
+        for (_, cycle), curve in slope(log).iterrows():
+            ax.plot(curve, color=colormaps["viridis"](cycle / 900), lw=1, label=cycle)
+    finish(left, "Voltage (V)", "dQ/dV (Ah/V)").set_xlim(3.0, 4.2)
+    finish(right, "Charge (Ah)", "dV/dQ (V/Ah)").set_ylim(0, 0.8)
+    left.legend(title="Cycle", frameon=False, ncols=2, fontsize="small")
+    figure.savefig(IMAGES / "slopes.png", dpi=100)
+
+
+PARTS = {"life": life, "idea": idea, "slopes": slopes}

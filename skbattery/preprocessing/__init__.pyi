@@ -1,4 +1,6 @@
 from ._cycles import summarize_cycles as summarize_cycles
+from ._differential import differential_voltage as differential_voltage
+from ._differential import incremental_capacity as incremental_capacity
 from ._early_life import summarize_early_life as summarize_early_life
 from ._history import LagFeatures as LagFeatures
 from ._history import RollingFeatures as RollingFeatures

@@ -61,6 +61,15 @@ def voltage_before(run: Run, first: int, least_current: float) -> float:
     ]
 
 
+def find_top(voltage: Floats, current: Floats) -> tuple[int, int]:
+    """Return a charge's first row near its top voltage, and last of full current."""
+    # The constant-voltage phase starts when the current leaves the level that it had
+    # on reaching the top voltage.
+    at_top = int(np.argmax(voltage >= voltage.max() * (1 - _CV_BAND)))
+    is_full = current[at_top:] >= 0.98 * current[at_top]
+    return at_top, at_top + np.flatnonzero(is_full)[-1]
+
+
 def describe_charge(
     run: Run, rows: Ints, top: float, edges: Floats, least_current: float, partial: bool
 ) -> list[float]:
@@ -73,10 +82,7 @@ def describe_charge(
             current[0] - run.current[first - 1]
         )
 
-    # The constant-voltage phase starts when the current leaves the level that it had
-    # on reaching the top voltage.
-    at_top = int(np.argmax(voltage >= voltage.max() * (1 - _CV_BAND)))
-    cc_end = at_top + np.flatnonzero(current[at_top:] >= 0.98 * current[at_top])[-1]
+    _, cc_end = find_top(voltage, current)
     before = max(first - 1, 0)
     began = run.time[first if run.after_gap[first] else before]
     taken = run.charge[rows] - run.charge[before]
@@ -144,6 +150,7 @@ class ChargeHistory:
         self.charges: deque[float] = deque(maxlen=5)
         self.current = self.highest = self.last_end = 0.0
         self.lowest: float | None = None  # of the discharge since the last charge
+        self.described: Ints | None = None  # the rows of the last cycle's charge
 
     @property
     def lacks_top(self) -> bool:
@@ -157,7 +164,7 @@ class ChargeHistory:
 
     def describe(self, rows: slice) -> list[float]:
         """Return the features, then the flags for missing, partial and doubled."""
-        run = self.run
+        run, self.described = self.run, None
         least = LEAST_CURRENT * max(self.current, run.current[rows].max(initial=0))
         charges = find_charges(run, rows, least)
         sizes = np.array([charge_taken(run, charge) for charge in charges])
@@ -166,6 +173,7 @@ class ChargeHistory:
             return [np.nan] * self.n_features + [True, False, False]
         chosen = np.flatnonzero(sizes >= 0.7 * sizes.max())[-1]
         charge, size = charges[chosen], sizes[chosen]
+        self.described = charge
 
         voltage, start = run.voltage[charge], voltage_before(run, charge[0], least)
         end = max(np.median(voltage[-3:]), np.quantile(voltage, 0.9))

@@ -31,7 +31,14 @@ from .._utils.options import option
 from .._utils.params import check_positive
 from ..exceptions import DataError
 from ._capacities import Capacities, measure_capacities
-from ._charges import LEAST_CURRENT, ChargeHistory, Run, feature_names, find_charges
+from ._charges import (
+    LEAST_CURRENT,
+    ChargeHistory,
+    Run,
+    feature_names,
+    find_charges,
+    find_top,
+)
 
 _MOST_CHARGES = 3  # between two discharges; more means that discharges went unlogged
 _FEWEST_IN_USE = 3  # discharges; a log with fewer is a test, and is taken at its word
@@ -189,11 +196,26 @@ def discharge_curves(log: pd.DataFrame) -> Iterator[tuple[Any, dict[int, Floats]
         yield label, curves
 
 
+def charge_curves(log: pd.DataFrame) -> Iterator[tuple[Any, Floats, Floats, Floats]]:
+    """Yield each charge's run and cycle, and its V, A and Ah until constant voltage."""
+    ordered = _read(log)
+    for label, (run, _, numbers) in zip(
+        ordered.labels, _runs(ordered, []), strict=True
+    ):
+        history = ChargeHistory(run, None, None, 0)
+        for number, before, _ in _cycles(run, numbers, label):
+            history.describe(before)
+            if (rows := history.described) is not None:
+                at_top, cc_end = find_top(run.voltage[rows], run.current[rows])
+                if cc_end < len(rows) - 1:  # a charger eases off near its limit
+                    rows = rows[: max(at_top, 1)]
+                taken = run.charge[rows] - run.charge[max(rows[0] - 1, 0)]
+                yield (label, number), run.voltage[rows], run.current[rows], taken
+
+
 def _read(log: pd.DataFrame) -> Log:
     if not has_names(log := as_pandas(log)):
-        raise DataError(
-            "summarize_cycles needs a DataFrame with time, voltage and current."
-        )
+        raise DataError("The log must be a DataFrame with time, voltage and current.")
     log = take_cycles(take_names(log, ["time", *SIGNALS]))
     if "cycle" in log.index.names:
         log = log.reset_index("cycle", drop="cycle" in log)
