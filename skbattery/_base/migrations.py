@@ -332,6 +332,7 @@ def _network_from_3(state: State) -> None:
     names = dict(enumerate(state.get("feature_names_in_", ["", "", "temperature"])))
     is_temperature = ["temperature" in names.get(k, "") for k in range(len(scale))]
     state["is_muted_"] = np.isinf(scale) | (is_temperature & (scale > high - low))
+    state["input_range_"] = np.outer([-inf, inf], np.ones(len(scale)))
     state["seed_"] = 0
     state["epochs_"] = [{"train_loss": loss} for loss in state["loss_curve_"]]
     for epoch, loss in zip(

@@ -395,6 +395,9 @@ class _NetworkRegressor(RegressorMixin, _Network):
         if weights is not None:
             y = np.column_stack([y, weights / weights[weights > 0].mean()])
         self._train(log, y, target, resume=resume)
+        ends = [log.values.min(axis=0), log.values.max(axis=0)]
+        ends += list(self.input_range_) if resume else []
+        self.input_range_: Floats = np.array([np.min(ends, 0), np.max(ends, 0)])
         return self
 
     def partial_fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:

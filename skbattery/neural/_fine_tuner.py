@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from copy import deepcopy
+from dataclasses import replace
 from fnmatch import fnmatch
 from functools import partial
 from numbers import Integral
@@ -24,6 +25,7 @@ from .._contract import (
     Log,
     as_pandas,
     bears_scaler_mark,
+    check_ranges,
     find_axis,
     fitted_names,
     guess_names,
@@ -53,7 +55,8 @@ class FineTuner(RegressorMixin, BatteryEstimator):
     cells in series, and scales the current so that the network's answers follow ``y``
     best, which allows for another capacity and resistance. Temperature keeps its
     meaning. Then it trains gently, so that what the network knew of other conditions
-    is kept.
+    is kept. The features that a Pipeline adds to a log, such as the mean current, are
+    held within the range of both fits, with a warning if they go well beyond it.
 
     Unlike ``warm_start``, it keeps the weights through ``clone``, and so works in
     cross-validation, searches and :func:`~skbattery.model_selection.compare`.
@@ -157,7 +160,7 @@ class FineTuner(RegressorMixin, BatteryEstimator):
                 f"that ends in one; got {self.estimator!r}. Fit it on the old cell."
             )
         self.estimator_ = deepcopy(self.estimator)
-        *before, network = _steps(self.estimator_)
+        network = _steps(self.estimator_)[-1]
         log = self._validate(X, reset=True)
         y = log.restore(log.target(y, multi_output=True))
         self.frozen_ = _choose_weights(self.freeze, network)
@@ -166,9 +169,7 @@ class FineTuner(RegressorMixin, BatteryEstimator):
         self._match(log, y, counts)
 
         with own_data():  # it has been checked, in the user's units
-            inputs = self._converted(log)
-            for step in before:
-                inputs = step.transform(inputs)
+            inputs = self._network_inputs(log)
             n_batches = network._count_batches(inputs)
         own = ("optimizer", "weight_decay", "random_state")
         rate = _RATE * (10 if network.is_muted_.any() else 1)
@@ -204,7 +205,10 @@ class FineTuner(RegressorMixin, BatteryEstimator):
             held = np.minimum(log["temperature"], self.highest_temperature_)
             log = log.assign("temperature", held)
         with own_data():
-            answers = self.estimator_.predict(self._converted(log))
+            inputs = self._network_inputs(log)
+        inputs = self._hold_features(inputs, log)
+        with own_data():
+            answers = _steps(self.estimator_)[-1].predict(inputs)
         return answers.reshape(len(log), *self.output_shape_) / self.target_gain_
 
     @property
@@ -234,6 +238,33 @@ class FineTuner(RegressorMixin, BatteryEstimator):
         if log.named and keys:  # a step of scikit-learn's was given them as columns
             return table.reset_index(keys)[wanted]
         return table
+
+    def _network_inputs(self, log: Log) -> Any:
+        inputs = self._converted(log)
+        for step in _steps(self.estimator_)[:-1]:
+            inputs = step.transform(inputs)
+        return inputs
+
+    def _hold_features(self, inputs: Any, signals: Log) -> Any:
+        """Keep what the Pipeline adds to a log within the range of both fits.
+
+        Each reading of a long charge is like one of a braking pulse, but their mean is
+        like nothing in a drive, and a network's answer to it is arbitrary.
+        """
+        network = _steps(self.estimator_)[-1]
+        n_added = network.n_features_in_ - len(signals.columns)
+        if signals.axis == "cycle" or n_added <= 0:  # an ageing cell must extrapolate
+            return inputs
+        with own_data():
+            log = network._validate(inputs)
+        is_added = np.arange(len(log.columns)) >= len(signals.columns)
+        if log.named and set(signals.columns) <= set(log.columns):
+            is_added = ~np.isin(log.columns, signals.columns)
+        low, high = np.where(is_added, network.input_range_, [[-np.inf], [np.inf]])
+        names = tuple(f"{name}, in the old cell's terms," for name in log.columns)
+        ranges = {names[k]: (low[k], high[k]) for k in np.flatnonzero(is_added)}
+        check_ranges(replace(log, columns=names), ranges, learned=names)
+        return log.output(log.values.clip(low, high), log.columns)
 
     def _match(self, log: Log, y: Floats, counts: NDArray[np.bool_]) -> None:
         """Find what takes the new cell's readings into the old cell's terms."""

@@ -2,6 +2,7 @@ import copy
 from functools import cache
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.base import clone
@@ -70,6 +71,21 @@ def test_units_and_cells_in_series_make_no_difference(scaled, volts, tolerance):
     assert rmse(model.predict(other) / 100, usual) < tolerance
     with pytest.warns(DataWarning, match="Check that it is in"):
         model.predict(X)
+
+
+def test_a_load_that_neither_fit_had_is_held_in_range_and_pointed_out():
+    X, y = drives(1, (25,))
+    model = tuner().fit(X, y)
+    # A long charge, at a current that the drives reach only in braking.
+    charge = X.assign(current=3.9, voltage=3.9)
+    with pytest.warns(DataWarning, match="^current_mean_500, in the old cell's terms"):
+        answers = model.predict(charge)
+    rolling, network = model.estimator_
+    old = rolling.transform(drives(9, (0, 25, 40), seed=0)[0])
+    both = pd.concat([old, rolling.transform(X * model.input_gain_)])
+    features = rolling.transform(charge * model.input_gain_)
+    features["current_mean_500"] = both["current_mean_500"].max()
+    assert_allclose(answers, network.predict(features), atol=1e-6)
 
 
 def test_fahrenheit_is_pointed_out():
