@@ -8,9 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator, TransformerMixin
+from sklearn.compose import TransformedTargetRegressor
 from sklearn.dummy import DummyRegressor
-from sklearn.ensemble import ExtraTreesRegressor, RandomForestRegressor
-from sklearn.linear_model import LinearRegression
+from sklearn.ensemble import ExtraTreesRegressor, RandomForestRegressor, VotingRegressor
+from sklearn.kernel_ridge import KernelRidge
+from sklearn.linear_model import LinearRegression, RidgeCV
+from sklearn.model_selection import GroupKFold
 from sklearn.multioutput import MultiOutputRegressor
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer, StandardScaler
@@ -22,10 +25,16 @@ from skbattery.datasets import make_ageing
 from skbattery.ensemble import SOHRegressor
 from skbattery.exceptions import DataWarning
 from skbattery.metrics import errors_by, share_within
-from skbattery.model_selection import EarlyLifeSplit, RunKFold
+from skbattery.model_selection import EarlyLifeSplit, RunKFold, compare
 from skbattery.neural import CNNBiLSTMAttentionRegressor, CNNRegressor, ELMRegressor
 from skbattery.physics import KalmanSOC
-from skbattery.preprocessing import LagFeatures, make_horizons, summarize_cycles
+from skbattery.preprocessing import (
+    LagFeatures,
+    differential_voltage,
+    incremental_capacity,
+    make_horizons,
+    summarize_cycles,
+)
 from skbattery.svm import RVMRegressor
 
 from ._common import SIGNALS, data_file, show
@@ -369,7 +378,84 @@ def few_cells() -> None:
     show("RMSE", pd.DataFrame(rows).rename_axis("cycles"))
 
 
+def slopes() -> None:
+    """What a coarse voltage does to dQ/dV and dV/dQ."""
+    log = pd.read_parquet(data_file("curves/p45b_checkups.parquet"))
+    table: dict[str, dict[str, float]] = {}
+    for slope in incremental_capacity, differential_voltage:
+        exact = slope(log)
+        for step in 0.001, 0.005, 0.01, 0.02:
+            coarse = log.assign(voltage=step * (log["voltage"] / step).round())
+            change = np.abs(slope(coarse, grid=exact.columns) / exact - 1)
+            median, high = 100 * np.nanquantile(change, [0.5, 0.95])
+            table[f"{1000 * step:g} mV"] = table.get(f"{1000 * step:g} mV", {}) | {
+                f"{slope.__name__}, median": median,
+                f"{slope.__name__}, 95th percentile": high,
+            }
+    show("Change, %", pd.DataFrame(table).rename_axis("curve"), digits=1)
+
+
+def _polar(spectra: pd.DataFrame) -> np.ndarray:
+    z = spectra.filter(regex="^re_") + 1j * spectra.filter(regex="^im_").to_numpy()
+    return np.column_stack([np.log(np.abs(z)), np.angle(z), spectra["temperature"]])
+
+
+def _impedance_models() -> dict[str, Any]:
+    def smooth(regressor: Any) -> Any:
+        scaled = make_pipeline(StandardScaler(), regressor)
+        return TransformedTargetRegressor(scaled, transformer=StandardScaler())
+
+    trees = ExtraTreesRegressor(max_features=0.3)
+    kernel = smooth(KernelRidge(kernel="rbf", gamma=0.003, alpha=0.001))
+    polar = {
+        "ridge": smooth(RidgeCV(np.logspace(-3, 2, 6))),
+        "extra trees": trees,
+        "kernel ridge": kernel,
+        "the mean of both": VotingRegressor([("trees", trees), ("kernel", kernel)]),
+    }
+    return {
+        "mean": DummyRegressor(),
+        "extra trees": trees,
+        "SOHRegressor": SOHRegressor(),
+        **{
+            f"polar, {name}": make_pipeline(FunctionTransformer(_polar), model)
+            for name, model in polar.items()
+        },
+    }
+
+
+def impedance() -> None:
+    """SOH from one spectrum and its temperature, on the split of Gasper et al."""
+    table = pd.read_parquet(data_file("curves/eis_denso.parquet"))
+    # Each spectrum is a run, since the order of a cell's rows would tell its age.
+    X = table.filter(regex="^(re_|im_|temperature)").assign(run=table.index, cycle=1)
+    X, y = X.set_index(["run", "cycle"]), table["soh"].to_numpy()
+    train, test = (np.flatnonzero(table["split"] == name) for name in ("train", "test"))
+    folds = GroupKFold(7).split(train, groups=table["run"].iloc[train])
+    splits = {
+        "training cells, held out": [(train[a], train[b]) for a, b in folds],
+        "test cells": [(train, test)],
+    }
+    results = {
+        name: compare(_impedance_models(), X, y, cv=cv, seeds=n_seeds)
+        for (name, cv), n_seeds in zip(splits.items(), (1, 3), strict=True)
+    }
+    errors = pd.DataFrame({name: 100 * each["mae"] for name, each in results.items()})
+    tested = 100 * results["test cells"]
+    show("MAE, SOH points", errors.join(tested[["mae_std", "coverage"]]))
+
+
 PARTS = {
     part.__name__: part
-    for part in (nasa, service, batches, protocols, few_cells, grid, rivals)
+    for part in (
+        nasa,
+        service,
+        batches,
+        protocols,
+        few_cells,
+        grid,
+        rivals,
+        slopes,
+        impedance,
+    )
 }
