@@ -39,7 +39,7 @@ errors.round(1)
 # %%
 # From scratch, the network knows only the temperature that it saw. The filter needs no
 # pretraining. These two cells differ only in size, which flatters the network: on
-# :doc:`real cells <../benchmarks/transfer>` the filter is as good or better.
+# :doc:`real cells <../benchmarks/transfer>` the filter is often the better.
 
 errors.columns = [f"{name[5:-1]} °C" for name in errors]
 ax = errors.T.plot.bar(rot=0, logy=True, ylabel="RMSE (% SOC)")

@@ -107,8 +107,8 @@ def _coverage(folds: list[Any]) -> dict[str, float]:
     truth, bounds, _ = _scored(folds, "interval")
     lower, upper = bounds[:, 0::2], bounds[:, 1::2]
     return {
-        "coverage": np.mean((lower <= truth) & (truth <= upper)),
-        "interval_width": np.mean(upper - lower),
+        "coverage": float(np.mean((lower <= truth) & (truth <= upper))),
+        "interval_width": float(np.mean(upper - lower)),
     }
 
 
