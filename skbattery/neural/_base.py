@@ -295,6 +295,9 @@ class _Network(TrainingParameters, BatteryEstimator, metaclass=ABCMeta):
                 losses = _curve(epochs, "valid_loss") or [epochs[-1]["train_loss"]]
                 starts.append((min(losses), start[0], epochs, module))
         _, seed, epochs, module = min(starts, key=lambda start: start[0])
+        ends = [log.values.min(axis=0), log.values.max(axis=0)]
+        ends += list(self.input_range_) if resume else []
+        self.input_range_: Floats = np.array([np.min(ends, 0), np.max(ends, 0)])
         self.seed_: int = seed
         self.epochs_: list[dict[str, Any]] = (self.epochs_ if resume else []) + epochs
         self.loss_curve_ = _curve(epochs, "train_loss")
@@ -395,9 +398,6 @@ class _NetworkRegressor(RegressorMixin, _Network):
         if weights is not None:
             y = np.column_stack([y, weights / weights[weights > 0].mean()])
         self._train(log, y, target, resume=resume)
-        ends = [log.values.min(axis=0), log.values.max(axis=0)]
-        ends += list(self.input_range_) if resume else []
-        self.input_range_: Floats = np.array([np.min(ends, 0), np.max(ends, 0)])
         return self
 
     def partial_fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:

@@ -55,7 +55,7 @@ def incremental_capacity(
     --------
     >>> import numpy as np, pandas as pd
     >>> from skbattery.preprocessing import incremental_capacity
-    >>> time = np.arange(0, 7200, 10)
+    >>> time = np.arange(7200)
     >>> voltage = np.round(3.2 + time / 7200, 2)  # 2 Ah over 1 V, in steps of 10 mV
     >>> log = pd.DataFrame({"time": time, "voltage": voltage, "current": 1.0})
     >>> incremental_capacity(log, grid=[3.0, 3.5, 4.0]).round(1).to_numpy()
@@ -95,7 +95,7 @@ def differential_voltage(
     --------
     >>> import numpy as np, pandas as pd
     >>> from skbattery.preprocessing import differential_voltage
-    >>> time = np.arange(0, 7200, 10)
+    >>> time = np.arange(7200)
     >>> voltage = np.round(3.2 + time / 7200, 2)  # 1 V over 2 Ah, in steps of 10 mV
     >>> log = pd.DataFrame({"time": time, "voltage": voltage, "current": 1.0})
     >>> differential_voltage(log, grid=[0.5, 1.5, 2.5]).round(1).to_numpy()
