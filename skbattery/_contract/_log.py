@@ -211,6 +211,18 @@ class Log:
         ]
         return make_frame(kind, rows, columns, self.source.index, keys)
 
+    def origins(self) -> list[Any]:
+        """Return what a time of 0 stands for in each run, such as a date; or None."""
+        clock = self.caller_index().get_level_values(-1)
+        if clock.dtype.kind in "mM":
+            return [clock.min() - pd.Timedelta(seconds=self.time.min())] * self.n_runs
+        files = getattr(self.source, "attrs", {}).get("files", ())
+        known = {run: x["origin"] for x in files for run in x.get("runs", ())}
+        return [
+            None if x is None else pd.Timestamp(x, unit="s").round("ms")
+            for x in map(known.get, self.labels)
+        ]
+
     def caller_index(self) -> pd.Index:
         """Return the run and time of each row, in the caller's order and types."""
         if self.source is None:

@@ -92,7 +92,7 @@ class Predictor:
         if self.task not in ("soh", "life"):
             _check_ranges(model, table)
         if figure is not None:
-            _draw_states(estimates, figure)
+            _draw_states(estimates, table, figure)
         estimates = estimates.assign(
             **{KEPT + name: table[name].array for name in kept}
         )
@@ -121,13 +121,15 @@ def _load(path: Path, digest: str) -> Any:
     return open_model(path)
 
 
-def _draw_states(states: Any, path: Path) -> None:
+def _draw_states(states: Any, log: Any, path: Path) -> None:
     from matplotlib.figure import Figure
 
     from ..plot import plot_cells, plot_gauge, plot_states
 
+    states = states.copy(deep=False)
+    states.attrs["files"] = log.attrs["files"]  # they hold the dates
     if "display_soc" in states:
-        figure = Figure((8, 6), layout="constrained")
+        figure = Figure((11, 6), layout="constrained")
         plot_gauge(states, ax=figure.subplots(3, sharex=True))
     elif "flags" in states.attrs:
         figure = Figure((8, 4), layout="constrained")

@@ -110,17 +110,6 @@ def _check(table: Any) -> Log:
 def _split_runs(log: Log) -> list[tuple[pd.DataFrame, Any]]:
     """Return each run's rows with their time in s, and what a time of 0 stands for."""
     source: Any = log.source
-    clock = log.caller_index().get_level_values(-1)
-    if clock.dtype.kind in "mM":
-        zero = clock.min() - pd.Timedelta(seconds=log.time.min())
-        zeros = [zero] * log.n_runs
-    else:
-        files = source.attrs.get("files", ())
-        origins = {run: x["origin"] for x in files for run in x.get("runs", ())}
-        known = (origins.get(label) for label in log.labels)
-        zeros = [
-            None if x is None else pd.Timestamp(x, unit="s").round("ms") for x in known
-        ]
     others = source.drop(columns=["run", "time"], errors="ignore").select_dtypes(
         "number"
     )
@@ -128,7 +117,10 @@ def _split_runs(log: Log) -> list[tuple[pd.DataFrame, Any]]:
     others = others if log.order is None else others.iloc[log.order]
     others = others.assign(time=log.time, **{name: log[name] for name in log.columns})
     others.attrs = {}
-    return [(others[rows], zero) for rows, zero in zip(log.runs(), zeros, strict=True)]
+    return [
+        (others[rows], zero)
+        for rows, zero in zip(log.runs(), log.origins(), strict=True)
+    ]
 
 
 def _are_files(log: Log) -> bool:

@@ -4,10 +4,19 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 
 from ..exceptions import DataError
-from ._style import BLUE, GREEN, GREY, ORANGE, SKY, VERMILION, finish, get_axes
+from ._style import (
+    BLUE,
+    GREEN,
+    GREY,
+    ORANGE,
+    SKY,
+    VERMILION,
+    finish,
+    get_axes,
+    label_time,
+)
 
 _SOURCES = {
     "discharge": ("full discharge", BLUE, "o"),
@@ -70,12 +79,8 @@ def plot_health(
     unit, size = ("kWh", 1000) if daily.max() > 1000 else ("Wh", 1)
     bottom.plot(x, daily / size, ".-", color=BLUE)
     bottom.set_ylim(0, 1.3 * daily.max() / size or 1)
-    finish(bottom, "" if is_dated else "Time (days)", f"Drawn ({unit}/day)")
-    if is_dated:
-        bottom.xaxis.set_major_locator(dates := AutoDateLocator(minticks=3, maxticks=8))
-        bottom.xaxis.set_major_formatter(ConciseDateFormatter(dates))
-        if len(x) == 1:
-            bottom.set_xlim(
-                x[0] - np.timedelta64(4, "D"), x[0] + np.timedelta64(4, "D")
-            )
+    finish(bottom, "", f"Drawn ({unit}/day)")
+    label_time(bottom, "" if is_dated else "Time (days)")
+    if is_dated and len(x) == 1:
+        bottom.set_xlim(x[0] - np.timedelta64(4, "D"), x[0] + np.timedelta64(4, "D"))
     return axes

@@ -11,10 +11,12 @@ from ._style import (
     BLUE,
     COLOURS,
     GREEN,
+    dated_time,
     elapsed_time,
     extremes,
     finish,
     get_axes,
+    label_time,
     line_maker,
 )
 
@@ -48,7 +50,7 @@ def plot_states(states: pd.DataFrame, X: Any = None, *, ax: Any = None) -> Any:
         around the capacity is two standard deviations to either side.
     X : DataFrame, optional
         The log, for its run and time, if ``states`` does not have them. Runs are drawn
-        end to end.
+        on their dates, or else end to end.
     ax : four matplotlib Axes, optional
         By default, those of a new figure.
 
@@ -60,7 +62,7 @@ def plot_states(states: pd.DataFrame, X: Any = None, *, ax: Any = None) -> Any:
     names = [*_STATE_LABELS, "capacity_std"]
     log, values = _read(states, X, names, "KalmanSOC or HybridSOC")
     values["soc"] = values["soc"] * (100 if np.nanmax(values["soc"]) <= 1.5 else 1)
-    time, time_label = elapsed_time(log)
+    time, time_label = dated_time(log)
     rows = extremes(*(np.nan_to_num(values[name]) for name in ("soc", "capacity")))
     drawn = line_maker(log, rows)
     x = drawn(time)
@@ -71,7 +73,7 @@ def plot_states(states: pd.DataFrame, X: Any = None, *, ax: Any = None) -> Any:
         if name == "capacity":
             band = (values[name] + n * values["capacity_std"] for n in (-2, 2))
             panel.fill_between(x, *map(drawn, band), color=BLUE, alpha=0.2, linewidth=0)
-    axes[-1].set_xlabel(time_label)
+    label_time(axes[-1], time_label)
     return axes
 
 
@@ -85,7 +87,7 @@ def plot_gauge(gauge: pd.DataFrame, X: Any = None, *, ax: Any = None) -> Any:
         Its bounds are drawn, if it has any.
     X : DataFrame, optional
         The log, for its run and time, if ``gauge`` does not have them. Runs are drawn
-        end to end.
+        on their dates, or else end to end.
     ax : three matplotlib Axes, optional
         By default, those of a new figure.
 
@@ -95,14 +97,16 @@ def plot_gauge(gauge: pd.DataFrame, X: Any = None, *, ax: Any = None) -> Any:
         From the top.
     """
     log, values = _read(gauge, X, list(_GAUGE_LINES), "predict_gauge")
-    time, time_label = elapsed_time(log)
+    time, time_label = dated_time(log)
     drawn = line_maker(log, extremes(*(np.nan_to_num(values[x]) for x in _GAUGE_LINES)))
     x = drawn(time)
-    axes = get_axes(ax, len(_GAUGE_LABELS), sharex=True, figsize=(8, 6))
+    axes = get_axes(ax, len(_GAUGE_LABELS), sharex=True, figsize=(11, 6))
     for name, (panel, factor, colour) in _GAUGE_LINES.items():
         label = name.removeprefix("time_").replace("_", " ")
         line = factor * drawn(values[name])
-        axes[panel].plot(x, line, color=colour, linewidth=1, label=label)
+        # A time leaps wherever the current nears 0, so its points are not joined.
+        style = "." if name.startswith("time") else "-"
+        axes[panel].plot(x, line, style, color=colour, lw=1, ms=1.5, label=label)
         if f"{name}_lower" in values:
             band = (factor * drawn(values[f"{name}_{x}"]) for x in ("lower", "upper"))
             axes[panel].fill_between(x, *band, color=colour, alpha=0.2, linewidth=0)
@@ -111,9 +115,11 @@ def plot_gauge(gauge: pd.DataFrame, X: Any = None, *, ax: Any = None) -> Any:
     # The first forecasts of a light load would dwarf the rest.
     times = np.append(values["time_to_empty"], values["time_to_full"]) / 3600
     if (times > 0).any():
-        axes[-1].set_ylim(0, 1.5 * np.quantile(times[times > 0], 0.95))
-    axes[-1].legend(frameon=False)
-    axes[-1].set_xlabel(time_label)
+        axes[-1].set_ylim(0, 1.6 * np.quantile(times[times > 0], 0.85))
+    axes[0].set_ylim(0, 102)
+    above = {"loc": "lower right", "bbox_to_anchor": (1, 0.97), "ncols": 2}
+    axes[-1].legend(frameon=False, markerscale=6, **above)
+    label_time(axes[-1], time_label)
     return axes
 
 

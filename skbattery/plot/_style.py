@@ -4,7 +4,9 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter, date2num
 
 from .._contract import Floats, Ints, Log
 
@@ -74,3 +76,23 @@ def elapsed_time(log: Log) -> tuple[Floats, str]:
     elapsed = np.cumsum(steps)
     unit, seconds = ("days", 86_400) if elapsed[-1] > 5 * 86_400 else ("h", 3600)
     return elapsed / seconds, f"Time ({unit})"
+
+
+def dated_time(log: Log) -> tuple[Floats, str]:
+    """Return each row's date and no label; or do as above, if runs lack dates."""
+    origins = log.origins()
+    if all(isinstance(each, pd.Timestamp) for each in origins):
+        days = date2num([each.tz_localize(None) for each in origins])[log.run]
+        days += log.time / 86_400
+        firsts, lasts = np.sort([days[log.starts[:-1]], days[log.starts[1:] - 1]])
+        if (firsts[1:] >= lasts[:-1]).all():  # runs that overlap would hide each other
+            return days, ""
+    return elapsed_time(log)
+
+
+def label_time(ax: Axes, label: str) -> None:
+    """Label a time axis. With no label, it has dates."""
+    ax.set_xlabel(label)
+    if not label:
+        ax.xaxis.set_major_locator(dates := AutoDateLocator(minticks=3, maxticks=9))
+        ax.xaxis.set_major_formatter(ConciseDateFormatter(dates))
