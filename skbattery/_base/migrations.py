@@ -313,6 +313,19 @@ def _counter_from_2(state: State) -> None:
         state["full_rule_"], state["full_voltage_"] = None, nan
 
 
+_GAUGE_UNTIL_3 = (
+    "block_rate", "longest_pause", "braking_time", "new_duty", "change_share",
+    "period_std", "power_prior", "miss_span",
+)  # fmt: skip
+_GAUGE_SINCE_3 = {
+    "rest_rate": 0.001, "slack": 0.15, "change_time": 20.0, "change_swings": 3.0,
+    "largest_swing": 0.08, "longest_lull": 10_800.0,
+    "block_load": 0.8, "swing_variance": 0.3, "held": 0.003, "near_stop": 0.03,
+    "display_reset": 0.07, "display_wait": 1800.0, "display_reserve": 0.05,
+    "stop_soc": -1.0,
+}  # fmt: skip
+
+
 def _filter_from_3(state: State) -> None:
     if "filter_" in state:  # a model of format 2 may have been saved again since
         engine = "legacy" if "processes" in state["filter_"] else "bank"
@@ -320,6 +333,31 @@ def _filter_from_3(state: State) -> None:
         added = {"engine": engine, "capacity_errors": errors}
         state["filter_"] = state["filter_"] | added
         state["summary_"] = state["summary_"] | {"capacity_is_assumed": None}
+    if state.get("gauge_"):
+        lowest_soc = state["summary_"]["ranges"]["soc"][0]
+        state["gauge_"] = _gauge_from_3(state["gauge_"], lowest_soc)
+
+
+def _gauge_from_3(gauge: State, lowest_soc: float) -> State:
+    c = {k: v for k, v in gauge["settings"].items() if k not in _GAUGE_UNTIL_3}
+    c |= _GAUGE_SINCE_3
+    if lowest_soc > 0.1 and c["cutoff"] > 0.84 * c["level"]:  # it never met a cut-off
+        c["cutoff"], gauge = 0.84 * c["level"], gauge | {"floors": np.zeros(1)}
+    return gauge | {"settings": c, "charge_currents": np.full(1, 100 * c["capacity"])}
+
+
+def _stream_from_3(state: State) -> None:
+    for memory in state["_gauge"]["memories"] if state["_gauge"] else ():
+        (history,), (forecast,) = memory["history"], memory["forecast"]
+        way = 1.0 if history["is_charging"] else -1.0 * (history["idle"] <= 300)
+        load = -forecast["current"] if way < 0 else way * history["current"]
+        seconds = max(history["age"], 1.0)
+        blank = dict.fromkeys(("seconds", "charge", "excess", "swing"), 0.0)
+        now = blank | {"seconds": seconds, "charge": load * seconds}
+        now["swing"] = abs(load) * min(seconds, 300.0)  # a pause was part of the load
+        memory["spells"] = [blank, blank, now, blank]
+        history |= {"load": load, "way": way, "error": history["miss"]}
+        forecast |= {"load": load, "period": 0.0, "is_catching_up": 0.0}
 
 
 def _network_from_3(state: State) -> None:
@@ -365,5 +403,9 @@ MIGRATIONS: dict[int, dict[str, Callable[[State], None]]] = {
         "SOCStream": _stream_from_2,
         "_Baseline": _baseline_from_2,
     },
-    3: {"FilteredSOC": _filter_from_3, "_Network": _network_from_3},
+    3: {
+        "FilteredSOC": _filter_from_3,
+        "SOCStream": _stream_from_3,
+        "_Network": _network_from_3,
+    },
 }

@@ -289,6 +289,7 @@ def check_thinning(log: Log, capacity: float, period: float | None = None) -> No
     steps, following = log.steps[rows], log.steps[rows + 1]
     if log.axis is None or not (both := (steps > 0) & (following > 0)).any():
         return
+    _check_sleep(log, capacity)
     # A cycler changes its rate in blocks. Dropped rows change it from row to row.
     ratios, tick = following[both] / steps[both], np.quantile(steps[both], 0.05)
     is_scattered = np.mean((ratios > 1.4) | (ratios < 1 / 1.4)) > 0.15
@@ -308,6 +309,23 @@ def check_thinning(log: Log, capacity: float, period: float | None = None) -> No
             f"Rows seem to be missing: steps average {steps[both].mean():.3g} s where "
             f"{period:.3g} s was expected, and the current changes in between. Counted "
             f"charge may be off by {miscount:.0%} of the capacity. {_PASS_EVERY_ROW}"
+        )
+
+
+def _check_sleep(log: Log, capacity: float) -> None:
+    """Warn if rows come in bursts, and the time between them counts too much charge."""
+    steps, charge = log.steps, log["current"] * log.steps / (3600 * capacity)
+    is_long = (steps[:-1] > 10 * steps[1:]) & (steps[1:] > 0)
+    if not is_long.any():
+        return
+    parts = np.where(np.append(is_long, False), charge, 0.0), np.abs(charge)
+    between, gross = np.add.reduceat(parts, log.starts[:-1], axis=1)
+    if (np.abs(between) > np.maximum(gross / 2, 1)).any():
+        warn(
+            "Rows come in bursts, and each burst's current is taken to flow since the "
+            f"last. That counts {np.abs(between).max():.1f} times the capacity, so the "
+            "SOC and the charge left are wrong. If the device sleeps in between, add a "
+            "row with its sleeping current just before each burst."
         )
 
 

@@ -18,9 +18,15 @@ from .._circuit import (
 from .._contract import Floats, Log
 from .._utils.jit import defaults_of
 from ._circuit import LEAST_DROP
-from ._model import CHARGING, HELD, Constants
+from ._model import CHARGING, Constants
 
-_SHORTEST_DISCHARGE = 0.2  # of the capacity
+_SHORTEST = 0.2  # of the capacity, for a charge or a discharge to be measured
+_LONGEST_PAUSE = 300.0  # s; a longer rest ends either
+_BRIEF = 90.0  # s; so does a longer flow the other way
+_POWER_PRIOR = 0.1  # the variance of a load's power share, before any is seen
+_SHALLOW = 0.1  # in SOC; a log that stays above this may never have met a cut-off
+_USUAL_CUTOFF = 0.84  # of the usual voltage: 3.1 V for NMC, 2.75 for LFP, 1.73 for lead
+_N_BINS = 40
 _NEAR = 0.02  # of the cut-off; a discharge that comes this near has met it
 _END_RATE = 0.03  # C; where a charger usually stops
 _TAIL_POWERS = np.linspace(0.01, 1, 34)  # near 0, the current falls exponentially
@@ -56,6 +62,7 @@ def default_gauge(saved: dict[str, Any], lowest: float) -> dict[str, Any]:
         "full_voltage": float(full[OCV] if np.isnan(charger) else charger),
         "full_soc": known["full_soc"],
         "end_current": _END_RATE * capacity,
+        "stop_soc": -1.0,
         "tail_time": float(ohms * 3600 * capacity / slope),
         "tail_charge": float(ohms * 3600 * capacity / slope),
         "tail_power": float(_TAIL_POWERS[0]),
@@ -64,22 +71,25 @@ def default_gauge(saved: dict[str, Any], lowest: float) -> dict[str, Any]:
         "tail_ohms": ohms,
         "efficiency": 1.0,
     }
-    return {"settings": settings, "floors": np.zeros(1)}
+    any_current = np.full(1, 100.0 * capacity)
+    return {"settings": settings, "floors": np.zeros(1), "charge_currents": any_current}
 
 
 def fit_gauge(
     saved: dict[str, Any], log: Log, soc: Floats, efficiency: float
 ) -> dict[str, Any]:
     """Return ``gauge_``. ``saved`` is ``filter_``."""
-    cutoff = lowest_voltage(log, log["voltage"])
-    c = default_gauge(saved, cutoff)["settings"] | {"efficiency": efficiency}
-    discharges = _find_discharges(log, soc, c["capacity"])
+    gauge = default_gauge(saved, lowest_voltage(log, log["voltage"]))
+    c, discharges = gauge["settings"], _find_spells(log, soc, saved, -1)
+    if soc.min() > _SHALLOW:
+        c["cutoff"] = min(c["cutoff"], _USUAL_CUTOFF * c["level"])
     c |= _measure_loads(log, soc, discharges) | _measure_tail(saved, log, soc, c)
     c["sample_time"] = c["sample_rate"] * 3600 * c["capacity"] / c["usual_load"]
-    return {
-        "settings": c,
-        "floors": _measure_floors(saved, log, soc, discharges, c["cutoff"]),
-    }
+    c["efficiency"] = efficiency
+    gauge["floors"] = _measure_floors(saved, log, soc, discharges, c["cutoff"])
+    if charges := _find_spells(log, soc, saved, 1):
+        gauge["charge_currents"], c["stop_soc"] = _measure_charger(log, soc, charges, c)
+    return gauge
 
 
 def lowest_voltage(log: Log, voltage: Floats) -> float:
@@ -89,17 +99,36 @@ def lowest_voltage(log: Log, voltage: Floats) -> float:
     return float(np.nanquantile(lowest, 0.1, method="higher"))
 
 
-def _find_discharges(log: Log, soc: Floats, capacity: float) -> list[slice]:
-    """Return the rows of each long discharge, with its pauses and its braking."""
-    c, current = Constants, log["current"]
-    draws = current < -c.rest_rate * capacity
-    last = np.maximum.accumulate(np.where(draws | log.openings, np.arange(len(log)), 0))
+def _find_spells(log: Log, soc: Floats, saved: dict[str, Any], way: int) -> list[slice]:
+    """Return the rows of each long charge (1) or discharge (-1), with its pauses."""
+    current = way * log["current"]
+    flows = current > 2 * Constants.rest_rate * saved["settings"]["capacity"]
+    last = np.maximum.accumulate(np.where(flows | log.openings, np.arange(len(log)), 0))
     idle = log.time - log.time[last]
-    is_over = (idle > c.longest_pause) | ((idle > c.braking_time) & (current > 0))
+    is_over = (idle > _LONGEST_PAUSE) | ((idle > _BRIEF) & (current < 0))
     edges = np.union1d(np.flatnonzero(np.diff(is_over)) + 1, log.segments)
     starts, ends = edges[:-1], np.maximum(last[edges[1:] - 1], edges[:-1])
-    is_long = ~is_over[starts] & (soc[starts] - soc[ends] >= _SHORTEST_DISCHARGE)
+    is_long = ~is_over[starts] & (way * (soc[ends] - soc[starts]) >= _SHORTEST)
     return list(map(slice, starts[is_long], ends[is_long] + 1))
+
+
+def _measure_charger(
+    log: Log, soc: Floats, charges: list[slice], c: dict[str, float]
+) -> tuple[Floats, float]:
+    """Return the most current in each bin of SOC, and the SOC of any limit."""
+    rows = np.concatenate([np.r_[each] for each in charges])
+    is_held = log["voltage"][rows] >= (1 - c["held"]) * c["full_voltage"]
+    flows = pd.Series(log["current"][rows]).mask(is_held)
+    flows = flows.where(flows > c["end_current"])
+    most = flows.groupby(np.floor(_N_BINS * (soc[rows] + soc[rows - 1]) / 2)).quantile(
+        0.75
+    )
+    most = most.reindex(range(_N_BINS)).ffill().bfill().fillna(100 * c["capacity"])
+    ends = soc[[each.stop - 1 for each in charges]]
+    stop = float(np.median(ends))
+    is_usual = np.sum(np.abs(ends - stop) < c["near_stop"]) > max(len(ends) / 2, 1)
+    is_limit = is_usual and stop < c["full_soc"] - 2 * c["near_stop"]
+    return most.to_numpy(), stop if is_limit else -1.0
 
 
 def _measure_floors(
@@ -108,22 +137,14 @@ def _measure_floors(
     """Tabulate, against temperature, the lowest SOC of a discharge to the cut-off."""
     voltage, celsius = log["voltage"], temperature_of(log)
     knots = np.linspace(*temperature_bounds(saved["bounds"]), len(saved["tables"]))
-    ends = pd.DataFrame(
-        [
-            (
-                soc[rows.stop - 1],
-                celsius[rows.stop - 1],
-                np.fmin.reduce(voltage[rows]) < (1 + _NEAR) * cutoff,
-            )
-            for rows in discharges
-        ],
-        columns=["soc", "celsius", "is_empty"],
-    )
-    if not ends["is_empty"].any():
+    lasts = [rows.stop - 1 for rows in discharges]
+    is_empty = [np.fmin.reduce(voltage[x]) < (1 + _NEAR) * cutoff for x in discharges]
+    if not any(is_empty):
         return np.zeros(1)
+    ends = pd.DataFrame({"soc": soc[lasts], "celsius": celsius[lasts], "met": is_empty})
     nearest = np.abs(ends[["celsius"]].to_numpy() - knots).argmin(axis=1)
     groups = ends.groupby(nearest)
-    lowest = ends.loc[groups["soc"].idxmin()[groups["is_empty"].any()]]
+    lowest = ends.loc[groups["soc"].idxmin()[groups["met"].any()]]
     # A warmer cell goes at least as far, though the loads that warmed it may not have.
     return np.minimum.accumulate(np.interp(knots, lowest["celsius"], lowest["soc"]))
 
@@ -138,9 +159,7 @@ def _ohms(saved: dict[str, Any], soc: float, celsius: float, level: float) -> fl
 def _measure_loads(log: Log, soc: Floats, discharges: list[slice]) -> dict[str, float]:
     """Compare the first and the second half of each discharge."""
     voltage = pd.Series(log["voltage"]).ffill().bfill().to_numpy()
-    sums = (np.array([-log["current"], voltage, np.ones(len(log))]) * log.steps).cumsum(
-        1
-    )
+    sums = np.cumsum(log.steps * [-log["current"], voltage, np.ones(len(log))], axis=1)
     halves = []
     for rows in discharges:
         middle = np.abs(soc[rows] - np.mean(soc[[rows.start, rows.stop - 1]])).argmin()
@@ -151,7 +170,7 @@ def _measure_loads(log: Log, soc: Floats, discharges: list[slice]) -> dict[str, 
         return {}
     loads, voltages = np.moveaxis(np.array(halves), 1, 0)
     more, lower = np.diff(loads)[:, 0], -np.diff(voltages)[:, 0]
-    prior = (np.var(more) + 1e-4) / Constants.power_prior
+    prior = (np.var(more) + 1e-4) / _POWER_PRIOR
     share = np.clip((more @ lower + prior / 2) / (lower @ lower + prior), 0, 1)
     return {
         "usual_load": float(np.exp(np.median(loads))),
@@ -161,16 +180,17 @@ def _measure_loads(log: Log, soc: Floats, discharges: list[slice]) -> dict[str, 
 
 
 def _find_tails(log: Log, c: dict[str, float]) -> Iterator[tuple[slice, float]]:
-    """Yield the rows of each charge at constant voltage, and its last current."""
-    current, time, brief = log["current"], log.time, c["braking_time"]
-    is_held = log["voltage"] >= (1 - HELD) * c["full_voltage"]
+    """Yield each constant-voltage charge with the row before, and its end current."""
+    current, time, brief = log["current"], log.time, _BRIEF
+    is_held = log["voltage"] >= (1 - c["held"]) * c["full_voltage"]
     is_held &= current > c["rest_rate"] * c["capacity"]
     edges = np.union1d(np.flatnonzero(np.diff(is_held)) + 1, log.segments)
-    for start, stop in pairwise(edges):
-        if is_held[start] and time[stop - 1] - time[start] > brief:
+    for first, stop in pairwise(edges):
+        start = first - (current[first - 1] > current[first] and log.steps[first] > 0)
+        if is_held[first] and time[stop - 1] - time[start] > brief:
             # The last rows may be means over the charger's switching off.
-            n_rows = np.searchsorted(time[start:stop], time[stop - 1] - brief, "right")
-            if (end := current[start + n_rows - 1]) < current[start] / 2:
+            last = np.searchsorted(time[start:stop], time[stop - 1] - brief, "right")
+            if (end := current[start + last - 1]) < current[start] / 2:
                 yield slice(start, stop), end
 
 

@@ -17,23 +17,12 @@ from .._circuit import (
 )
 from .._utils.jit import inline, shared
 from ._circuit import along, bent, drop_of, read_tables
-from ._load import find_period, periodic_power_share
-from ._model import (
-    EARLY,
-    LATE,
-    LIKELY,
-    N_BLOCKS,
-    OPEN,
-    PENDING,
-    GaugeMemory,
-    Model,
-    Question,
-)
+from ._load import block_slot, find_period
+from ._model import LATE, LIKELY, NOW, OPEN, GaugeMemory, Model, Question
 
 _STRIDE = 0.005  # in SOC
 _LEAST_QUIET = 1e-4  # of a load, that is taken to stay above the cut-off
 _BURST_TIME = 30.0  # s; a quicker branch feels a load's bursts, and a slower its mean
-
 _FEWEST_BLOCKS = 2  # of a new load; fewer are a burst
 
 
@@ -49,11 +38,9 @@ def predict_end(
     for b in range(FIRST_BRANCH, FIRST_BRANCH + len(taus)):
         memory.unsettled[b] = memory.then_terms[b] + outlook.current
     for case in range(LATE + 1):
-        memory.ends[case], hazards[case] = (
-            _floor(model, memory, case, question.cutoff),
-            0.0,
-        )
-    forecast.first_end, forecast.seconds = memory.ends[EARLY], np.nan
+        memory.ends[case] = _floor(model, memory, case, question.cutoff)
+        hazards[case] = 0.0
+    forecast.load, forecast.seconds = memory.history[0].load, np.nan
     outlook.elapsed = charge = energy = seconds = 0.0
     soc, stride = cell.soc, _STRIDE * 3600 * cell.capacity
     while hazards[LATE] < 0.5 and (soc > memory.ends[LATE] or charge == 0):
@@ -69,7 +56,7 @@ def predict_end(
             energy += voltage * stride
         margin = memory.values[OCV] + lagging - question.cutoff
         worst = (1 + outlook.peak_std) * drop_of(memory.values, memory.coming[OPEN])
-        if margin + worst + memory.coming[OPEN, OCV] < 2 * c.voltage_std * c.level:
+        if margin + worst < 2 * c.voltage_std * c.level:
             for case in range(LATE + 1):
                 if hazards[case] < 0.5 and soc > memory.ends[case]:
                     _add_hazard(model, memory, load, case, soc, margin)
@@ -119,17 +106,13 @@ def _add_hazard(
 ) -> None:
     """Add how often the cut-off is met in this stride; at a half, it is the end."""
     c, outlook, forecast = model.settings[0], memory.outlook[0], memory.forecast[0]
-    sigmas, period, when = LIKELY - case, outlook.period, np.inf
+    sigmas, period, when = LIKELY - case, forecast.period, np.inf
     more = quiet = seconds = 0.0
-    lasting = c.miss_span / (c.miss_span + memory.then[0].soc - soc)
     for k in range(int(outlook.n_blocks)):
         block = load.blocks[block_slot(load, k)]
-        drop = drop_of(memory.values, memory.coming[k]) * (
-            1 + sigmas * outlook.peak_std
-        )
-        above = margin + lasting * memory.coming[k, OCV] + drop
-        above = above / c.level - sigmas * c.voltage_std
-        meets = min(max(0.5 - above / (2 * c.softness), 0.0), 1.0)
+        drop = drop_of(memory.values, memory.coming[k])
+        above = margin + drop * (1 + sigmas * outlook.peak_std)
+        meets = 1.0 if above / c.level < sigmas * c.voltage_std else 0.0
         quiet, seconds = quiet + (1 - meets) * block.seconds, seconds + block.seconds
         if period > 0:
             since = outlook.elapsed + memory.ago[k, 1] / outlook.current
@@ -142,47 +125,11 @@ def _add_hazard(
         more *= passed / max(quiet / seconds, _LEAST_QUIET)
     so_far = memory.hazards[case]
     memory.hazards[case] += more
-    if case == EARLY and so_far == 0 < more:
-        forecast.first_end = soc
     if so_far + more >= 0.5:
         end = soc - _STRIDE * (0.5 - so_far) / more
         memory.ends[case] = max(end, memory.ends[case])
         if case == LIKELY and period > 0:
             forecast.seconds = when
-
-
-@inline
-def block_slot(load: GaugeMemory, k: int) -> int:
-    """Return the slot of the k-th newest block, of ``n_blocks + 1``."""
-    return (int(load.history[0].newest) - k + 1) % N_BLOCKS if k else PENDING
-
-
-@inline
-def is_drawn(load: GaugeMemory) -> bool:
-    """Say whether a load takes any charge."""
-    charge = 0.0
-    for k in range(int(load.history[0].n_blocks) + 1):
-        charge += load.blocks[block_slot(load, k)].charge
-    return charge > 0
-
-
-@inline
-def _blocks_since_change(model: Model, load: GaugeMemory) -> int:
-    """Count the whole blocks since the load moved to a new level, or else all."""
-    c, n_blocks = model.settings[0], int(load.history[0].n_blocks)
-    mean = squares = newer = 0.0
-    for k in range(1, n_blocks + 1):
-        block = load.blocks[block_slot(load, k)]
-        mean += block.charge / block.seconds / n_blocks
-        squares += (block.charge / block.seconds) ** 2 / n_blocks
-    found, best = n_blocks, c.change_share * (squares - mean**2 * (1 - c.mean_std**2))
-    for k in range(1, n_blocks):
-        block = load.blocks[block_slot(load, k)]
-        newer += block.charge / block.seconds
-        explained = (newer - k * mean) ** 2 / (k * (n_blocks - k))
-        if explained > best and k > _FEWEST_BLOCKS:
-            found, best = k - 1, explained  # the last may hold some of the old load
-    return found
 
 
 @inline
@@ -194,24 +141,27 @@ def describe_load(
     remembered = 0.0
     for k in range(int(load.history[0].n_blocks) + 1):
         remembered += load.blocks[block_slot(load, k)].seconds
-    period, periodic_mean = find_period(model, load, remembered)
+    is_drawing = memory.history[0].way < 0 and not question.is_given
+    span = memory.spells[NOW].seconds + 1 if is_drawing else np.inf
+    period, periodic_mean = find_period(model, load, min(remembered, span))
     if question.is_given and load.history[0].n_blocks > 1:
         period = remembered
-    n_new = _blocks_since_change(model, load)
     seconds = charge = square = energy = 0.0
     for k in range(int(load.history[0].n_blocks) + 1):
         block = load.blocks[block_slot(load, k)]
+        is_older = seconds + block.seconds > span
+        if is_older and k <= _FEWEST_BLOCKS:  # the old peaks may yet come back
+            span, is_older = np.inf, False
+        is_enough = seconds >= period if period else is_older
+        if is_enough and charge > 0 and not question.is_given:
+            break
         memory.ago[k, 0] = seconds + block.later
         memory.ago[k, 1] = charge + block.later_charge
         seconds, charge = seconds + block.seconds, charge + block.charge
         square, energy = square + block.square, energy + block.energy
         outlook.n_blocks = k + 1
-        is_enough = period <= seconds if period else k >= n_new
-        if is_enough and charge > 0 and not question.is_given:
-            break
     mean, power = charge / seconds, energy / seconds
-    outlook.period, outlook.charge = period, charge
-    outlook.current = periodic_mean if periodic_mean > 0 else mean
+    memory.forecast[0].period, outlook.charge = period, charge
     outlook.burst = min(square / charge, 3 * np.sqrt(square / seconds))
     outlook.level = min(max(energy / charge, 0.5 * c.level), 1.5 * c.level)
 
@@ -222,21 +172,20 @@ def describe_load(
             weight = block.seconds / seconds
             in_current += (block.charge / block.seconds / mean - 1) ** 2 * weight
             in_power += (block.energy / block.seconds / power - 1) ** 2 * weight
-    outlook.power_share, variance = c.power_share, c.mean_std**2
-    is_steady = min(in_current, in_power) < c.steady_spread**2
-    if question.is_given:
-        outlook.power_share = question.power_share
-    elif is_steady and outlook.n_blocks > 2:
-        outlook.power_share = 1.0 if in_power < in_current else 0.0
-    elif period > 0:
-        outlook.power_share = periodic_power_share(model, memory, load)
+    is_steady = min(in_current, in_power) < c.steady_spread**2 and outlook.n_blocks > 2
     # Even a load that has repeated so far may change, as those in training did.
-    outlook.peak_std = 0.0 if question.is_given else c.load_std
-    variance += outlook.peak_std**2
-    if not (question.is_given or period > 0 or is_steady):
+    outlook.current, outlook.peak_std = mean, c.load_std
+    outlook.power_share = c.power_share
+    if question.is_given:
+        outlook.power_share, outlook.peak_std = question.power_share, 0.0
+    elif is_steady:
+        is_clear = abs(in_current - in_power) > min(in_current, in_power)
+        outlook.power_share = in_power < in_current if is_clear else c.power_share
+    elif period > 0:
+        outlook.current = periodic_mean
+    else:
+        outlook.current = -memory.history[0].load if is_drawing else mean
         outlook.peak_std = np.hypot(c.peak_std, c.load_std)
-        variance += in_current / outlook.n_blocks
-    memory.forecast[0].current_std = np.sqrt(variance)
 
 
 @inline
@@ -251,8 +200,6 @@ def scale_peaks(
         block, peak = load.blocks[block_slot(load, k)], load.peaks[block_slot(load, k)]
         # A set power draws more current at a lower voltage.
         more = outlook.power_share * (block.voltage / cutoff - 1)
-        is_given = np.isnan(block.miss)
-        coming[k, OCV] = memory.history[0].miss_then if is_given else block.miss
         coming[k, HYSTERESIS] = -1.0
         for term in range(OHMIC, FIRST_BRANCH):
             coming[k, term] = peak[term] * (1 + more)

@@ -21,7 +21,6 @@ from ._model import ANSWER, CELL, LIMITS, QUESTION, GaugeMemory, Model
 
 _N_ESTIMATES = 5  # the answer's first fields; the others are their bounds
 _HIGHEST_CELL = 1.25  # of its usual voltage; any more is that of several
-
 _MOST_WAITING = 1024
 
 

@@ -15,8 +15,8 @@ from .._utils.jit import jit_in_place, plain
 from .._utils.options import option
 from ..exceptions import DataError
 from ._circuit import drop_of, follow, read_tables
-from ._load import add_reading, close_block
-from ._model import CELL, N_BLOCKS, OPEN, GaugeMemory, Model
+from ._load import add_to_block, close_block
+from ._model import CELL, N_BLOCKS, GaugeMemory, Model
 
 _PREFIXES = {"": 1.0, "m": 1e-3, "k": 1e3, "K": 1e3}
 _SIZE = re.compile(r"\s*([-+]?\d*\.?\d+(?:e[-+]?\d+)?)\s*([mkK]?)([AaCcWw]?)\s*")
@@ -108,14 +108,13 @@ def _fill_blocks(
         follow(model, memory.terms, steps[row], currents[row])
         total += steps[row] * abs(currents[row])
     read_tables(model, cells[0], cells[0].soc, memory.values)
-    memory.blocks[OPEN].miss = np.nan  # the battery's own stands in
     for row in range(len(steps)):
         follow(model, memory.terms, steps[row], currents[row])
         drop = drop_of(memory.values, memory.terms)
-        add_reading(memory, steps[row], currents[row], drop, model.settings[0].level)
+        add_to_block(memory, steps[row], drop, model.settings[0].level)
         moved += steps[row] * abs(currents[row])
         is_due = moved * N_BLOCKS >= total * (memory.history[0].n_blocks + 1)
-        if (is_due or row == len(steps) - 1) and memory.blocks[OPEN].seconds > 0:
+        if is_due or row == len(steps) - 1:
             close_block(memory, np.inf)
 
 

@@ -5,7 +5,7 @@ from typing import Any
 from .._circuit import OCV, soc_bounds
 from .._utils.jit import jit_in_place, record_type, shared
 from ._circuit import copy_terms, drop_of, follow, read_tables
-from ._load import remember
+from ._load import take_reading
 from ._model import Cell, GaugeMemory, Model
 
 _HALVINGS = 14
@@ -36,13 +36,10 @@ def fill_limits(
     for row in range(len(cells)):
         cell, found = cells[row], limits[row]
         if is_new:
-            remember(model, memory, cell)
-        found.discharge_current, found.discharge_power = _limit(
-            model, memory, pulses[0], cell, -1.0
-        )
-        found.charge_current, found.charge_power = _limit(
-            model, memory, pulses[0], cell, 1.0
-        )
+            take_reading(model, memory, cell)
+        asked = model, memory, pulses[0], cell
+        found.discharge_current, found.discharge_power = _limit(*asked, -1.0)
+        found.charge_current, found.charge_power = _limit(*asked, 1.0)
 
 
 @shared
@@ -67,8 +64,7 @@ def _limit(
             low = middle
         else:
             high = middle
-    voltage = _voltage_after(model, memory, pulse, cell, way * low)
-    return low, low * voltage
+    return low, low * _voltage_after(model, memory, pulse, cell, way * low)
 
 
 @shared
@@ -78,10 +74,6 @@ def _voltage_after(
     terms = memory.unsettled
     copy_terms(terms, memory.terms)
     follow(model, terms, pulse.seconds, current)
-    read_tables(
-        model,
-        cell,
-        cell.soc + current * pulse.seconds / (3600 * cell.capacity),
-        memory.values,
-    )
-    return memory.values[OCV] + drop_of(memory.values, terms) + memory.history[0].miss
+    soc = cell.soc + current * pulse.seconds / (3600 * cell.capacity)
+    read_tables(model, cell, soc, memory.values)
+    return memory.values[OCV] + drop_of(memory.values, terms) + memory.history[0].error

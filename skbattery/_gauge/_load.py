@@ -5,97 +5,94 @@ The search for a period is YIN: de Cheveigné and Kawahara 2002, doi:10.1121/1.1
 
 import numpy as np
 
-from .._circuit import OCV
+from .._circuit import OCV, OHMIC
 from .._contract import advance_clock
 from .._utils.jit import inline, shared
 from ._circuit import copy_terms, drop_of, follow, read_tables
+from ._mean import clear, follow_mean
 from ._model import N_BLOCKS, N_SAMPLES, OPEN, PENDING, Cell, GaugeMemory, Model
 
 _TICKS = 2.0**30  # in a block
 # Of the time since a start. Forecasts come often at first, as the filter's windows do.
 _YOUNG_BLOCK = 0.3679
-
 _FEWEST_COMPARED = 16  # samples; fewer may match by chance
 _MOST_COMPARED = 64
 
 
 @shared
-def remember(model: Model, memory: GaugeMemory, cell: Cell) -> bool:
-    """Take a reading, and say whether a new forecast is due."""
-    c, history, step = model.settings[0], memory.history[0], cell.step
-    is_start = np.isnan(step)
-    if is_start:
-        _forget_load(memory)
-        history.usual_step = history.miss = history.is_charging = history.charged = 0.0
-        memory.forecast[0].display, history.current = np.nan, 0.0
-    else:
-        is_start, history.usual_step = advance_clock(step, history.usual_step)
-    if np.isnan(cell.current):
-        cell.current = history.current
-    history.current = cell.current
-    history.has_gap = is_start
-    if is_start:
-        step, history.idle, history.regained = 0.0, np.inf, 0.0
-        for term in range(len(memory.terms)):
-            memory.terms[term] = 0.0
+def take_reading(model: Model, memory: GaugeMemory, cell: Cell) -> bool:
+    """Follow the circuit, the mean and the peaks; say whether a forecast is due."""
+    c, history = model.settings[0], memory.history[0]
+    step, way = _advance(model, memory, cell), history.way
     current = cell.current - cell.current_offset
-    follow(model, memory.terms, step, current)
-    read_tables(model, cell, cell.soc, memory.values)
-    drop = drop_of(memory.values, memory.terms)
-    if not np.isnan(cell.voltage):
-        history.miss = cell.voltage - memory.values[OCV] - drop
-
-    turns = _note_way(model, memory, step, current) or is_start
-    history.age, history.since = (
-        0.0 if turns else history.age + step,
-        history.since + step,
-    )
-    if history.idle <= c.longest_pause and not history.is_charging:
-        sample_current(model, memory, step, current)
-        add_reading(
-            memory, step, current, drop, memory.values[OCV] + drop + history.miss
-        )
-        if memory.blocks[OPEN].drop == drop:
-            memory.blocks[OPEN].miss = history.miss
-    is_whole = _is_whole(model, memory, step, cell.current)
-    if is_whole and memory.blocks[OPEN].seconds > 0:
+    drop = _voltage_drop(model, memory, cell, step)
+    has_changed = follow_mean(model, memory, step, current)
+    if history.way < 0 or current < -c.rest_rate * c.capacity:
+        _add_sample(model, memory, step, current)
+        add_to_block(memory, step, drop, memory.values[OCV] + drop + history.error)
+    is_new = history.has_gap or history.way != way
+    history.age = 0.0 if is_new else history.age + step
+    history.since += step
+    if _is_whole(model, memory, step, cell.current):
         close_block(memory, history.age)
-    if is_whole or turns or history.since > _YOUNG_BLOCK * history.age:
-        memory.then[0], history.since = cell, 0.0
-        memory.blocks[OPEN].age, history.miss_then = history.age, history.miss
-        memory.blocks[PENDING] = memory.blocks[OPEN]
-        copy_terms(memory.peaks[PENDING], memory.peaks[OPEN])
-        copy_terms(memory.then_terms, memory.terms)
-        return True
-    return False
+    elif not (is_new or has_changed or history.since > _YOUNG_BLOCK * history.age):
+        return False
+    _hold_for_forecast(memory, cell)
+    return True
 
 
 @inline
-def _note_way(model: Model, memory: GaugeMemory, step: float, current: float) -> bool:
-    """Tell a charge from braking, and say whether a charge or a discharge begins."""
-    c, history = model.settings[0], memory.history[0]
-    was_charging, was_idle = history.is_charging, history.idle > c.longest_pause
-    if current < -c.rest_rate * c.capacity:
-        if history.charged > c.new_duty:
-            _forget_load(memory)
-        history.idle = history.charged = history.is_charging = 0.0
-        return was_charging > 0 or was_idle
-    history.idle += step
-    history.charged += max(current, 0.0) * step / (3600 * c.capacity)
-    flows = current > c.rest_rate * c.capacity
-    history.is_charging = flows and history.idle > c.braking_time
-    return history.is_charging > was_charging
+def _advance(model: Model, memory: GaugeMemory, cell: Cell) -> float:
+    """Start a run or cross a gap, if need be, and return the step that is left."""
+    history = memory.history[0]
+    if np.isnan(cell.step):
+        history.usual_step = history.error = history.current = history.ticks = 0.0
+        history.n_blocks = history.n_samples = history.sample = history.filled = 0.0
+        history.has_gap, memory.forecast[0].display = True, np.nan
+        _empty_open_block(memory)
+        for k in range(len(memory.spells)):
+            clear(memory.spells[k])
+    else:
+        is_gap, history.usual_step = advance_clock(cell.step, history.usual_step)
+        history.has_gap = is_gap
+        if is_gap:  # a logger sleeps when its device does
+            follow_mean(model, memory, cell.step, 0.0)
+    if np.isnan(cell.current):
+        cell.current = history.current
+    history.current = cell.current
+    return 0.0 if history.has_gap else cell.step
+
+
+@inline
+def _voltage_drop(model: Model, memory: GaugeMemory, cell: Cell, step: float) -> float:
+    """Move the terms on, note the circuit's error, and return its voltage drop."""
+    for term in range(len(memory.terms) if memory.history[0].has_gap else 0):
+        memory.terms[term] = 0.0
+    follow(model, memory.terms, step, cell.current - cell.current_offset)
+    read_tables(model, cell, cell.soc, memory.values)
+    drop = drop_of(memory.values, memory.terms)
+    if not np.isnan(cell.voltage):
+        memory.history[0].error = cell.voltage - memory.values[OCV] - drop
+    return drop
+
+
+@inline
+def _hold_for_forecast(memory: GaugeMemory, cell: Cell) -> None:
+    history = memory.history[0]
+    memory.then[0], history.since = cell, 0.0
+    memory.blocks[OPEN].age = history.age
+    memory.blocks[PENDING] = memory.blocks[OPEN]
+    copy_terms(memory.peaks[PENDING], memory.peaks[OPEN])
+    copy_terms(memory.then_terms, memory.terms)
 
 
 @inline
 def _is_whole(model: Model, memory: GaugeMemory, step: float, current: float) -> bool:
     """Count ticks in single precision, so that C ends a block on the same reading."""
-    c, history, hour = model.settings[0], memory.history[0], np.float32(3600)
-    coulombs = hour * np.float32(c.capacity) * np.float32(c.block_charge)
-    least = (
-        np.float32(c.usual_load) * np.float32(c.block_charge) / np.float32(c.block_rate)
-    )
-    share = max(np.float32(abs(current)), least) * np.float32(step) / coulombs
+    c, history, single = model.settings[0], memory.history[0], np.float32
+    coulombs = single(3600) * single(c.capacity) * single(c.block_charge)
+    least = single(c.usual_load) * single(c.block_load)
+    share = max(single(abs(current)), least) * single(step) / coulombs
     history.ticks += np.floor(min(float(share), 1.0) * _TICKS)
     is_whole = history.ticks >= _TICKS
     history.ticks %= _TICKS
@@ -103,11 +100,9 @@ def _is_whole(model: Model, memory: GaugeMemory, step: float, current: float) ->
 
 
 @shared
-def add_reading(
-    memory: GaugeMemory, step: float, current: float, drop: float, voltage: float
-) -> None:
+def add_to_block(memory: GaugeMemory, step: float, drop: float, voltage: float) -> None:
     """Add a step to the open block, and keep the terms if it is the peak so far."""
-    block = memory.blocks[OPEN]
+    block, current = memory.blocks[OPEN], memory.terms[OHMIC]
     block.later += step
     block.later_charge -= current * step
     if block.seconds == 0 or drop < block.drop:
@@ -124,19 +119,13 @@ def add_reading(
 def close_block(memory: GaugeMemory, age: float) -> None:
     """Put the open block in the ring, in place of the oldest."""
     history = memory.history[0]
+    if memory.blocks[OPEN].seconds == 0:
+        return
     place = int(history.newest + 1) % N_BLOCKS if history.n_blocks else 0
     history.newest, history.n_blocks = place, min(history.n_blocks + 1, N_BLOCKS)
     memory.blocks[OPEN].age = age
     memory.blocks[place] = memory.blocks[OPEN]
     copy_terms(memory.peaks[place], memory.peaks[OPEN])
-    _empty_open_block(memory)
-
-
-@inline
-def _forget_load(memory: GaugeMemory) -> None:
-    history = memory.history[0]
-    history.n_blocks = history.ticks = 0.0
-    history.n_samples = history.sample = history.filled = 0.0
     _empty_open_block(memory)
 
 
@@ -147,9 +136,22 @@ def _empty_open_block(memory: GaugeMemory) -> None:
 
 
 @inline
-def sample_current(
-    model: Model, memory: GaugeMemory, step: float, current: float
-) -> None:
+def block_slot(load: GaugeMemory, k: int) -> int:
+    """Return the slot of the k-th newest block, of ``n_blocks + 1``."""
+    return (int(load.history[0].newest) - k + 1) % N_BLOCKS if k else PENDING
+
+
+@inline
+def is_drawn(load: GaugeMemory) -> bool:
+    """Say whether a load takes any charge."""
+    charge = 0.0
+    for k in range(int(load.history[0].n_blocks) + 1):
+        charge += load.blocks[block_slot(load, k)].charge
+    return charge > 0
+
+
+@inline
+def _add_sample(model: Model, memory: GaugeMemory, step: float, current: float) -> None:
     """Take a step of the load. The samples are even in time, and the newest first."""
     history, samples = memory.history[0], memory.samples
     left = min(step / model.settings[0].sample_time, N_SAMPLES)
@@ -188,39 +190,7 @@ def find_period(
             if mismatch < best:  # a multiple of the period must match far better
                 best, period = mismatch / 4, lag - 1 + shift
         before, here = here, after
-    mean = _mean_current(memory, 0.0, period)
-    return (period * c.sample_time, mean) if mean > 0 else (0.0, 0.0)
-
-
-@inline
-def periodic_power_share(model: Model, memory: GaugeMemory, load: GaugeMemory) -> float:
-    """Return how far the current has risen as the voltage fell: 1 at a set power.
-
-    The newest period is compared with the oldest, and training counts until they
-    differ.
-    """
-    c, cell, outlook = model.settings[0], memory.then[0], memory.outlook[0]
-    period = outlook.period / c.sample_time
-    n_between = max(np.floor(load.history[0].n_samples / period) - 1, 0.0)
-    more = 1 - _mean_current(load, n_between * period, period) / outlook.current
-    drawn = outlook.period * outlook.current / (3600 * cell.capacity)
-    read_tables(model, cell, cell.soc + (n_between + 0.5) * drawn, memory.values)
-    before = memory.values[OCV]
-    read_tables(model, cell, cell.soc + 0.5 * drawn, memory.values)
-    lower = (before - memory.values[OCV]) / outlook.level
-    # A change that the voltage cannot explain is one of the load itself.
-    unexplained = more - min(max(more, 0.0), lower)
-    prior = (c.period_std**2 + unexplained**2) / c.power_prior
-    share = (more * lower + prior * c.power_share) / (lower**2 + prior)
-    return min(max(share, 0.0), 1.0)
-
-
-@shared
-def _mean_current(memory: GaugeMemory, start: float, length: float) -> float:
-    """Return the mean of some samples, of which the first and last count in part."""
     mean = 0.0
-    for k in range(int(start), min(int(np.ceil(start + length)), N_SAMPLES)):
-        mean += (
-            memory.samples[k] * (min(k + 1, start + length) - max(k, start)) / length
-        )
-    return mean
+    for k in range(int(np.ceil(period))):  # the last sample counts in part
+        mean += samples[k] * min(period - k, 1.0) / period
+    return (period * c.sample_time, mean) if mean > 0 else (0.0, 0.0)

@@ -17,7 +17,7 @@ class GaugeMixin:
 
     @property
     def cutoff_(self) -> float:
-        """The default cut-off in V: the lowest voltage of the training runs."""
+        """The default cut-off in V: where training ended, if it reached empty."""
         return self.fitted_filter_.start_gauge().cutoff
 
     def predict_gauge(
@@ -54,8 +54,8 @@ class GaugeMixin:
             the cut-off, and ``time_to_empty`` and ``time_to_full`` in s. A time is NaN
             unless the battery is on its way there, or a ``load`` is given. It is
             infinite if a profile's charges keep the battery from ever running out.
-            ``display_soc`` is the fraction to show to a person. It moves smoothly and
-            only with the current, and is 0 at the cut-off and 1 at full.
+            ``display_soc`` is the fraction to show to a person. It follows
+            ``charge_left`` smoothly, from 1 at full to 0 at the cut-off.
         """
         log, cells = self._gauge_cells(X)
         return _as_table(

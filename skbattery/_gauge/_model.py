@@ -9,7 +9,6 @@ from .._utils.jit import from_records, record_type, to_records
 
 # The tables are the filter's, which have this term before the hysteresis.
 CHARGING = -2
-HELD = 0.003  # of the charger's voltage; a battery this near it is at constant voltage
 
 N_BLOCKS = 24
 N_SAMPLES = 256
@@ -17,40 +16,48 @@ N_SAMPLES = 256
 PENDING, OPEN, N_SLOTS = range(N_BLOCKS, N_BLOCKS + 3)
 # The cases of a forecast: peaks and errors a standard deviation worse, and better.
 EARLY, LIKELY, LATE = range(3)
+# The spells: the load's departures from its mean, the load, and the one before it.
+BELOW, ABOVE, NOW, BEFORE = range(4)
 
 
 class Constants:
     """Chosen together on training runs. ``fit`` copies them into the model."""
 
-    # The recent load is kept in blocks, each of which ends after either of these.
+    # The mean load, and when it has changed.
+    rest_rate: float = 0.001  # C; any less is a rest
+    slack: float = 0.15  # relative; a current this near the mean is no departure
+    change_time: float = 20.0  # s of the load, by which a change must depart from it
+    change_swings: float = 3.0  # and by this many times its largest swing so far
+    largest_swing: float = 0.08  # of the capacity; any more is a change
+    longest_lull: float = 10_800.0  # s; a load that is back sooner is the same load
+
+    # The recent load is kept in blocks, each with its peak.
     block_charge: float = 0.02  # of the capacity
-    block_rate: float = 0.025  # of the time that the usual load takes to draw it all
-    rest_rate: float = 0.002  # C; any less is a rest
-    longest_pause: float = 300.0  # s; a longer rest is no part of the load
-    braking_time: float = 90.0  # s; a charge that lasts longer is no part of it either
-    new_duty: float = 0.2  # of the capacity; after such a charge, a new load begins
+    block_load: float = 0.8  # of the usual load; a lighter one fills a block as fast
     steady_spread: float = 0.01  # relative; blocks that differ less are a steady load
-    change_share: float = 0.7  # of their variance, that a new load must account for
-    sample_rate: float = 0.002  # of that time, between the samples of the current
+    sample_rate: float = 0.002  # of the usual discharge's time, between samples
     period_mismatch: float = 0.1  # relative; a load so like its own past repeats
-    period_std: float = 0.005  # relative, of the mean current over one period
-    power_prior: float = 0.1  # the variance of a load's power share, before any is seen
 
     # The voltage, and the standard deviations.
-    softness: float = 0.002  # of the voltage; a peak this near the cut-off may reach it
     voltage_std: float = 0.003  # of the voltage, of the circuit near the cut-off
-    miss_span: float = 0.35  # in SOC; this far on, half of the circuit's error remains
     hedge: float = 0.2  # weight of the early case, and the late, in the charge left
     floor_std: float = 0.3  # relative, of the charge that a load strands
     least_floor_std: float = 0.02  # in SOC
     peak_std: float = 0.15  # relative, of the peaks of a load that does not repeat
     mean_std: float = 0.05  # relative, of the mean load, however steady it has been
+    swing_variance: float = 0.3  # of the mean, for each swing's share of the charge
+
+    # The charger.
+    held: float = 0.003  # of its voltage; a battery this near it is at constant voltage
+    near_stop: float = 0.03  # in SOC; a charge that ends this near a limit has met it
     full_std: float = 0.12  # relative, of the time to full
 
     # The SOC that is shown.
     display_gain: float = 4.0  # it moves at most this many times as fast as the count
-    display_step: float = 0.01  # or by this much a reading, to meet either end
-    display_reset: float = 0.1  # it starts afresh if a gap has left it further off
+    display_step: float = 0.01  # or by this much a reading, to catch up
+    display_reset: float = 0.07  # it catches up once it is this far off
+    display_wait: float = 1800.0  # s that it waits, rather than move the wrong way
+    display_reserve: float = 0.05  # the most by which it errs low, lest a peak come
 
 
 class Settings(Constants):
@@ -69,9 +76,8 @@ class Settings(Constants):
     full_voltage: float  # V, the charger's
     full_soc: float
     end_current: float  # A, at which a charge ends
-    tail_time: (
-        float  # s; the current at the charger's voltage at last falls by e in this
-    )
+    stop_soc: float  # where the charger stops, if it has a limit; or else -1
+    tail_time: float  # s in which the current at constant voltage at last falls by e
     tail_power: float  # how much faster it falls at first
     tail_std: float  # relative; how far tails have differed
     tail_charge: float  # As that it then takes, for each A of current
@@ -101,6 +107,7 @@ class Model(NamedTuple):
     time_constants: Floats
     # No circuit follows the collapse at the end of a discharge, so that is measured.
     floors: Floats  # the lowest SOC that a discharge reached, at even temperatures
+    charge_currents: Floats  # A, the most that the charger gave, in even bins of SOC
 
     @classmethod
     def load(cls, gauge: dict[str, Any], saved: dict[str, Any]) -> Self:
@@ -138,9 +145,17 @@ class Block:
     # At its peak, where the circuit's voltage lay furthest under the OCV.
     drop: float  # V
     voltage: float  # V
-    miss: float  # V, the measured voltage less the circuit's
     later: float  # s from there to the block's end
     later_charge: float  # As drawn in that time
+
+
+class Spell:
+    """A stretch of the current, since it last changed."""
+
+    seconds: float
+    charge: float  # As taken in
+    excess: float  # As by which it has departed from the mean
+    swing: float  # As, the largest such departure
 
 
 class History:
@@ -155,14 +170,11 @@ class History:
     filled: float  # the share of it that has passed
     newest: float  # its place in the ring
     age: float  # s since the start, a gap, or a turn between charge and discharge
-    idle: float  # s since a load last drew
-    charged: float  # share of the capacity taken in since then
-    is_charging: float
+    load: float  # A, the mean current since it last changed
+    way: float  # 1 in a charge, -1 in a discharge, and 0 if the mean shows neither
     has_gap: float  # 1 if the last reading opened the run, or followed a gap
-    regained: float  # SOC that braking gave back, and the display has not shown
-    miss: float  # V, the last measured voltage less the circuit's
+    error: float  # V, the last measured voltage less the circuit's
     since: float  # s since the forecast's reading
-    miss_then: float  # V, at that reading
 
 
 class Outlook:
@@ -170,7 +182,6 @@ class Outlook:
 
     n_blocks: float  # that stand for it
     charge: float  # As that they draw
-    period: float  # s; 0 unless it repeats
     current: float  # A, the mean
     burst: float  # A, at which most of its charge is drawn
     level: float  # V, likewise
@@ -183,12 +194,13 @@ class Outlook:
 class Forecast:
     """What was last worked out, for one question."""
 
-    first_end: float  # the SOC at which the early case could first reach the cut-off
     voltage: float  # V, the mean until the cut-off
     current: float  # A, the mean drawn
-    current_std: float  # relative
+    load: float  # A, the history's when it was made
+    period: float  # s; 0 unless the load repeats
     seconds: float  # to the cut-off, if the load repeats; or else NaN
     display: float  # NaN until there is one
+    is_catching_up: float
 
 
 class Answer:
@@ -218,8 +230,8 @@ class Limits:
     charge_power: float
 
 
-CELL, BLOCK, HISTORY, OUTLOOK, FORECAST, ANSWER, LIMITS = map(
-    record_type, (Cell, Block, History, Outlook, Forecast, Answer, Limits)
+CELL, BLOCK, SPELL, HISTORY, OUTLOOK, FORECAST, ANSWER, LIMITS = map(
+    record_type, (Cell, Block, Spell, History, Outlook, Forecast, Answer, Limits)
 )
 
 
@@ -230,6 +242,7 @@ class GaugeMemory(NamedTuple):
     blocks: Any  # a Block for each slot
     peaks: Floats  # a row of terms for each block
     samples: Floats  # of the current drawn
+    spells: Any
     history: Any
     then: Any  # the Cell that the forecast starts from
     then_terms: Floats
@@ -251,6 +264,7 @@ class GaugeMemory(NamedTuple):
             blocks=np.zeros(N_SLOTS, BLOCK),
             peaks=np.zeros((N_SLOTS, n_terms)),
             samples=np.zeros(N_SAMPLES),
+            spells=np.zeros(BEFORE + 1, SPELL),
             history=np.zeros(1, HISTORY),
             then=np.zeros(1, CELL),
             then_terms=np.zeros(n_terms),

@@ -30,7 +30,9 @@ _N_LEVELS = 201  # of confidence, so that every half percent is exact
 _N_SLOTS = 512  # a window of 500 s is then exact up to 1 Hz
 
 
-GAUGE_SOURCES = "circuit", "load", "forecast", "answers", "limits", "interface"
+GAUGE_SOURCES = (
+    "circuit", "mean", "load", "forecast", "display", "answers", "limits", "interface",
+)  # fmt: skip
 
 
 @dataclass
@@ -296,6 +298,7 @@ def declare_gauge(estimator: Any) -> tuple[dict[str, int], Declarations]:
     constants.tables(model.bounds, tables=model.tables)
     constants.array("time_constants", model.time_constants)
     constants.array("floors", model.floors)
+    constants.array("charge_currents", model.charge_currents)
     constants.enum(FULL=FULL, SPIKE=SPIKE, REJECTED=REJECTED)
     events = "(estimate).events" if fitted.engine == "bank" else "0"
     constants.parts.append(f"#define EVENTS(estimate) {events}")

@@ -6,12 +6,13 @@ from copy import deepcopy
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.dates import date2num
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 from sklearn.exceptions import NotFittedError
 from sklearn.frozen import FrozenEstimator
 
-from benchmarks._gauge_truth import discharge_truth
+from benchmarks.gauge._truth import discharge_truth
 from skbattery.datasets import make_drive_cycles, make_pack
 from skbattery.ensemble import PackSOC
 from skbattery.exceptions import DataError
@@ -56,16 +57,14 @@ def test_what_is_left_is_near_the_truth_and_within_its_bounds(model, rates, cels
 
 
 @pytest.mark.parametrize("is_power", [False, True])
-def test_a_repeating_load_shows_whether_it_draws_a_set_power(model, is_power):
-    X = drive(duty())[0]
+def test_a_repeating_load_is_timed_by_its_period(model, is_power):
+    X, model = drive(duty())[0], deepcopy(model)
     for _ in range(6 * is_power):
         X = drive(duty() * 3.7 / X["voltage"].clip(lower=3).to_numpy())[0]
     truth = truth_of(X, 3.3)["time_to_empty"].dropna()[500:900]
-    for in_training in 0.0, 1.0:
-        model = deepcopy(model)
-        model.gauge_["settings"]["power_share"] = in_training
-        found = model.predict_gauge(X, cutoff=3.3)["time_to_empty"].loc[truth.index]
-        assert (found / truth - 1).abs().median() < 0.02
+    model.gauge_["settings"]["power_share"] = float(is_power)
+    found = model.predict_gauge(X, cutoff=3.3)["time_to_empty"].loc[truth.index]
+    assert (found / truth - 1).abs().median() < 0.02
 
 
 def test_peaks_end_a_discharge_before_their_mean_would(model):
@@ -276,6 +275,14 @@ def test_the_plot_draws_each_answer(model):
     assert_allclose(shown.lines[0].get_ydata(), 100 * found["display_soc"])
     assert_allclose(energy.lines[0].get_ydata(), found["energy_left"])
     assert_allclose(times.lines[1].get_ydata(), found["time_to_full"] / 3600)
+
+
+@pytest.mark.parametrize("zone", [None, "Asia/Tokyo"])
+def test_the_plot_is_on_the_logs_own_dates(model, zone):
+    X = day().reset_index()
+    X["time"] = pd.Timestamp("2024-05-01", tz=zone) + pd.to_timedelta(X["time"], "s")
+    days = plot_gauge(model.predict_gauge(X), X)[0].lines[0].get_xdata()
+    assert_allclose(days, date2num(X["time"].dt.tz_localize(None)), rtol=0, atol=1e-7)
 
 
 def test_a_voltage_of_two_cells_is_not_taken_for_ones():

@@ -4,12 +4,14 @@ enum { N_TERMS = NAME_GAUGE_TERMS, CHARGING = N_TERMS - 2, HYSTERESIS = N_TERMS 
 enum { N_BRANCHES = CHARGING - FIRST_BRANCH };
 enum { N_BLOCKS = NAME_GAUGE_BLOCKS, PENDING = N_BLOCKS, OPEN, N_SAMPLES = NAME_GAUGE_SAMPLES };
 enum { EARLY, LIKELY, LATE };
+enum { BELOW, ABOVE, NOW, BEFORE };
 
 #define LEAST_DROP 0.02f
 
 typedef NAME_gauge Gauge;
 typedef NAME_gauge_cell Cell;
 typedef NAME_gauge_block Block;
+typedef NAME_gauge_spell Spell;
 typedef NAME_gauge_forecast Forecast;
 
 static void read_tables(const Cell *cell, float soc, float *values)

@@ -5,7 +5,7 @@ enum { FEWEST_BLOCKS = 2 };
 typedef struct {
     const Block *steady; /* a load that stands in for the recent one, or none */
     int is_given, n_blocks;
-    float charge, period, current, burst, level, power_share, peak_std, elapsed, lasts;
+    float charge, current, burst, level, power_share, peak_std, elapsed, lasts;
     float ago[N_BLOCKS + 1][2];
     float coming[N_BLOCKS + 2][N_TERMS];
 } Outlook;
@@ -35,41 +35,23 @@ static void make_steady(Block *block, float current)
     terms[CHARGE_TRANSFER] = bent(current, c.exchange_current);
     terms[CHARGING] = 0;
     *block = none;
-    add_reading(block, terms, 60, current, 0, c.level, NAN);
-    block->age = FOREVER;
-}
-
-static int blocks_since_change(const Gauge *g, const Outlook *o)
-{
-    const float n = (float)g->n_blocks;
-    float mean = 0, squares = 0, newer = 0;
-    for (int k = 1; k <= g->n_blocks; k++) {
-        const float current = block_of(g, o, k)->charge / block_of(g, o, k)->seconds;
-        mean += current / n;
-        squares += square(current) / n;
-    }
-    int found = g->n_blocks;
-    float best = c.change_share * (squares - square(mean) * (1 - square(c.mean_std)));
-    for (int k = 1; k < g->n_blocks; k++) {
-        newer += block_of(g, o, k)->charge / block_of(g, o, k)->seconds;
-        const float explained = square(newer - (float)k * mean) / ((float)k * (n - (float)k));
-        if (explained > best && k > FEWEST_BLOCKS) {
-            found = k - 1;
-            best = explained;
-        }
-    }
-    return found;
+    add_to_block(block, terms, 60, 0, c.level);
+    block->age = INFINITY;
 }
 
 static void describe_load(const Gauge *g, Outlook *o, Forecast *forecast)
 {
-    const int n = o->steady ? 1 : g->n_blocks + 1, n_new = blocks_since_change(g, o);
+    const int n = o->steady ? 1 : g->n_blocks + 1, is_drawing = g->way < 0 && !o->is_given;
+    float span = is_drawing ? g->spells[NOW].seconds.high + 1 : INFINITY;
     float remembered = 0, periodic_mean = 0, seconds = 0, charge = 0, squares = 0, energy = 0;
     for (int k = 0; k < n; k++)
         remembered += block_of(g, o, k)->seconds;
-    o->period = o->steady ? 0 : find_period(g, remembered, &periodic_mean);
+    const float period = o->steady ? 0 : find_period(g, least(remembered, span), &periodic_mean);
     for (int k = 0; k < n; k++) {
         const Block *block = block_of(g, o, k);
+        span = seconds + block->seconds > span && k <= FEWEST_BLOCKS ? INFINITY : span;
+        if ((period > 0 ? seconds >= period : seconds + block->seconds > span) && charge > 0)
+            break;
         o->ago[k][0] = seconds + block->later;
         o->ago[k][1] = charge + block->later_charge;
         seconds += block->seconds;
@@ -77,12 +59,10 @@ static void describe_load(const Gauge *g, Outlook *o, Forecast *forecast)
         squares += block->square;
         energy += block->energy;
         o->n_blocks = k + 1;
-        if ((o->period > 0 ? o->period <= seconds : k >= n_new) && charge > 0)
-            break;
     }
     const float mean = charge / seconds, power = energy / seconds;
     o->charge = charge;
-    o->current = periodic_mean > 0 ? periodic_mean : mean;
+    forecast->period = period;
     o->burst = least(squares / charge, 3 * sqrtf(squares / seconds));
     o->level = clip(energy / charge, 0.5f * c.level, 1.5f * c.level);
 
@@ -95,20 +75,18 @@ static void describe_load(const Gauge *g, Outlook *o, Forecast *forecast)
             in_power += square(block->energy / block->seconds / power - 1) * weight;
         }
     }
-    const int is_steady = least(in_current, in_power) < square(c.steady_spread);
-    if (!o->is_given && is_steady && o->n_blocks > 2)
-        o->power_share = (float)(in_power < in_current);
-    else if (o->period > 0)
-        o->power_share = periodic_power_share(g, o->period, o->current, o->level);
-    else if (!o->is_given)
-        o->power_share = c.power_share;
+    const float spread = least(in_current, in_power);
+    const int is_steady = spread < square(c.steady_spread) && o->n_blocks > 2;
+    o->current = mean;
     o->peak_std = o->is_given ? 0 : c.load_std;
-    float variance = square(c.mean_std) + square(o->peak_std);
-    if (!(o->is_given || o->period > 0 || is_steady)) {
-        o->peak_std = hypotenuse(c.peak_std, c.load_std);
-        variance += in_current / (float)o->n_blocks;
+    if (o->is_given)
+        return;
+    const int is_clear = is_steady && fabsf(in_current - in_power) > spread;
+    o->power_share = is_clear ? (float)(in_power < in_current) : c.power_share;
+    if (!is_steady) {
+        o->current = period > 0 ? periodic_mean : is_drawing ? -g->load : mean;
+        o->peak_std = period > 0 ? c.load_std : hypotenuse(c.peak_std, c.load_std);
     }
-    forecast->current_std = sqrtf(variance);
 }
 
 static void scale_peaks(const Gauge *g, Outlook *o)
@@ -119,8 +97,7 @@ static void scale_peaks(const Gauge *g, Outlook *o)
         const Block *block = block_of(g, o, k);
         const float more = o->power_share * (block->voltage / g->cutoff - 1);
         float *coming = o->coming[k];
-        coming[OCV] = isnan(block->miss) ? g->miss_then : block->miss;
-        coming[CHARGING] = 0;
+        coming[OCV] = coming[CHARGING] = 0;
         coming[HYSTERESIS] = -1;
         for (int term = OHMIC; term < FIRST_BRANCH; term++)
             coming[term] = block->peak[term] * (1 + more);
@@ -164,33 +141,28 @@ static float mean_voltage(const Outlook *o, const float *values)
 static void add_hazard(const Gauge *g, const Outlook *o, const float *values, int which, float soc,
                        float margin, float *hazard, Forecast *forecast)
 {
-    const float sigmas = (float)(LIKELY - which), so_far = *hazard;
-    const float lasting = c.miss_span / (c.miss_span + g->then.soc - soc);
+    const float sigmas = (float)(LIKELY - which), so_far = *hazard, period = forecast->period;
     float when = INFINITY, more = 0, quiet = 0, seconds = 0;
     for (int k = 0; k < o->n_blocks; k++) {
         const Block *block = block_of(g, o, k);
         const float drop = (1 + sigmas * o->peak_std) * drop_of(values, o->coming[k]);
-        const float miss = lasting * o->coming[k][OCV];
-        const float above = (margin + miss + drop) / c.level - sigmas * c.voltage_std;
-        float meets = clip(0.5f - above / (2 * c.softness), 0, 1);
+        float meets = (margin + drop) / c.level < sigmas * c.voltage_std;
         quiet += (1 - meets) * block->seconds;
         seconds += block->seconds;
-        if (o->period > 0) {
+        if (period > 0) {
             const float since = o->elapsed + o->ago[k][1] / o->current;
-            const float turns = floorf((since + o->lasts) / o->period);
-            meets *= turns - floorf(since / o->period);
-            when = meets != 0 ? least(when, turns * o->period - o->ago[k][0]) : when;
+            const float turns = floorf((since + o->lasts) / period);
+            meets *= turns - floorf(since / period);
+            when = meets != 0 ? least(when, turns * period - o->ago[k][0]) : when;
         }
         more += block->seconds > 0 ? meets : 0;
     }
-    if (o->period == 0)
+    if (period == 0)
         more *= STRIDE * 3600 * g->then.capacity / o->charge / most(quiet / seconds, LEAST_QUIET);
     *hazard += more;
-    if (which == EARLY && so_far == 0 && more > 0)
-        forecast->first_end = soc;
     if (so_far + more >= 0.5f) {
         forecast->ends[which] = most(soc - STRIDE * (0.5f - so_far) / more, forecast->ends[which]);
-        if (which == LIKELY && o->period > 0)
+        if (which == LIKELY && period > 0)
             forecast->seconds = when;
     }
 }
@@ -214,7 +186,7 @@ static void predict_end(const Gauge *g, const Block *steady, float power_share, 
         unsettled[b] = g->then_terms[b] + o.current;
     for (int which = EARLY; which <= LATE; which++)
         forecast->ends[which] = floor_of(g, &o, which);
-    forecast->first_end = ends[EARLY];
+    forecast->load = g->load;
     forecast->seconds = NAN;
     while (hazards[LATE] < 0.5f && (soc > ends[LATE] || charge == 0)) {
         float lagging = 0;
@@ -230,7 +202,7 @@ static void predict_end(const Gauge *g, const Block *steady, float power_share, 
         }
         const float margin = values[OCV] + lagging - g->cutoff;
         const float worst = (1 + o.peak_std) * drop_of(values, o.coming[OPEN]);
-        if (margin + worst + o.coming[OPEN][OCV] < 2 * c.voltage_std * c.level)
+        if (margin + worst < 2 * c.voltage_std * c.level)
             for (int which = EARLY; which <= LATE; which++)
                 if (hazards[which] < 0.5f && soc > ends[which])
                     add_hazard(g, &o, values, which, soc, margin, &hazards[which], forecast);

@@ -15,12 +15,17 @@ typedef struct {
 } NAME_gauge_cell;
 
 typedef struct {
-    float seconds, charge, square, energy, age, drop, voltage, miss, later, later_charge;
+    float seconds, charge, square, energy, age, drop, voltage, later, later_charge;
     float peak[NAME_GAUGE_TERMS];
 } NAME_gauge_block;
 
 typedef struct {
-    float first_end, voltage, current, current_std, seconds, ends[3];
+    NAME_sum seconds, charge;
+    float excess, swing;
+} NAME_gauge_spell;
+
+typedef struct {
+    float voltage, current, load, period, seconds, ends[3];
 } NAME_gauge_forecast;
 
 /* One battery's gauge. It holds no pointer, so it may be copied, or kept in flash beside
@@ -28,13 +33,14 @@ typedef struct {
 typedef struct {
     float cutoff, skipped, has_started;
     NAME_gauge_cell now, then;
-    NAME_sum terms[NAME_GAUGE_TERMS], age, since, idle, display;
+    NAME_sum terms[NAME_GAUGE_TERMS], age, since, display;
     float then_terms[NAME_GAUGE_TERMS];
     NAME_gauge_block blocks[NAME_GAUGE_BLOCKS + 2];
     float samples[NAME_GAUGE_SAMPLES];
+    NAME_gauge_spell spells[4];
     unsigned long ticks;
-    int n_blocks, newest, n_samples, is_charging, has_gap;
-    float usual_step, sample, filled, charged, regained, miss, miss_then;
+    int n_blocks, newest, n_samples, has_gap, is_catching_up;
+    float usual_step, sample, filled, load, way, error;
     NAME_gauge_forecast forecast;
 } NAME_gauge;
 

@@ -48,12 +48,12 @@ void NAME_gauge_update(NAME_gauge *gauge, const NAME_state *state, float dt, flo
     gauge->now = cell;
     gauge->skipped = 0;
     gauge->has_started = 1;
-    if (remember(gauge, &cell)) {
+    if (take_reading(gauge, &cell)) {
         Block usual;
         make_steady(&usual, -c.usual_load);
         predict_end(gauge, is_drawn(gauge) ? 0 : &usual, NAN, &gauge->forecast);
     }
-    show(gauge);
+    move_display(gauge, soc_left(gauge, &gauge->forecast, 0));
 }
 
 void NAME_gauge_read(const NAME_gauge *gauge, float sigmas, NAME_answer *answer)

@@ -11,7 +11,7 @@ static float voltage_after(const Gauge *g, float seconds, float current)
     follow(moved, seconds, current);
     copy_terms(terms, moved);
     read_tables(&g->now, g->now.soc + current * seconds / (3600 * g->now.capacity), values);
-    return values[OCV] + drop_of(values, terms) + g->miss;
+    return values[OCV] + drop_of(values, terms) + g->error;
 }
 
 static float limit_of(const Gauge *g, float seconds, float bound, float max_current, float way)

@@ -2,7 +2,7 @@
 
 enum { FEWEST_COMPARED = 16, MOST_COMPARED = 64 };
 
-static void sample_current(Gauge *g, float step, float current)
+static void add_sample(Gauge *g, float step, float current)
 {
     float left = least(step / c.sample_time, N_SAMPLES);
     while (g->filled + left >= 1) {
@@ -16,14 +16,6 @@ static void sample_current(Gauge *g, float step, float current)
     }
     g->sample -= current * left;
     g->filled += left;
-}
-
-static float mean_current(const Gauge *g, float start, float length)
-{
-    float mean = 0;
-    for (int k = (int)start; (float)k < start + length && k < N_SAMPLES; k++)
-        mean += g->samples[k] * (least((float)k + 1, start + length) - most((float)k, start)) / length;
-    return mean;
 }
 
 static float find_period(const Gauge *g, float longest, float *mean)
@@ -48,65 +40,19 @@ static float find_period(const Gauge *g, float longest, float *mean)
         before = here;
         here = after;
     }
-    *mean = mean_current(g, 0, period);
+    *mean = 0;
+    for (int k = 0; (float)k < period; k++)
+        *mean += g->samples[k] * least(period - (float)k, 1) / period;
     return *mean > 0 ? period * c.sample_time : 0;
-}
-
-static float periodic_power_share(const Gauge *g, float seconds, float current, float level)
-{
-    const float period = seconds / c.sample_time;
-    const float n_between = most(floorf((float)g->n_samples / period) - 1, 0);
-    const float more = 1 - mean_current(g, n_between * period, period) / current;
-    const float drawn = seconds * current / (3600 * g->then.capacity);
-    float values[N_TERMS];
-    read_tables(&g->then, g->then.soc + (n_between + 0.5f) * drawn, values);
-    const float before = values[OCV];
-    read_tables(&g->then, g->then.soc + 0.5f * drawn, values);
-    const float lower = (before - values[OCV]) / level;
-    const float unexplained = more - least(most(more, 0), lower);
-    const float prior = (square(c.period_std) + square(unexplained)) / c.power_prior;
-    return clip((more * lower + prior * c.power_share) / (square(lower) + prior), 0, 1);
 }
 
 #define TICKS 1073741824ul
 #define YOUNG_BLOCK 0.3679f
-#define FOREVER 1e30f /* a compensated sum cannot hold INFINITY */
-
-static void empty_open_block(Gauge *g)
-{
-    Block *block = &g->blocks[OPEN];
-    block->seconds = block->charge = block->square = block->energy = 0;
-}
-
-static void forget_load(Gauge *g)
-{
-    g->n_blocks = g->n_samples = 0;
-    g->ticks = 0;
-    g->sample = g->filled = 0;
-    empty_open_block(g);
-}
-
-static int note_way(Gauge *g, float step, float current)
-{
-    const int was_charging = g->is_charging, was_idle = g->idle.high > c.longest_pause;
-    if (current < -c.rest_rate * c.capacity) {
-        if (g->charged > c.new_duty)
-            forget_load(g);
-        set(&g->idle, 0);
-        g->charged = 0;
-        g->is_charging = 0;
-        return was_charging || was_idle;
-    }
-    add(&g->idle, step);
-    g->charged += most(current, 0) * step / (3600 * c.capacity);
-    g->is_charging = current > c.rest_rate * c.capacity && g->idle.high > c.braking_time;
-    return g->is_charging > was_charging;
-}
 
 static int is_whole(Gauge *g, float step, float current)
 {
     const float coulombs = 3600 * c.capacity * c.block_charge;
-    const float slowest = c.usual_load * c.block_charge / c.block_rate;
+    const float slowest = c.usual_load * c.block_load;
     const float share = most(fabsf(current), slowest) * step / coulombs;
     g->ticks += (unsigned long)(least(share, 1) * (float)TICKS);
     const int whole = g->ticks >= TICKS;
@@ -114,15 +60,14 @@ static int is_whole(Gauge *g, float step, float current)
     return whole;
 }
 
-static void add_reading(Block *block, const float *terms, float step, float current, float drop,
-                        float voltage, float miss)
+static void add_to_block(Block *block, const float *terms, float step, float drop, float voltage)
 {
+    const float current = terms[OHMIC];
     block->later += step;
     block->later_charge -= current * step;
     if (block->seconds == 0 || drop < block->drop) {
         block->drop = drop;
         block->voltage = voltage;
-        block->miss = miss;
         block->later = block->later_charge = 0;
         for (int term = 0; term < N_TERMS; term++)
             block->peak[term] = terms[term];
@@ -135,50 +80,49 @@ static void add_reading(Block *block, const float *terms, float step, float curr
 
 static void close_block(Gauge *g)
 {
+    Block *block = &g->blocks[OPEN];
+    if (block->seconds == 0)
+        return;
     g->newest = g->n_blocks ? (g->newest + 1) % N_BLOCKS : 0;
     g->n_blocks += g->n_blocks < N_BLOCKS;
-    g->blocks[OPEN].age = g->age.high;
-    g->blocks[g->newest] = g->blocks[OPEN];
-    empty_open_block(g);
+    block->age = g->age.high;
+    g->blocks[g->newest] = *block;
+    block->seconds = block->charge = block->square = block->energy = 0;
 }
 
-static int remember(Gauge *g, const Cell *cell)
+static int take_reading(Gauge *g, const Cell *cell)
 {
     float values[N_TERMS], terms[N_TERMS];
     g->has_gap = isnan(cell->step) || advance_clock(cell->step, &g->usual_step);
-    const float step = g->has_gap ? 0 : cell->step;
+    if (g->has_gap && !isnan(cell->step))
+        follow_mean(g, cell->step, 0);
+    const float step = g->has_gap ? 0 : cell->step, way = g->way;
     const float current = cell->current - cell->current_offset;
-    if (g->has_gap) {
-        set(&g->idle, FOREVER);
-        g->regained = 0;
-        for (int term = 0; term < N_TERMS; term++)
-            set(&g->terms[term], 0);
-    }
+    for (int term = 0; term < N_TERMS && g->has_gap; term++)
+        set(&g->terms[term], 0);
     follow(g->terms, step, current);
     copy_terms(terms, g->terms);
     read_tables(cell, cell->soc, values);
     const float drop = drop_of(values, terms);
     if (!isnan(cell->voltage))
-        g->miss = cell->voltage - values[OCV] - drop;
+        g->error = cell->voltage - values[OCV] - drop;
 
-    const int turns = note_way(g, step, current) || g->has_gap;
+    const int has_changed = follow_mean(g, step, current);
+    if (g->way < 0 || current < -c.rest_rate * c.capacity) {
+        add_sample(g, step, current);
+        add_to_block(&g->blocks[OPEN], terms, step, drop, values[OCV] + drop + g->error);
+    }
+    const int is_new = g->has_gap || g->way != way;
     add(&g->age, step);
     add(&g->since, step);
-    if (turns)
+    if (is_new)
         set(&g->age, 0);
-    if (g->idle.high <= c.longest_pause && !g->is_charging) {
-        sample_current(g, step, current);
-        add_reading(&g->blocks[OPEN], terms, step, current, drop, values[OCV] + drop + g->miss,
-                    g->miss);
-    }
-    const int whole = is_whole(g, step, cell->current);
-    if (whole && g->blocks[OPEN].seconds > 0)
+    if (is_whole(g, step, cell->current))
         close_block(g);
-    if (!(whole || turns || g->since.high > YOUNG_BLOCK * g->age.high))
+    else if (!(is_new || has_changed || g->since.high > YOUNG_BLOCK * g->age.high))
         return 0;
     g->then = *cell;
     set(&g->since, 0);
-    g->miss_then = g->miss;
     g->blocks[OPEN].age = g->age.high;
     g->blocks[PENDING] = g->blocks[OPEN];
     copy_terms(g->then_terms, g->terms);
