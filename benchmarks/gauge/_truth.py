@@ -38,21 +38,24 @@ def discharge_truth(log: pd.DataFrame, cutoff: float, capacity: float) -> pd.Dat
         scored = passed[2] >= WARM_UP
         truth[rows[scored], :3] = (passed[:, -1:] - passed).T[scored]
         truth[rows[scored], 3] = rows[scored] == rows[-1]
-        truth[rows, 4] = rows[0]
+        truth[rows, 4] = time[rows[0]]
     return pd.DataFrame(
         truth,
         log.index,
-        ["charge_left", "energy_left", "time_to_empty", "is_end", "discharge"],
+        ["charge_left", "energy_left", "time_to_empty", "is_end", "since"],
     )
 
 
-def charge_truth(log: pd.DataFrame, capacity: float) -> np.ndarray:
-    """Return the seconds to the end of each charge that tapers at constant voltage."""
+def charge_truth(
+    log: pd.DataFrame, capacity: float, must_taper: bool = True
+) -> pd.DataFrame:
+    """Return the seconds to the end of each long charge, and when it began."""
     time, current = log["time"].to_numpy(), log["current"].to_numpy()
-    truth = np.full(len(log), np.nan)
+    truth = np.full((len(log), 2), np.nan)
     for rows in _pieces(log, 1, 0.003 * capacity):
         flow = current[rows]
         is_taper = np.median(flow[-5:]) < min(0.1 * capacity, flow.max() / 4)
-        if is_taper and flow.min() >= 0 and np.ptp(time[rows]) > 1800:
-            truth[rows[:-1]] = time[rows[-1]] - time[rows[:-1]]
-    return truth
+        if is_taper >= must_taper and flow.min() >= 0 and np.ptp(time[rows]) > 1800:
+            truth[rows[:-1], 0] = time[rows[-1]] - time[rows[:-1]]
+            truth[rows, 1] = time[rows[0]]
+    return pd.DataFrame(truth, log.index, ["time_to_full", "since"])
