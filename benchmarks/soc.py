@@ -1,5 +1,6 @@
 """State of charge: the defaults, and Premkumar's and Li's experiments."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,8 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.svm import SVR
 
 from skbattery.datasets import make_drive_cycles
+from skbattery.ensemble import HybridSOC
+from skbattery.exceptions import DataWarning
 from skbattery.metrics import errors_by
 from skbattery.model_selection import RunKFold, compare
 from skbattery.neural import (
@@ -21,7 +24,7 @@ from skbattery.neural import (
     RecurrentRegressor,
     RecursiveCNNRegressor,
 )
-from skbattery.physics import CoulombCounter, OCVLookup
+from skbattery.physics import CoulombCounter, KalmanSOC, OCVLookup
 from skbattery.preprocessing import RollingFeatures
 from skbattery.svm import PSOSVR
 
@@ -103,6 +106,47 @@ def defaults() -> None:
         "Reconstruction:",
         models["RecursiveCNNRegressor"].embedding_.reconstruction_errors_,
     )
+
+
+def _cut(X: pd.DataFrame, seconds: float) -> pd.DataFrame:
+    """Start a new run after each so many seconds."""
+    keys = X.index.to_frame(index=False)
+    since = keys["time"] - keys.groupby("run", observed=True)["time"].transform("min")
+    keys["run"] = keys["run"].astype(str) + (since // seconds).map("/{}".format)
+    return X.set_axis(pd.MultiIndex.from_frame(keys))
+
+
+def drives() -> None:
+    """The filters beside the published methods, on five cells' drive cycles."""
+    for cell in "calce_lfp", "plett_e2", "calce_20r", "samsung_30t", "lg_hg2":
+        (X, y), (X_test, y_test) = load_split(cell)
+        # In the charges of this LG run, the label parts from the current.
+        is_sound = X_test.index.get_level_values("run") != "Test_10C"
+        X_test, y_test = X_test[is_sound], y_test[is_sound]
+        models = {
+            "HybridSOC": HybridSOC(random_state=0),
+            "KalmanSOC": KalmanSOC(),
+            "DNNRegressor": _five(DNNRegressor(random_state=0)),
+            "PSOSVR": _five(PSOSVR(random_state=0)),
+            "RecursiveCNNRegressor": RecursiveCNNRegressor(random_state=0),
+            "CoulombCounter": _clipped(CoulombCounter()),
+        }
+        taught = make_pipeline(
+            RollingFeatures((30, 120, 500)), DNNRegressor(random_state=0)
+        )
+        logs = {"as logged": X_test, "cold starts": _cut(X_test, 1800)}
+        with warnings.catch_warnings(action="ignore", category=DataWarning):
+            fitted = {name: model.fit(X, y) for name, model in models.items()}
+            both = pd.concat([X, _cut(X, 900)])
+            fitted["DNN, taught cold starts"] = taught.fit(both, np.tile(y, 2))
+            table = {
+                case: {
+                    name: _errors(y_test, model.predict(log))["RMSE"]
+                    for name, model in fitted.items()
+                }
+                for case, log in logs.items()
+            }
+        show(f"{cell}, RMSE in % SOC", pd.DataFrame(table).rename_axis("model"))
 
 
 def temperatures() -> None:
@@ -205,5 +249,5 @@ def leakage() -> None:
 
 PARTS = {
     part.__name__: part
-    for part in (defaults, temperatures, depth, inertia, faults, leakage)
+    for part in (defaults, drives, temperatures, depth, inertia, faults, leakage)
 }
