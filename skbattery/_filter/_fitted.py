@@ -14,12 +14,13 @@ from sklearn.utils import gen_batches
 
 from .._base import STD_CONFIDENCE, STD_SIGMAS
 from .._circuit import Circuit, check_sample_period, check_thinning, soc_bounds
-from .._contract import Floats, Log, warn
+from .._contract import Floats, Log
 from .._gauge import CELL, Gauge, GaugeModel, default_gauge
 from .._numerics.intervals import quantile_at
 from .._utils.jit import specialize
 from .._utils.normal import normal_sigmas
 from ._legacy import LegacyEngine
+from ._misfit import warn_of_misfit
 from ._model import Model
 from ._run import describe, fill_estimates
 from ._smoothing import smooth
@@ -38,8 +39,6 @@ from ._state import (
 from ._stream import StreamChecks
 
 _BLOCK_ROWS = 8192  # a regressor's features for this many stay in the cache
-# A current sensor's offset passes for a larger capacity too, but only for a while.
-_NOTABLE_GAIN, _NOTABLE_ROWS = 0.25, 0.03
 
 
 class Learned(Protocol):
@@ -91,7 +90,7 @@ class FittedFilter:
             tracker.run(readings[rows], estimates[rows])
         if self.engine == "bank":
             warn_of_dead_sensors(log, estimates["events"])
-            self._warn_of_misfit(estimates)
+            warn_of_misfit(log, estimates, self._unexplained(estimates), self._bounds)
         return readings, estimates
 
     def smooth(self, log: Log) -> Floats:
@@ -108,9 +107,7 @@ class FittedFilter:
 
     def interval(self, estimates: Estimates, confidence: float) -> Floats:
         """Return the lower and the upper bound of each SOC."""
-        soc, half_width = estimates["soc"], self._half_width(estimates, confidence)
-        bounds = np.column_stack([soc - half_width, soc + half_width])
-        return self.clip(bounds) * self.soc_scale
+        return self._bounds(estimates, confidence) * self.soc_scale
 
     def clip(self, soc: Any) -> Floats:
         """Keep fractions within the circuit's tables."""
@@ -180,17 +177,11 @@ class FittedFilter:
         gain = estimates["capacity"] / self.model["settings"]["capacity"]
         return np.maximum(gain - self.model["capacity_errors"]["largest_gain"], 0.0)
 
-    def _warn_of_misfit(self, estimates: Estimates) -> None:
-        is_far = self._unexplained(estimates) > _NOTABLE_GAIN
-        if is_far.mean() > _NOTABLE_ROWS:
-            gain = estimates["capacity"].max() / self.model["settings"]["capacity"]
-            warn(
-                f"The fit does not explain {is_far.mean():.0%} of the rows, unless the "
-                f"battery holds up to {gain:.1f} times what it did in training. The "
-                "SOC may be far off there, and its interval is wide. The battery was "
-                "enlarged, or training did not reach such loads or so low an SOC. Fit "
-                "again, with a log like this one."
-            )
+    def _bounds(
+        self, estimates: Estimates, confidence: float = STD_CONFIDENCE
+    ) -> Floats:
+        soc, half_width = estimates["soc"], self._half_width(estimates, confidence)
+        return self.clip(np.column_stack([soc - half_width, soc + half_width]))
 
     def _half_width(self, estimates: Estimates, confidence: float) -> Floats:
         sigmas = quantile_at(self.error_quantiles, confidence, interpolate=True)

@@ -1,5 +1,6 @@
 """A fit that does not explain its data says so, and a sound one is not misled."""
 
+import warnings
 from functools import cache
 
 import numpy as np
@@ -28,7 +29,9 @@ def test_unlike_cells_in_one_fit_are_warned_of():
     )
     with pytest.warns(DataWarning, match="does not explain its own runs"):
         model = small("KalmanSOC").fit(X, y)
-    assert model.summary_["soc_error"] == pytest.approx(rmse(model.predict(X), y), 0.5)
+    with pytest.warns(DataWarning, match="does not explain this log"):
+        error = rmse(model.predict(X), y)
+    assert model.summary_["soc_error"] == pytest.approx(error, 0.5)
     assert "each kind of battery" in model.summary_["gaps"][0]
 
 
@@ -82,3 +85,26 @@ def test_a_real_cars_idle_load_is_not_taken_for_an_offset(data_folder):
     model = small("KalmanSOC").set_params(circuit=None).fit(train, train["soc"])
     capacity = model.predict_states(test)["capacity"].iloc[-1]
     assert capacity == pytest.approx(model.capacity_, rel=0.1)
+
+
+def test_a_voltage_that_the_circuit_misses_is_warned_of():
+    model, (X, y) = fitted("KalmanSOC"), drives(1, initial_soc=1.0, temperatures=(25,))
+    model.predict(X)  # the whole log draws no warning
+    # The rows of a third of the discharge are lost, and the clock does not show it.
+    kept = X[~y.between(0.45, 0.8)]
+    with pytest.warns(DataWarning, match="from the circuit's"):
+        model.predict(kept.set_axis(X.index[: len(kept)]))
+    model.predict(kept)  # nor does a gap that shows
+
+
+@pytest.mark.parametrize("is_metered", [True, False])
+def test_an_soc_that_leaps_clear_of_its_interval_is_warned_of(is_metered):
+    model, hours = fitted("KalmanSOC"), np.arange(0, 48, 1 / 180)
+    soc = np.interp(hours, [40, 41], [0.9, 0.5])
+    X = pd.DataFrame({"time": 3600 * hours, "temperature": 25.0})
+    X["current"] = np.diff(soc, prepend=0.9) * 180 * model.capacity_
+    X["voltage"] = model.circuit_.parameters(soc=soc, temperature=25)["ocv"].to_numpy()
+    X["voltage"] += np.random.default_rng(0).normal(0, 0.001, len(X))
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        model.predict(X.assign(current=is_metered * X["current"]))
+    assert any("has leapt" in str(each.message) for each in caught) != is_metered
