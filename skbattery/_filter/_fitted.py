@@ -90,7 +90,8 @@ class FittedFilter:
             tracker.run(readings[rows], estimates[rows])
         if self.engine == "bank":
             warn_of_dead_sensors(log, estimates["events"])
-            warn_of_misfit(log, estimates, self._unexplained(estimates), self._bounds)
+            unexplained = self._unexplained(estimates)
+            warn_of_misfit(self.model, log, estimates, unexplained, self._bounds)
         return readings, estimates
 
     def smooth(self, log: Log) -> Floats:

@@ -5,15 +5,19 @@ up contradicting its own interval.
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
+from .._circuit import look_up, temperature_of
 from .._contract import Floats, Ints, Log, is_held_out, warn
-from ._state import CHARGER, FULL, REJECTED, START, Estimates
+from ._model import AT_REST, PER_CURRENT, PER_LOAD
+from ._state import CHARGER, FULL, OVERLOAD, REJECTED, START, Estimates
 
-_NOTABLE_ROWS = 0.03
+_NOTABLE_ROWS, _MOSTLY = 0.03, 0.5
 # Of the voltage, in this share of the rows. Any circuit misses the end of a discharge.
 _NOTABLE_MISS, _MISSED_ROWS = 0.05, 0.1
+_SIGMAS = 3.0
 # A current sensor's offset passes for a larger capacity too, but only for a while.
 _NOTABLE_GAIN = 0.25
 # In SOC. The leap is over the span, so charge that is not stored cannot pass for one.
@@ -24,19 +28,27 @@ Interval = Callable[[Estimates], Floats]
 
 
 def warn_of_misfit(
-    log: Log, estimates: Estimates, unexplained: Floats, interval: Interval
+    model: dict[str, Any],
+    log: Log,
+    estimates: Estimates,
+    unexplained: Floats,
+    interval: Interval,
 ) -> None:
     """Warn of the first sign of a misfit that a log shows.
 
     ``unexplained`` is the share of the fitted capacity that is beyond belief.
     """
-    if is_held_out():
-        return
-    events = estimates["events"].astype(int)
+    events, c = estimates["events"].astype(int), model["settings"]
+    if is_held_out() or np.mean(events & OVERLOAD > 0) > _MOSTLY:
+        return  # a score, or the check of the training ranges, has said it
+    # A leap is how a sound fit recovers from a fault. But where steady loads have left
+    # the OCV uncertain, the circuit is the likelier cause.
+    rest_error = np.median(model["noise"][..., AT_REST]) / c["level"]
+    is_untried = c["load_std"] > 0 and rest_error > c["bend_jump"]
     if sign := (
         _describe_gain(estimates, unexplained)
-        or _describe_miss(log, estimates, events)
-        or _describe_leap(log, estimates, events, interval)
+        or _describe_miss(model, log, estimates, events)
+        or (is_untried and _describe_leap(log, estimates, events, interval))
     ):
         warn(
             f"The fit does not explain this log: {sign} The SOC may be far off, even "
@@ -55,14 +67,24 @@ def _describe_gain(estimates: Estimates, unexplained: Floats) -> str | None:
     )
 
 
-def _describe_miss(log: Log, estimates: Estimates, events: Ints) -> str | None:
-    misses = np.abs(estimates["innovation"]) > _NOTABLE_MISS * np.abs(log["voltage"])
-    misses &= events & (REJECTED | CHARGER | FULL) == 0
-    if misses.mean() <= _MISSED_ROWS:
+def _describe_miss(
+    model: dict[str, Any], log: Log, estimates: Estimates, events: Ints
+) -> str | None:
+    miss = np.abs(estimates["innovation"])
+    is_usable = events & (REJECTED | CHARGER | FULL | OVERLOAD) == 0
+    rows = np.flatnonzero(is_usable & (miss > _NOTABLE_MISS * np.abs(log["voltage"])))
+    if len(rows) <= _MISSED_ROWS * len(log):
+        return None
+    # In the cold, held-out runs may have missed by as much, and the filter knows it.
+    at = estimates["soc"][rows], temperature_of(log)[rows]
+    noise = look_up(model["noise"], model["bounds"], *at)
+    per_ampere = noise[:, PER_LOAD] + noise[:, PER_CURRENT]
+    typical = noise[:, AT_REST] + per_ampere * np.abs(log["current"][rows])
+    if (share := np.sum(miss[rows] > _SIGMAS * typical) / len(log)) <= _MISSED_ROWS:
         return None
     return (
-        f"in {misses.mean():.0%} of the rows the voltage is over {_NOTABLE_MISS:.0%} "
-        "from the circuit's."
+        f"in {share:.0%} of the rows the voltage is over {_NOTABLE_MISS:.0%} from the "
+        "circuit's."
     )
 
 

@@ -1,16 +1,19 @@
 """A fit that does not explain its data says so, and a sound one is not misled."""
 
-import warnings
+import re
+from copy import deepcopy
 from functools import cache
 
 import numpy as np
 import pandas as pd
 import pytest
 
+from skbattery._filter._model import AT_REST
 from skbattery.datasets import make_drive_cycles
 from skbattery.exceptions import DataWarning
 from skbattery.physics import FilterEvent
-from tests.physics.test_service import covers, has
+from tests.physics.test_service import covers, has, kalman
+from tests.solar_banks import DULL, solar_log
 from tests.support import data, fitted, rmse, small
 
 
@@ -29,17 +32,15 @@ def test_unlike_cells_in_one_fit_are_warned_of():
     )
     with pytest.warns(DataWarning, match="does not explain its own runs"):
         model = small("KalmanSOC").fit(X, y)
-    with pytest.warns(DataWarning, match="does not explain this log"):
-        error = rmse(model.predict(X), y)
-    assert model.summary_["soc_error"] == pytest.approx(error, 0.5)
+    assert model.summary_["soc_error"] == pytest.approx(rmse(model.predict(X), y), 0.5)
     assert "each kind of battery" in model.summary_["gaps"][0]
 
 
 @cache
 def enlarged():
     """Return a long log of a cell that holds three times what the fitted one does."""
-    X, y = drives(6, capacity=9.0, temperatures=(25,))
-    time = np.arange(len(X)) * 20.0 + 86400 * X.index.codes[0].astype(float)
+    X, y = drives(6, temperatures=(25,))
+    time = np.arange(len(X)) * 60.0 + 86400 * X.index.codes[0].astype(float)
     keys = np.zeros(len(X)), time
     return X.set_axis(pd.MultiIndex.from_arrays(keys, names=["run", "time"])), y
 
@@ -97,14 +98,12 @@ def test_a_voltage_that_the_circuit_misses_is_warned_of():
     model.predict(kept)  # nor does a gap that shows
 
 
-@pytest.mark.parametrize("is_metered", [True, False])
-def test_an_soc_that_leaps_clear_of_its_interval_is_warned_of(is_metered):
-    model, hours = fitted("KalmanSOC"), np.arange(0, 48, 1 / 180)
-    soc = np.interp(hours, [40, 41], [0.9, 0.5])
-    X = pd.DataFrame({"time": 3600 * hours, "temperature": 25.0})
-    X["current"] = np.diff(soc, prepend=0.9) * 180 * model.capacity_
-    X["voltage"] = model.circuit_.parameters(soc=soc, temperature=25)["ocv"].to_numpy()
-    X["voltage"] += np.random.default_rng(0).normal(0, 0.001, len(X))
-    with warnings.catch_warnings(record=True, action="always") as caught:
-        model.predict(X.assign(current=is_metered * X["current"]))
-    assert any("has leapt" in str(each.message) for each in caught) != is_metered
+def test_a_fit_on_steady_loads_that_leaps_clear_of_its_interval_is_warned_of():
+    model, (X, _) = deepcopy(kalman("NMC")), solar_log("NMC", DULL)
+    model.filter_["noise"][..., AT_REST] = 0.004 * model.filter_["settings"]["level"]
+    model.predict(X)
+    X = X.drop(range(800, 1400))
+    with pytest.warns(DataWarning, match="has leapt") as caught:
+        model.predict(X.assign(time=120.0 * np.arange(len(X))))
+    row = int(re.search(r"by (\d+) s", str(caught[0].message))[1]) // 120
+    assert 800 <= row < 1100
