@@ -14,14 +14,13 @@ from .._contract import Floats, Ints, Log, is_held_out, warn
 from ._model import AT_REST, PER_CURRENT, PER_LOAD
 from ._state import CHARGER, FULL, OVERLOAD, REJECTED, START, Estimates
 
-_NOTABLE_ROWS, _MOSTLY = 0.03, 0.5
-# Of the voltage, in this share of the rows. Any circuit misses the end of a discharge.
-_NOTABLE_MISS, _MISSED_ROWS = 0.05, 0.1
-_SIGMAS = 3.0
+# Shares of the rows. Any circuit misses some, such as the end of a discharge.
+_SOME, _MANY, _MOST = 0.03, 0.1, 0.5
+_NOTABLE_MISS, _SIGMAS = 0.05, 3.0  # of the voltage, and of its held-out error
 # A current sensor's offset passes for a larger capacity too, but only for a while.
 _NOTABLE_GAIN = 0.25
-# In SOC. The leap is over the span, so charge that is not stored cannot pass for one.
-_NOTABLE_LEAP, _SPAN, _CHECKS_PER_SPAN = 0.07, 0.05, 5
+# In SOC, and within this share of the capacity passed.
+_NOTABLE_LEAP, _SPAN, _CHECKS_PER_SPAN = 0.07, 0.1, 10
 
 # Returns the bounds of some estimates, as fractions.
 Interval = Callable[[Estimates], Floats]
@@ -39,7 +38,7 @@ def warn_of_misfit(
     ``unexplained`` is the share of the fitted capacity that is beyond belief.
     """
     events, c = estimates["events"].astype(int), model["settings"]
-    if is_held_out() or np.mean(events & OVERLOAD > 0) > _MOSTLY:
+    if is_held_out() or np.mean(events & OVERLOAD > 0) > _MOST:
         return  # a score, or the check of the training ranges, has said it
     # A leap is how a sound fit recovers from a fault. But where steady loads have left
     # the OCV uncertain, the circuit is the likelier cause.
@@ -59,7 +58,7 @@ def warn_of_misfit(
 
 
 def _describe_gain(estimates: Estimates, unexplained: Floats) -> str | None:
-    if (share := np.mean(unexplained > _NOTABLE_GAIN)) <= _NOTABLE_ROWS:
+    if (share := np.mean(unexplained > _NOTABLE_GAIN)) <= _SOME:
         return None
     return (
         f"in {share:.0%} of the rows the battery seems far larger than in training, "
@@ -73,14 +72,14 @@ def _describe_miss(
     miss = np.abs(estimates["innovation"])
     is_usable = events & (REJECTED | CHARGER | FULL | OVERLOAD) == 0
     rows = np.flatnonzero(is_usable & (miss > _NOTABLE_MISS * np.abs(log["voltage"])))
-    if len(rows) <= _MISSED_ROWS * len(log):
+    if len(rows) <= _MANY * len(log):
         return None
     # In the cold, held-out runs may have missed by as much, and the filter knows it.
     at = estimates["soc"][rows], temperature_of(log)[rows]
     noise = look_up(model["noise"], model["bounds"], *at)
     per_ampere = noise[:, PER_LOAD] + noise[:, PER_CURRENT]
     typical = noise[:, AT_REST] + per_ampere * np.abs(log["current"][rows])
-    if (share := np.sum(miss[rows] > _SIGMAS * typical) / len(log)) <= _MISSED_ROWS:
+    if (share := np.sum(miss[rows] > _SIGMAS * typical) / len(log)) <= _MANY:
         return None
     return (
         f"in {share:.0%} of the rows the voltage is over {_NOTABLE_MISS:.0%} from the "
@@ -93,10 +92,10 @@ def _describe_leap(
 ) -> str | None:
     starts = np.flatnonzero(events & START)
     rows, leaps = _find_leaps(log, estimates, starts, interval)
-    # Among hundreds of starts, a few are bound to be wrong.
+    # Among many starts, a few are bound to be wrong.
     stretches = np.unique(np.searchsorted(starts, rows, "right"))
     sizes = np.diff(starts, prepend=0, append=len(log))
-    if sizes[stretches].sum() <= _NOTABLE_ROWS * len(log):
+    if sizes[stretches].sum() <= _MANY * len(log):
         return None
     return (
         f"by {log.time[rows[leaps.argmax()]]:.0f} s the SOC has leapt "
@@ -120,7 +119,9 @@ def _find_leaps(
     after = np.searchsorted(passed, passed[before] + _CHECKS_PER_SPAN, "right")
     after = np.minimum(after, ends) - 1
     counted = np.cumsum(charge)
-    expected = interval(estimates[before]) + (counted[after] - counted[before])[:, None]
+    moved = counted[after] - counted[before]
+    # Near full, a charge may not be stored at all.
+    expected = interval(estimates[before]) + np.column_stack([moved.clip(max=0), moved])
     found = interval(estimates[after])
     leaps = np.maximum(found[:, 0] - expected[:, 1], expected[:, 0] - found[:, 1])
     return after[leaps > _NOTABLE_LEAP], leaps[leaps > _NOTABLE_LEAP]
