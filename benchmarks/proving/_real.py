@@ -141,7 +141,7 @@ def _battery(name: str, held_out: bool) -> Battery:
         add("after a whole discharge", _after_discharge)
     first = list(battery.recipes)
 
-    targets = name in ("lg_hg2", "calce_20r", "lfp_home", "lead_solar")
+    targets = name in ("lg_hg2", "calce_20r", "samsung_30t", "lfp_home", "lead_solar")
     log = test if targets else few
     add_fault(battery, "cold starts", cold_starts, log, source.healthy)
     if name == "lg_hg2":  # in the charges of Test_10C, the label parts from the current

@@ -78,7 +78,7 @@ class Constants:
     learned_scale: float = 1.5  # of its held-out error, which is too optimistic
     learned_time: float = 86400.0  # s; its error lasts as long as the conditions do
     learned_overload: float = 0.5  # SOC, its error at twice the training's load
-    learned_growth: float = 0.1  # SOC, its error at twice the resistance
+    learned_growth: float = 0.05  # SOC, its error at twice the resistance
     learned_fade: float = 0.01  # relative; more fade than in training misleads it
 
 

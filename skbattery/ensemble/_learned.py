@@ -28,7 +28,8 @@ from ._features import (
 Regress = Callable[[Floats], Floats]
 
 # The rarest of the examples are too few to teach a regressor much.
-_USUAL_SHARE, _USUAL_DISTANCE = 0.85, 2.0
+_USUAL_SHARE, _USUAL_DISTANCE = 0.82, 2.0
+_LEAST_SHARE = 0.5  # of the mean error with full means
 _LEAST_VARIANCE = 1e-4  # of a mix of standardised features
 
 
@@ -68,7 +69,7 @@ class LearnedMeasurement(NamedTuple):
             least_temperature_scale=10.0,
             whitening=np.zeros((len(mean), len(mean))),
             usual_distance=_USUAL_DISTANCE,
-            distrust=5.0,
+            distrust=10.0,
             std_tables=np.empty(0),
             slope_tables=np.empty(0),
         )
@@ -94,6 +95,8 @@ class LearnedMeasurement(NamedTuple):
         temperature = features[:, TEMPERATURE].copy()
         drivers = np.column_stack([ones, 1 - features[:, fullness_columns(n_means)]])
         std = fit_error_tables(held_out, temperature, drivers, held_out - soc, bounds)
+        # Few runs reach each part of the table, so a small error there may be luck.
+        std[..., 0] = std[..., 0].clip(min=_LEAST_SHARE * std[..., 0].mean())
 
         shift = np.zeros(features.shape[1])
         shift[current_columns(n_means)] = offset
