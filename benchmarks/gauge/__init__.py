@@ -41,6 +41,7 @@ ABLATIONS: dict[str, dict[str, Any]] = {
     "the period search": {"period_mismatch": 0.0},
     "telling a steady power": {"steady_spread": 1e-9},
     "all blocks but one": {"block_charge": 1.0},
+    "soft peaks": {"softness": 1e-7},
     "the mean of three cases": {"hedge": 0.0},
     "the floors": {"floors": np.zeros(1)},
     "the charger's table": {"charge_currents": np.full(1, 1e9), "stop_soc": -1.0},

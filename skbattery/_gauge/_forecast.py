@@ -112,7 +112,8 @@ def _add_hazard(
         block = load.blocks[block_slot(load, k)]
         drop = drop_of(memory.values, memory.coming[k])
         above = margin + drop * (1 + sigmas * outlook.peak_std)
-        meets = 1.0 if above / c.level < sigmas * c.voltage_std else 0.0
+        above = above / c.level - sigmas * c.voltage_std
+        meets = min(max(0.5 - above / (2 * c.softness), 0.0), 1.0)
         quiet, seconds = quiet + (1 - meets) * block.seconds, seconds + block.seconds
         if period > 0:
             since = outlook.elapsed + memory.ago[k, 1] / outlook.current

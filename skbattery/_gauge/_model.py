@@ -39,6 +39,7 @@ class Constants:
     period_mismatch: float = 0.1  # relative; a load so like its own past repeats
 
     # The voltage, and the standard deviations.
+    softness: float = 0.002  # of the voltage; a peak this near the cut-off may reach it
     voltage_std: float = 0.003  # of the voltage, of the circuit near the cut-off
     hedge: float = 0.2  # weight of the early case, and the late, in the charge left
     floor_std: float = 0.3  # relative, of the charge that a load strands

@@ -16,7 +16,7 @@ from skbattery.neural import (
     RecursiveEmbedding,
 )
 from skbattery.neural._sequence import Grid
-from skbattery.neural._torch_state import build_module
+from skbattery.neural._torch_state import seeded
 from skbattery.neural._tree import Tree
 from tests.support import data, fitted, make_log, rmse
 
@@ -45,7 +45,8 @@ def slow_root(weights, window, prefix=""):
 @settings(max_examples=15)
 @given(st.integers(1, 45))
 def test_the_tree_equals_the_direct_recursion(n_leaves):
-    tree = build_module(Tree, {"size": 5}, seed=n_leaves).requires_grad_(False)
+    with seeded(n_leaves):
+        tree = Tree(size=5).requires_grad_(False)
     tree.right.bias += 0.1
     signal = torch.tensor(
         np.random.default_rng(0).normal(size=n_leaves + 6), dtype=torch.float32

@@ -146,7 +146,8 @@ static void add_hazard(const Gauge *g, const Outlook *o, const float *values, in
     for (int k = 0; k < o->n_blocks; k++) {
         const Block *block = block_of(g, o, k);
         const float drop = (1 + sigmas * o->peak_std) * drop_of(values, o->coming[k]);
-        float meets = (margin + drop) / c.level < sigmas * c.voltage_std;
+        const float above = (margin + drop) / c.level - sigmas * c.voltage_std;
+        float meets = clip(0.5f - above / (2 * c.softness), 0, 1);
         quiet += (1 - meets) * block->seconds;
         seconds += block->seconds;
         if (period > 0) {
