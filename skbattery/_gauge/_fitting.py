@@ -83,12 +83,18 @@ def fit_gauge(
     c, discharges = gauge["settings"], _find_spells(log, soc, saved, -1)
     if soc.min() > _SHALLOW:
         c["cutoff"] = min(c["cutoff"], _USUAL_CUTOFF * c["level"])
+    is_held = log["voltage"] >= (1 - c["held"]) * c["full_voltage"]
+    charges = _find_spells(log, soc, saved, 1)
+    # A tail that is too short to time is still no longer than the voltage was held.
+    longest = max([0.0, *(log.steps[rows] @ is_held[rows] for rows in charges)])
+    c["tail_time"] = c["tail_charge"] = float(min(c["tail_time"], longest or np.inf))
     c |= _measure_loads(log, soc, discharges) | _measure_tail(saved, log, soc, c)
     c["sample_time"] = c["sample_rate"] * 3600 * c["capacity"] / c["usual_load"]
     c["efficiency"] = efficiency
     gauge["floors"] = _measure_floors(saved, log, soc, discharges, c["cutoff"])
-    if charges := _find_spells(log, soc, saved, 1):
-        gauge["charge_currents"], c["stop_soc"] = _measure_charger(log, soc, charges, c)
+    if charges:
+        found = _measure_charger(log, soc, charges, is_held, c)
+        gauge["charge_currents"], c["stop_soc"] = found
     return gauge
 
 
@@ -113,16 +119,13 @@ def _find_spells(log: Log, soc: Floats, saved: dict[str, Any], way: int) -> list
 
 
 def _measure_charger(
-    log: Log, soc: Floats, charges: list[slice], c: dict[str, float]
+    log: Log, soc: Floats, charges: list[slice], is_held: Any, c: dict[str, float]
 ) -> tuple[Floats, float]:
     """Return the most current in each bin of SOC, and the SOC of any limit."""
     rows = np.concatenate([np.r_[each] for each in charges])
-    is_held = log["voltage"][rows] >= (1 - c["held"]) * c["full_voltage"]
-    flows = pd.Series(log["current"][rows]).mask(is_held)
-    flows = flows.where(flows > c["end_current"])
-    most = flows.groupby(np.floor(_N_BINS * (soc[rows] + soc[rows - 1]) / 2)).quantile(
-        0.75
-    )
+    flows = pd.Series(log["current"][rows]).mask(is_held[rows])
+    bins = np.floor(_N_BINS * (soc[rows] + soc[rows - 1]) / 2)
+    most = flows.where(flows > c["end_current"]).groupby(bins).quantile(0.75)
     most = most.reindex(range(_N_BINS)).ffill().bfill().fillna(100 * c["capacity"])
     ends = soc[[each.stop - 1 for each in charges]]
     stop = float(np.median(ends))
