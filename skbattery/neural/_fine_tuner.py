@@ -88,7 +88,7 @@ class FineTuner(RegressorMixin, BatteryEstimator):
     ----------
     estimator_ : estimator
         The tuned copy. It reads and answers in the old cell's terms.
-    input_gain_, input_shift_ : ndarray of shape (n_features_in_,)
+    input_gain_, input_shift_ : ndarray of shape (n_features,)
         ``estimator_`` is given ``X * input_gain_ + input_shift_``.
     target_gain_ : float
         And it learns ``y * target_gain_``.
