@@ -20,6 +20,7 @@ from .._numerics.intervals import quantile_at
 from .._utils.jit import specialize
 from .._utils.normal import normal_sigmas
 from ._legacy import LegacyEngine
+from ._misfit import warn_of_misfit
 from ._model import Model
 from ._run import describe, fill_estimates
 from ._smoothing import smooth
@@ -89,6 +90,8 @@ class FittedFilter:
             tracker.run(readings[rows], estimates[rows])
         if self.engine == "bank":
             warn_of_dead_sensors(log, estimates["events"])
+            unexplained = self._unexplained(estimates)
+            warn_of_misfit(self.model, log, estimates, unexplained, self._bounds)
         return readings, estimates
 
     def smooth(self, log: Log) -> Floats:
@@ -105,9 +108,7 @@ class FittedFilter:
 
     def interval(self, estimates: Estimates, confidence: float) -> Floats:
         """Return the lower and the upper bound of each SOC."""
-        soc, half_width = estimates["soc"], self._half_width(estimates, confidence)
-        bounds = np.column_stack([soc - half_width, soc + half_width])
-        return self.clip(bounds) * self.soc_scale
+        return self._bounds(estimates, confidence) * self.soc_scale
 
     def clip(self, soc: Any) -> Floats:
         """Keep fractions within the circuit's tables."""
@@ -172,12 +173,23 @@ class FittedFilter:
         unseen = np.hypot(errors["lasting_std"] * own, errors["change_std"] * change)
         return np.hypot(estimates["capacity_std"], unseen)
 
+    def _unexplained(self, estimates: Estimates) -> Floats:
+        """Return the capacity beyond any that the fit allows, over the fitted one."""
+        gain = estimates["capacity"] / self.model["settings"]["capacity"]
+        return np.maximum(gain - self.model["capacity_errors"]["largest_gain"], 0.0)
+
+    def _bounds(
+        self, estimates: Estimates, confidence: float = STD_CONFIDENCE
+    ) -> Floats:
+        soc, half_width = estimates["soc"], self._half_width(estimates, confidence)
+        return self.clip(np.column_stack([soc - half_width, soc + half_width]))
+
     def _half_width(self, estimates: Estimates, confidence: float) -> Floats:
         sigmas = quantile_at(self.error_quantiles, confidence, interpolate=True)
         own = sigmas * estimates["soc_std"]
+        # If the capacity has not really grown, more has been drawn than it seems.
         depth_std = self.model["capacity_errors"]["depth_std"]
-        if not (self.label_std or depth_std):
-            return own
+        depth_std = np.hypot(depth_std, self._unexplained(estimates))
         # Held-out runs share the error of labels made here, and cannot show it.
         shared = np.hypot(self.label_std, depth_std * (1 - estimates["soc"]))
         return np.hypot(own, normal_sigmas(confidence) * shared)
