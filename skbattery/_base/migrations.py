@@ -322,6 +322,10 @@ def _filter_from_3(state: State) -> None:
         state["summary_"] = state["summary_"] | {"capacity_is_assumed": None}
 
 
+def _stream_from_3(state: State) -> None:
+    state["_learner"] = None
+
+
 # For each format, the edits that take it to the next, by the name of a class. An
 # object gets those of each of its classes, the most basic first.
 MIGRATIONS: dict[int, dict[str, Callable[[State], None]]] = {
@@ -346,5 +350,5 @@ MIGRATIONS: dict[int, dict[str, Callable[[State], None]]] = {
         "SOCStream": _stream_from_2,
         "_Baseline": _baseline_from_2,
     },
-    3: {"FilteredSOC": _filter_from_3},
+    3: {"FilteredSOC": _filter_from_3, "SOCStream": _stream_from_3},
 }

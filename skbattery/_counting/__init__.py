@@ -16,6 +16,7 @@ from ._full import (
     FULL_WATCH,
     FullRule,
     is_full,
+    make_full_rule,
     watch_log,
 )
 from ._landmarks import find_full_rows

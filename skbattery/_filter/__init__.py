@@ -8,8 +8,10 @@ the same name, and a change here must be made there too.
 """
 
 from ._calibration import HeldOutEstimates
+from ._datasheet import Datasheet, fit_datasheet
 from ._estimator import FilteredSOC, validate_signals
 from ._fitted import FilterTracker, FittedFilter
+from ._learning import Outcome
 from ._legacy import HISTORY as LEGACY_HISTORY
 from ._legacy import STATES as LEGACY_STATES
 from ._state import FULL, REJECTED, SPIKE, FilterEvent, Readings, make_readings

@@ -36,11 +36,13 @@ from .._contract import (
 )
 from .._counting import learn_full_rule
 from .._gauge import GaugeMixin, fit_gauge
+from .._names import recognise
 from .._numerics.folds import assign_folds
 from .._utils.params import check_choice, check_fraction, check_positive
 from ..exceptions import DataError
 from ._calibration import HeldOutEstimates, calibrate, summarize_fit
 from ._capacity import CapacityRange, capacity_errors, compare_labels
+from ._datasheet import USUAL_CELSIUS, check_log
 from ._fitted import FilterTracker, FittedFilter, Learned
 from ._fitting import allow_for_untried_loads, fit_filter
 from ._labelling import Labelled, repair_labels, solve_labels
@@ -61,6 +63,7 @@ class FilteredSOC(GaugeMixin, ReturnsStd, RegressorMixin, BatteryEstimator):
     offset_std: float | None = None
     voltage_trust: float = 1.0
     voltage_limits_: tuple[float, float]
+    datasheet_: dict[str, Any] | None = None  # if it was made from one, and no log
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Learn the circuit, the noise levels and the intervals.
@@ -83,6 +86,7 @@ class FilteredSOC(GaugeMixin, ReturnsStd, RegressorMixin, BatteryEstimator):
             The fitted estimator.
         """
         self._check_parameters()
+        vars(self).pop("datasheet_", None)
         log = validate_signals(self, X, reset=True)
         self.circuit_ = self._choose_circuit()
         given = self._check_given_circuit(log)
@@ -242,7 +246,9 @@ class FilteredSOC(GaugeMixin, ReturnsStd, RegressorMixin, BatteryEstimator):
         log = validate_signals(self, X)
         return log.restore(self.fitted_filter_.smooth(log)) * self.soc_scale_
 
-    def stream(self, initial_soc: float | None = None) -> SOCStream:
+    def stream(
+        self, initial_soc: float | None = None, *, learn: bool = False
+    ) -> SOCStream:
         """Start a run that is fed one reading at a time.
 
         Parameters
@@ -250,13 +256,18 @@ class FilteredSOC(GaugeMixin, ReturnsStd, RegressorMixin, BatteryEstimator):
         initial_soc : float, optional
             This run's SOC at its first reading, as a fraction. It is given up if the
             first voltage rules it out.
+        learn : bool, default=False
+            Keep about four weeks of readings, and refit to them now and then, which
+            holds that ``update`` up for some seconds. The new model is taken only if it
+            explains the newest readings better, which it was not fitted to. The
+            stream's ``refits`` says what was done.
 
         Returns
         -------
         SOCStream
-            Its ``update`` gives what :meth:`predict` would.
+            Its ``update`` gives what :meth:`predict` would, until it has learned.
         """
-        return start_stream(self, initial_soc)
+        return start_stream(self, initial_soc, learn)
 
     def _check_parameters(self) -> None:
         if self.initial_soc is not None:
@@ -350,6 +361,8 @@ def validate_signals(estimator: FilteredSOC, X: Any, *, reset: bool = False) -> 
 
     def drop_impossible_voltages(log: Log) -> Log:
         voltage = log["voltage"]
+        if datasheet:
+            check_log(datasheet, log)
         if reset and (voltage > 0).any():
             usual = float(np.median(voltage[voltage > 0]))
             # An array's first column is a voltage only if it is mostly about one size.
@@ -364,7 +377,9 @@ def validate_signals(estimator: FilteredSOC, X: Any, *, reset: bool = False) -> 
             return log.assign("voltage", np.where(unusable, np.nan, voltage))
         return log
 
-    X = as_pandas(X)
+    X, datasheet = as_pandas(X), None if reset else estimator.datasheet_
+    if datasheet:
+        X = _with_temperature(X)
     if reset:
         estimator.voltage_limits_ = (nan, nan)
     return validate_log(
@@ -374,5 +389,17 @@ def validate_signals(estimator: FilteredSOC, X: Any, *, reset: bool = False) -> 
         signals=["voltage", "current"],
         optional=["temperature"],
         allow_nan=["voltage"] if has_names(X) else False,
+        learns=not datasheet,
         repair=drop_impossible_voltages,
     )
+
+
+def _with_temperature(X: Any) -> Any:
+    """Give the usual temperature to a log that has none."""
+    if not has_names(X):
+        is_short = np.ndim(X) == 2 and np.shape(X)[1] == 2
+        return np.insert(np.asarray(X, float), 2, USUAL_CELSIUS, 1) if is_short else X
+    found = recognise(X).get("temperature")
+    if found and X[found.label].notna().any():
+        return X
+    return X.assign(temperature=USUAL_CELSIUS)

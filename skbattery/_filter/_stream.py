@@ -25,10 +25,16 @@ from .._contract import (
 )
 from .._gauge import GaugeMixin, LiveGauge
 from .._names import is_ours, recognise_labels
+from .._utils.options import option
 from .._utils.params import check_fraction
 from ..exceptions import DataError
+from ._datasheet import DatasheetCheck
+from ._learning import Learner, Outcome, Refit
+from ._state import FULL
+from ._takeover import read_belief, resume
 
 _ALIKE = 0.75  # by difflib; "votlage" is this like "voltage", and "average" is not
+_SAME_VOLTAGE = 1.3  # two logs of one battery have mean voltages within this ratio
 
 _FEWEST_READINGS = 32  # checks come after 1, 32, 64, ... readings, and then steadily
 _MOST_READINGS = 1024
@@ -56,7 +62,8 @@ class SOCStream(Saveable):
     """One run of a fitted estimator, fed a reading at a time.
 
     Get one from an estimator's ``stream`` method. It uses constant memory, and can be
-    pickled and resumed. Refitting the estimator does not disturb it.
+    pickled and resumed. Refitting the estimator does not disturb it; to go on with the
+    new fit, call :meth:`switch_to`.
 
     Examples
     --------
@@ -69,6 +76,8 @@ class SOCStream(Saveable):
     """
 
     _public_package = "physics"
+    _learner: Learner | None = None
+    _refits_itself = True  # or else its owner does, in another thread; not saved
 
     def __init__(self, estimator: Any, state: dict[str, Any] | None) -> None:
         self._estimator = deepcopy(estimator)
@@ -85,6 +94,8 @@ class SOCStream(Saveable):
     def __getstate__(self) -> dict[str, Any]:
         state = super().__getstate__()
         del state["_unused"]
+        state.pop("_refits_itself", None)
+        state["_learner"] = self._learner and self._learner.save()
         state["_state"] = state.pop("_tracker").save()
         state["_gauge"] = self._gauge and self._gauge.catch_up().save()
         return state
@@ -94,6 +105,8 @@ class SOCStream(Saveable):
         self._tracker = self._estimator._tracker(vars(self).pop("_state"))
         self._start_gauge(self._gauge)
         self._unused = set()
+        saved: Any = self._learner
+        self._learner = saved and Learner(saved)
 
     def update(
         self,
@@ -150,12 +163,15 @@ class SOCStream(Saveable):
                 )
         if (step := self._step_to(seconds)) is None:
             return self._tracker.states()["soc"]
+        as_read = tuple(readings.values())
         readings["temperature"] = self._hold(readings["temperature"], cells, seconds)
         update: Any = self._tracker.update  # only a pack's takes cells
         soc = update(step, *readings.values(), **cells)
         self._time, self._time_set_back = seconds, nan
         if self._gauge:
             self._gauge.add()
+        if self._learner:
+            self._learn(self._learner, step, as_read)
         return float(soc) * self._estimator.soc_scale_
 
     @property
@@ -167,6 +183,46 @@ class SOCStream(Saveable):
         ``capacity`` and ``capacity_std``.
         """
         return pd.Series(self._known(None))
+
+    @property
+    def estimator(self) -> Any:
+        """A copy of the fitted estimator in use, which learning may have replaced."""
+        return deepcopy(self._estimator)
+
+    @property
+    def refits(self) -> pd.DataFrame:
+        """What came of the last 50 attempts of ``learn=True``.
+
+        Each row has the ``time`` in s, whether the new model ``is_taken``, its mean
+        ``voltage_error`` in V on the rows that were held out, the ``previous_error`` of
+        the model before it, and a ``message`` that says all this.
+        """
+        columns = ["time", "is_taken", *Outcome._fields[1:]]
+        reports = self._learner.reports if self._learner else []
+        return pd.DataFrame(reports, columns=columns)
+
+    def switch_to(self, estimator: Any) -> None:
+        """Go on with another fit to the same battery.
+
+        The SOC, the capacity and the sensor's offset are kept, and so is the history
+        of ``learn=True``.
+
+        Parameters
+        ----------
+        estimator : KalmanSOC or HybridSOC
+            A fitted one, as the stream's own must be.
+        """
+        check_is_fitted(estimator)
+        if fault := self._find_switch_fault(estimator):
+            raise DataError(f"The run cannot go on with this model: {fault}.")
+        # What was found with a wrong chemistry or number of cells is worth nothing.
+        sheets = self._datasheet, estimator.datasheet_
+        kinds = {(x["chemistry"], x["cells"]) for x in sheets if x}
+        self._take_over(deepcopy(estimator), keeps=len(kinds) < 2)
+        if learner := self._learner:
+            learner.cutoff = None
+            if estimator.datasheet_:
+                learner.next_row = min(learner.next_row, learner.history.n_ever)
 
     def interval(self, confidence: float = 0.9) -> tuple[float, float]:
         """Bound the SOC after the last reading, as ``predict_interval`` would.
@@ -210,6 +266,8 @@ class SOCStream(Saveable):
         Series
             A row of ``predict_gauge``.
         """
+        if cutoff is None and self._learner:
+            cutoff = self._learner.cutoff
         return pd.Series(self._live_gauge().answers(cutoff, load, confidence))
 
     def limits(
@@ -238,6 +296,65 @@ class SOCStream(Saveable):
         """
         asked = seconds, min_voltage, max_voltage, max_current
         return pd.Series(self._live_gauge().limits(*asked))
+
+    def _set_learning(self, is_on: bool) -> None:
+        """Start or pause learning. A history that has been begun is kept up."""
+        if is_on and not _has_bank(self._estimator):
+            raise DataError(
+                f"{option('learn', True)} needs a KalmanSOC or a HybridSOC, fitted by "
+                "this release or the last. Fit one, or start from a datasheet."
+            )
+        if is_on or self._learner:
+            self._learner = self._learner or Learner()
+            self._learner.is_on = is_on
+
+    def _learn(self, learner: Learner, step: float, signals: tuple[float, ...]) -> None:
+        tracker: Any = self._tracker
+        low, high = tracker.fitted.voltage_limits
+        signals = (signals[0] if low < signals[0] < high else nan, *signals[1:])
+        is_full = bool(int(tracker.estimate["events"][0]) & FULL)
+        learner.add(step, signals, self._estimator.capacity_, is_full)
+        if self._refits_itself and (refit := self._due_refit()):
+            self._end_refit(refit.run())
+
+    def _due_refit(self) -> Refit | None:
+        if not (self._learner and self._learner.is_on and self._learner.is_ready):
+            return None
+        belief, log = read_belief(self._tracker), self._learner.history.table()
+        return Refit(self._estimator, log, belief.sure_capacity, belief.offset)
+
+    def _end_refit(self, outcome: Outcome) -> None:
+        assert self._learner
+        if outcome.estimator is not None:
+            # A new fit takes the lowest voltage that it has seen for the cut-off.
+            self._learner.cutoff = self._learner.cutoff or self._estimator.cutoff_
+            self._take_over(outcome.estimator, keeps=True)
+        self._learner.report(outcome, self._time)
+
+    def _find_switch_fault(self, new: Any) -> str | None:
+        old = self._estimator
+        if not (hasattr(old, "filter_") and _has_bank(new)):
+            return "only a newly fitted KalmanSOC or HybridSOC takes over, from another"
+        if old.datasheet_ and new.datasheet_:
+            return None
+        levels = (np.mean(x.signal_ranges_["voltage"]) for x in (old, new))
+        volts, capacities = sorted(levels), sorted([old.capacity_, new.capacity_])
+        if volts[1] > _SAME_VOLTAGE * volts[0] or capacities[1] > 2 * capacities[0]:
+            return "their voltages or their capacities are those of different batteries"
+        return None
+
+    def _take_over(self, estimator: Any, keeps: bool) -> None:
+        tracker = estimator._tracker(None)
+        gauge = LiveGauge(tracker, None)
+        if isfinite(self._time):
+            history = self._learner.history.table() if self._learner else None
+            resume(tracker, gauge.gauge, history, read_belief(self._tracker), keeps)
+        self._estimator, self._tracker, self._gauge = estimator, tracker, gauge
+        self._required = tracker.signals
+
+    @property
+    def _datasheet(self) -> dict[str, Any] | None:
+        return getattr(self._estimator, "datasheet_", None)
 
     def _start_gauge(self, saved: Any) -> None:
         self._gauge: LiveGauge | None = None
@@ -294,7 +411,9 @@ class SOCStream(Saveable):
         if not isnan(celsius):
             self._temperature = celsius
             return celsius
-        if not self._has_warned_of_temperature:
+        # A model from a datasheet does without a thermometer.
+        is_missed = not (self._datasheet and isnan(self._temperature))
+        if is_missed and not self._has_warned_of_temperature:
             self._has_warned_of_temperature = True
             warn_of_no_temperature(f"temperature is missing at {seconds} s")
         if isnan(self._temperature):
@@ -332,14 +451,22 @@ def _under_our_names(readings: dict[str, Any]) -> tuple[dict[str, Any], set[str]
     return ours, unknown
 
 
-def start_stream(estimator: Any, initial_soc: float | None) -> SOCStream:
+def _has_bank(estimator: Any) -> bool:
+    return getattr(estimator, "filter_", {}).get("engine") == "bank"
+
+
+def start_stream(
+    estimator: Any, initial_soc: float | None, learn: bool = False
+) -> SOCStream:
     """Do an estimator's ``stream``."""
     check_is_fitted(estimator)
     if initial_soc is not None:
         check_scalar(initial_soc, "initial_soc", Real, min_val=0, max_val=1)
         estimator = deepcopy(estimator)
         estimator._start_at(float(initial_soc))
-    return SOCStream(estimator, None)
+    stream = SOCStream(estimator, None)
+    stream._set_learning(learn)
+    return stream
 
 
 class StreamChecks:
@@ -355,11 +482,15 @@ class StreamChecks:
         self.readings: deque[tuple[float, ...]] = deque(maxlen=_MOST_READINGS)
         self.count, self.due = 0, 1
         self.largest = 2 * np.abs(self.ranges.get("current", np.inf)).max()
+        datasheet = getattr(estimator, "datasheet_", None)
+        self.battery = DatasheetCheck(datasheet) if datasheet else None
 
     def add(self, *reading: float) -> None:
         """Take a step, voltage, current and temperature."""
         self.readings.append(reading)
         self.count += 1
+        if self.battery:
+            self.battery.add(*reading)
         if self.count == self.due:
             self.due = max(
                 self.count + min(self.count, _LONGEST_WAIT), _FEWEST_READINGS

@@ -2,6 +2,7 @@
 
 import gc
 import io
+import re
 import signal
 import sys
 from collections.abc import Iterator
@@ -245,7 +246,18 @@ def predict(
 
 @app.command()
 def watch(
-    model: flag.Model,
+    model: Annotated[
+        Path | None,
+        Argument(help="A saved model, or else give --chemistry. Loading runs code."),
+    ] = None,
+    chemistry: flag.Chemistry = None,
+    capacity: flag.Rating = None,
+    cells: flag.Cells = None,
+    full_voltage: flag.Charger = None,
+    learn: Annotated[
+        bool,
+        Option("--learn", metavar="", help="Refit to the readings, when that helps."),
+    ] = False,
     state: Annotated[
         Path | None,
         Option(metavar="FILE", help="Keep the run here, and resume it after a stop."),
@@ -267,20 +279,41 @@ def watch(
     units: flag.Units = None,
     current_sign: flag.CurrentSign = None,
     dayfirst: flag.DayFirst = None,
+    max_age: Annotated[
+        float, Option(help="Seconds for which a value that is sent apart stands.")
+    ] = 360.0,
+    mqtt: flag.Mqtt = None,
+    topics: flag.Topics = None,
+    name: flag.GaugeName = "battery",
+    mqtt_password_file: flag.PasswordFile = None,
+    mqtt_ca: flag.Authority = None,
 ) -> None:
-    """Answer each CSV or JSON line on stdin with a line of JSON, at once."""
-    from ._watch import watch_lines
+    """Answer each reading, from stdin or MQTT, with a line of JSON, at once."""
+    # A topic may be given with the signal that it holds: voltage=bms/u.
+    told = [x for x in topics or [] if re.match(r"\w+=", x)]
+    broker = None
+    if mqtt:
+        from ._mqtt import Broker
 
-    watch_lines(
-        model,
+        filters = [x.partition("=")[2] if x in told else x for x in topics or []]
+        broker = Broker.of(mqtt, filters, name, mqtt_password_file, mqtt_ca)
+    elif mqtt_password_file or mqtt_ca or told != (topics or []):
+        raise ValueError("--topic and the --mqtt- flags go with --mqtt HOST.")
+    from ._watch import Battery, watch
+
+    watch(
+        Battery(model, chemistry, capacity, cells, full_voltage),
         state,
+        broker,
+        learn=learn,
         save_every=save_every,
+        max_age=max_age,
         initial_soc=initial_soc,
         confidence=confidence,
         gauging=flag.Gauging(
             False, cutoff, load, min_voltage, max_voltage, max_current, seconds
         ),
-        reading=flag.Reading(columns, units, current_sign, dayfirst),
+        reading=flag.Reading([*(columns or []), *told], units, current_sign, dayfirst),
     )
 
 

@@ -1,15 +1,22 @@
 """What the command says: JSON on stdout, and single lines on stderr."""
 
+import io
 import json
 import sys
 import warnings
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from pathlib import Path
 from typing import Any
 
 from .._utils.options import naming_flags
 from ..exceptions import DataWarning
+
+_COMPILING = "Compiling for the first use. Later runs skip this."
+_COMPILING_EACH_TIME = (
+    "Compiling, as at every start, since no folder for the result can be written. Name "
+    "one in the environment variable NUMBA_CACHE_DIR."
+)
 
 
 def one_line(text: object) -> str:
@@ -19,8 +26,16 @@ def one_line(text: object) -> str:
 
 
 def say(text: object) -> None:
-    """Write a line to stderr, which leaves stdout to the results."""
-    sys.stderr.write(one_line(text) + "\n")
+    """Write a line to stderr, which leaves stdout to the results.
+
+    A log that is full or gone loses the line, and stops nothing.
+    """
+    try:
+        sys.stderr.write(one_line(text) + "\n")
+    except OSError:
+        with suppress(OSError):  # a buffer would keep the line, and fail again at exit
+            raw = io.FileIO(sys.stderr.fileno(), "w", closefd=False)
+            sys.stderr = io.TextIOWrapper(raw, errors="replace", write_through=True)
 
 
 def print_json(result: object) -> None:
@@ -71,23 +86,28 @@ def warn(message: str) -> None:
     warnings.warn(message, DataWarning, stacklevel=2)
 
 
-def explaining_first_use() -> AbstractContextManager[Any]:
-    """On a terminal, say once that numba is compiling, which would pass for a hang."""
+def explaining_first_use(is_service: bool = False) -> AbstractContextManager[Any]:
+    """Say once that numba is compiling, which would pass for a hang.
+
+    That is for a terminal, or the log of a service.
+    """
     from numba.core import event
     from tqdm import tqdm
 
     class Notice(event.Listener):
         is_given = False
 
-        def on_start(self, _: event.Event) -> None:
+        def on_start(self, started: event.Event) -> None:
             if not self.is_given:
                 self.is_given = True
-                text = "Compiling for the first use. Later runs skip this."
-                tqdm.write(text, sys.stderr)
+                stats = getattr(started.data["dispatcher"], "stats", None)
+                is_kept = getattr(stats, "cache_path", True)
+                with tqdm.external_write_mode(sys.stderr):
+                    say(_COMPILING if is_kept else _COMPILING_EACH_TIME)
 
         def on_end(self, _: event.Event) -> None:
             pass
 
-    if not sys.stderr.isatty():
+    if not (is_service or sys.stderr.isatty()):
         return nullcontext()
     return event.install_listener("numba:compile", Notice())

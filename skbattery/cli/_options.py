@@ -37,6 +37,8 @@ def _check_jobs(jobs: int) -> int:
 
 _file_option = partial(Option, rich_help_panel="Reading files")
 _gauge_option = partial(Option, rich_help_panel="Fuel gauge")
+_sheet_option = partial(Option, rich_help_panel="From a datasheet")
+_mqtt_option = partial(Option, rich_help_panel="MQTT")
 
 Columns = Annotated[
     list[str] | None,
@@ -82,6 +84,39 @@ MaxVoltage = Annotated[float | None, _gauge_option(help="In V, for the limits.")
 MaxCurrent = Annotated[float | None, _gauge_option(help="In A, for the limits.")]
 Seconds = Annotated[
     float | None, _gauge_option(help="For which the limits hold. Default: 10.")
+]
+Chemistry = Annotated[
+    str | None, _sheet_option(help="lfp, lead_acid, nmc (NCA too), lco or lmo.")
+]
+Rating = Annotated[float | None, _sheet_option(help="The battery's rating, in Ah.")]
+Cells = Annotated[int | None, _sheet_option(min=1, help="In series. Default: 1.")]
+Charger = Annotated[
+    float | None, _sheet_option(help="The charger's, in V. By default, a usual one.")
+]
+Mqtt = Annotated[
+    str | None,
+    _mqtt_option(
+        metavar="USER@HOST:PORT",
+        help="The broker; only HOST is needed. Put mqtts:// before it for TLS.",
+    ),
+]
+Topics = Annotated[
+    list[str] | None,
+    _mqtt_option(
+        "--topic",
+        help="Where the readings are: 'bms/#', or voltage=bms/u. May be repeated.",
+    ),
+]
+GaugeName = Annotated[
+    str, _mqtt_option(help="Of the device in Home Assistant, and in our own topics.")
+]
+PasswordFile = Annotated[
+    Path | None,
+    _mqtt_option(metavar="FILE", help="By default, $SKBATTERY_MQTT_PASSWORD is used."),
+]
+Authority = Annotated[
+    Path | None,
+    _mqtt_option(metavar="FILE", help="The CA of a broker with a private certificate."),
 ]
 Model = Annotated[
     Path, Argument(help="A saved model. Loading runs code: use only your own.")

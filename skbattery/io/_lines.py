@@ -88,12 +88,12 @@ class Header(NamedTuple):
 class Reading(NamedTuple):
     """A line's own time, and the arguments of a stream's ``update``."""
 
-    stamp: Cell
+    stamp: Cell | None  # None if it only stands for a silence, and needs no answer
     values: dict[str, float]
 
 
 @dataclass
-class _Layout:
+class Layout:
     """Where the signals are in the lines of one header."""
 
     roles: Roles
@@ -130,7 +130,8 @@ class LineReader:
         )
         self.headers: dict[tuple[str, int], Header] = {}
         self.follows_header = False
-        self.layouts: dict[Header, _Layout] = {}
+        self.labels: tuple[str, ...] = ()  # of the last reading
+        self.layouts: dict[Header, Layout] = {}
         self.decimal, self.is_decimal_proven = ".", False
         self.first: dict[str, Cell] = {}  # each field's first real value
         self.last: dict[str, float] = {}  # each signal's last real reading
@@ -152,16 +153,20 @@ class LineReader:
 
     def read(self, line: bytes) -> list[Reading]:
         """Return the readings that are complete with this line; raise if it is bad."""
-        if len(line) > MAX_LINE_BYTES:
-            raise DataError(f"It is longer than the limit of {MAX_LINE_BYTES:,} bytes.")
-        text = line.decode(errors="replace").strip(" \r\n\0\ufeff")
-        if not text or text.startswith("#"):
+        if not (text := decode(line)) or text.startswith("#"):
             return []
-        fields = _split_json(text) if text.startswith("{") else self._split_csv(text)
+        fields = split_json(text) if text.startswith("{") else self._split_csv(text)
         return self.take(*fields) if fields else []
 
     def take(self, header: Header, cells: Row) -> list[Reading]:
         """Do as :meth:`read`, for fields that are already apart."""
+        layout = self._layout(header, cells)
+        if self._is_another_battery(layout.roles, cells):
+            return []
+        values = self._measure(layout, cells)
+        return self.timer.read(layout.roles, cells, values, self.decimal)
+
+    def _layout(self, header: Header, cells: Row) -> Layout:
         if not self.is_decimal_proven:
             self._find_decimal(header, cells)
         layout = self.layouts.get(header)
@@ -169,12 +174,14 @@ class LineReader:
             if len(self.layouts) >= _MOST_LAYOUTS:
                 del self.layouts[next(iter(self.layouts))]
             layout = self.layouts[header] = self._settle(header, cells)
-        if self._is_another_battery(layout.roles, cells):
-            return []
+        self.labels = header.labels
+        return layout
+
+    def _measure(self, layout: Layout, cells: Row) -> dict[str, float]:
         values = self._read_signals(layout, cells)
         volts = values.get("voltage", nan)
         values["current"] = self._read_current(layout, cells, volts)
-        return self.timer.read(layout.roles, cells, values, self.decimal)
+        return values
 
     def finish(self) -> list[Reading]:
         """Return any reading that still waits for a later one."""
@@ -213,7 +220,7 @@ class LineReader:
             return above
         if above and is_units(cells) and follows_header:
             return above._replace(units=tuple(cells))
-        table = _table(Header(tuple(cells)), [[""] * len(cells)])
+        table = as_table(Header(tuple(cells)), [[""] * len(cells)])
         options = apply_dialect(table, self._options(table, False), self.account)
         is_header = has_current(assign_roles(table, options), options)
         return Header(tuple(cells)) if is_header else None
@@ -240,10 +247,10 @@ class LineReader:
                 columns[name] = locate(table, name, label)
         return replace(self.options, columns=columns)
 
-    def _settle(self, header: Header, cells: Row) -> _Layout:
+    def _settle(self, header: Header, cells: Row) -> Layout:
         """Choose the columns and their units, as for a file of one row."""
         row = [self.first.get(*pair) for pair in zip(header.labels, cells, strict=True)]
-        table = _table(header, [row], self.decimal)
+        table = as_table(header, [row], self.decimal)
         options = self._options(table, bool(header.delimiter))
         options = apply_dialect(table, options, self.account)
         roles = assign_roles(table, options)
@@ -281,7 +288,7 @@ class LineReader:
         real = (x.position for x in measured if x not in waiting)
         self.first |= {header.labels[at]: row[at] for at in real}
         sources |= signals.sources
-        return _Layout(roles, options, sources, terms, summed, waiting)
+        return Layout(roles, options, sources, terms, summed, waiting)
 
     def _is_real(self, column: Column, cells: Row) -> bool:
         """Say whether a field shows its unit: it is not blank, 0 or a code."""
@@ -321,7 +328,7 @@ class LineReader:
         self.last[name] = last if isnan(value) else value
         return value
 
-    def _read_signals(self, layout: _Layout, cells: Row) -> dict[str, float]:
+    def _read_signals(self, layout: Layout, cells: Row) -> dict[str, float]:
         values = {}
         for name, (column, unit) in layout.sources.items():
             value = self._convert(column, unit, cells)
@@ -333,7 +340,7 @@ class LineReader:
             values["voltage"] = sum(values[x] * y for x, y in layout.summed.items())
         return values
 
-    def _read_current(self, layout: _Layout, cells: Row, volts: float) -> float:
+    def _read_current(self, layout: Layout, cells: Row, volts: float) -> float:
         parts = [
             self._unless_code(self._convert(column, unit, cells), column.title, column)
             for column, unit, _ in layout.terms
@@ -418,7 +425,7 @@ class _Timer:
         for at, column in enumerate(columns):
             clocks[column.meaning.role].append(replace(column, position=at))
         cut = [[each.get(title, "") for title in titles] for each in rows]
-        table = _table(Header(tuple(titles)), cut, decimal)
+        table = as_table(Header(tuple(titles)), cut, decimal)
         clock = read_clock(table, clocks, self.options, self.account)
         if not isfinite(self._seconds(clock, row)):
             raise DataError(f"{row[clock.column.title]!r} is no time.")
@@ -508,10 +515,18 @@ def _is_no_code(number: float, quantity: str) -> bool:
     return not (isnan(number) or is_code)
 
 
-def _table(header: Header, rows: Sequence[Row], decimal: str = ".") -> Table:
+def as_table(header: Header, rows: Sequence[Row], decimal: str = ".") -> Table:
+    """Return some lines as the table that a file of them would give."""
     cells = [[None if cell == "" else cell for cell in row] for row in rows]
     frame = pd.DataFrame(cells, range(1, len(rows) + 1), dtype=object)
     return Table(frame, list(header.labels), list(header.units), decimal)
+
+
+def decode(line: bytes) -> str:
+    """Return a line's text, unless it is too long."""
+    if len(line) > MAX_LINE_BYTES:
+        raise DataError(f"It is longer than the limit of {MAX_LINE_BYTES:,} bytes.")
+    return line.decode(errors="replace").strip(" \r\n\0\ufeff")
 
 
 def _within_limits(texts: list[str]) -> list[str]:
@@ -522,7 +537,8 @@ def _within_limits(texts: list[str]) -> list[str]:
     ]
 
 
-def _split_json(text: str) -> tuple[Header, list[Cell]]:
+def split_json(text: str) -> tuple[Header, list[Cell]]:
+    """Return the fields of a JSON object."""
     try:
         fields = dict(islice(flatten(_DECODER.decode(text)), MAX_FIELDS + 1))
     except RecursionError:

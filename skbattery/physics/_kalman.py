@@ -1,8 +1,8 @@
 """An extended Kalman filter that fits itself."""
 
-from typing import Any
+from typing import Any, Self
 
-from .._filter import FilteredSOC
+from .._filter import Datasheet, FilteredSOC, fit_datasheet
 
 
 class KalmanSOC(FilteredSOC):
@@ -96,3 +96,47 @@ class KalmanSOC(FilteredSOC):
         self.offset_std = offset_std
         self.voltage_trust = voltage_trust
         self.sample_period = sample_period
+
+    @classmethod
+    def from_datasheet(
+        cls,
+        chemistry: str,
+        *,
+        capacity: float,
+        cells: int = 1,
+        full_voltage: float | None = None,
+    ) -> Self:
+        """Make a fitted estimator for a battery that has no log yet.
+
+        It knows only what is typical of the chemistry, and how much makes differ. So
+        it leans on the count, and its interval is wide until the battery has been full.
+        It warns of voltages that the battery described cannot have. It needs no
+        temperature, and uses one that is given. With ``stream(learn=True)`` it goes on
+        to learn the battery's own curve.
+
+        Parameters
+        ----------
+        chemistry : {"nmc", "lco", "lmo", "lfp", "lead_acid"}
+            "nmc" serves for NCA too.
+        capacity : float
+            The rating of the whole battery, in Ah.
+        cells : int, default=1
+            In series. A 12 V lead-acid battery has 6, and a 48 V LFP one 15 or 16.
+        full_voltage : float, optional
+            The voltage at which the charger ends a charge, in V for the whole battery.
+            By default 4.2 V a cell, or for LFP and lead-acid any usual setting.
+
+        Returns
+        -------
+        KalmanSOC
+            Ready to predict, stream or export. ``fit`` starts afresh from its log.
+
+        Examples
+        --------
+        >>> from skbattery.physics import KalmanSOC
+        >>> stream = KalmanSOC.from_datasheet("nmc", capacity=50, cells=14).stream()
+        >>> round(stream.update(time=0, voltage=54.5, current=0.0), 1)
+        0.7
+        """
+        sheet = Datasheet.of(chemistry, capacity, cells, full_voltage)
+        return fit_datasheet(cls(), sheet)

@@ -1,0 +1,1 @@
+learning = year = None

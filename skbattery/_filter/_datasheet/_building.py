@@ -1,0 +1,165 @@
+"""Fit a filter to a datasheet.
+
+It is fitted to a short log of the typical battery, which gives it all its parts. Then
+whatever that log makes look certain is set to how much real batteries differ.
+"""
+
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..._circuit import EquivalentCircuit, soc_bounds, temperature_bounds
+from ..._contract import own_data
+from ..._counting import make_full_rule
+from ..._numerics.intervals import LEVELS
+from ..._utils.normal import normal_sigmas
+from .._capacity import CapacityRange, capacity_errors
+from .._model import AT_REST, PER_CHARGING, PER_CURRENT, PER_LOAD
+from ._chemistry import SOCS, TIME_CONSTANTS, USUAL_CELSIUS, Datasheet
+
+_CELSIUS = np.linspace(-20, 70, 7)  # their middle stands in for a missing temperature
+_ELEMENTS = "r0", "r_charge_transfer", "r1", "r2", "r3"
+_PERIOD = 60.0  # s between the rows of the log
+_LOADS, _CHARGE_RATE, _END_RATE = (0.15, 0.2, 0.3), 0.3, 0.03  # C, in that log
+_HOLDS = CapacityRange(0.9, 1.05)  # of its rating
+_NOISE_KNOTS = 51
+
+# These were chosen together, on training runs, for cells that the tables left out.
+TUNING = {
+    "rest_scale": 1.0,  # of the spread between makes
+    "load_share": 0.3,  # of the drop; how far a make's is off, after its growth is known
+    "charging_share": 1.0,  # the same, of the part that only a charge has
+    "start_rate": 0.2,  # C; what may have flowed before a start, whatever flows then
+    "margin": 1.3,  # of the filter's own interval
+}
+SETTINGS = {
+    # A make's curve is off the same way over much of its length, and for good.
+    "error_span": 0.5,
+    "error_time": 30 * 86400.0,
+    "lasting_share": 1.0,
+    "growth_std": 0.5,  # a cell for power has a quarter the resistance of one for energy
+    "drop_std": 0.2,
+    "fade_std": 0.03,
+    "sampling_error": 0.1,
+    "period": 10.0,
+    "load_std": 0.0,
+    "longest_repeat": 3600.0,  # a BMS may round so coarsely that it reads alike for long
+    "arrival_soc": 0.99,
+    "full_soc": 1.0,
+    "full_chance": 0.3,
+    "lowest_soc": 0.0,
+    "highest_soc": 1.0,
+}
+
+
+def fit_datasheet(estimator: Any, sheet: Datasheet) -> Any:
+    """Make a filter with default parameters ready for the battery of a datasheet."""
+    circuit = _typical_circuit(sheet)
+    estimator.set_params(circuit=circuit, full_voltage=sheet.charger)
+    with own_data():
+        estimator.fit(*_typical_log(sheet, circuit))
+    # A clone, or another fit, then learns everything from its own log.
+    estimator.set_params(
+        circuit=None, capacity=sheet.capacity, full_voltage=sheet.full_voltage
+    )
+    _allow_for_any_make(estimator.filter_, sheet)
+    estimator.error_quantiles_ = TUNING["margin"] * normal_sigmas(LEVELS)
+    estimator.datasheet_, estimator.pace_ = asdict(sheet), None
+    estimator.signal_ranges_ = {
+        "voltage": (sheet.cells * sheet.table["cutoff"], sheet.charger),
+        "current": (-3 * sheet.capacity, sheet.capacity),
+        "temperature": (0.0, 2 * USUAL_CELSIUS),
+    }
+    estimator.summary_ = estimator.summary_ | {
+        "voltage_error": float(np.median(sheet.ocv_std(SOCS))),
+        "ranges": {"soc": (0.0, 1.0)} | estimator.signal_ranges_,
+        "gaps": [
+            f"Nothing is measured: the capacity of {sheet.capacity:g} Ah is assumed, "
+            f"and the voltage curve is that of a typical {sheet.chemistry} cell. Fit "
+            "on a log, or stream with learn=True."
+        ],
+        "capacity_is_assumed": True,
+    }
+    return estimator
+
+
+def _typical_circuit(sheet: Datasheet) -> EquivalentCircuit:
+    soc, celsius = (x.ravel() for x in np.meshgrid(np.linspace(0, 1, 101), _CELSIUS))
+    table = {"soc": soc, "temperature": celsius, "ocv": sheet.ocv(soc)}
+    for name, share in zip(_ELEMENTS, sheet.table["shares"], strict=True):
+        table[name] = max(share, 0.01) * sheet.ohms(soc, celsius)
+    for number, seconds in enumerate(TIME_CONSTANTS, 1):
+        table[f"c{number}"] = seconds / table[f"r{number}"]
+    table["hysteresis"] = np.full(len(soc), sheet.cells * sheet.table["hysteresis"])
+    return EquivalentCircuit.from_parameters(
+        pd.DataFrame(table), capacity=sheet.capacity
+    )
+
+
+def _typical_log(sheet: Datasheet, circuit: EquivalentCircuit) -> tuple[Any, Any]:
+    """Return some discharges to the cut-off, each with a charge after it."""
+    rng, rows = np.random.default_rng(0), []
+    for run, load in enumerate(_LOADS):
+        n_rows = round(3600 / _PERIOD / load)
+        drawn = rng.uniform(0.3, 1.7, n_rows).repeat(3)[:n_rows]
+        rates = [0.0] * 3 + list(-load * drawn / drawn.mean()) + [0.0] * 10
+        soc = 0.0
+        while soc < 1:  # the current tapers over the last tenth
+            rate = min(_CHARGE_RATE, _END_RATE + 10 * _CHARGE_RATE * (1 - soc))
+            rates.append(rate)
+            soc += rate * _PERIOD / 3600
+        rows += [(run, k * _PERIOD, x) for k, x in enumerate(rates + [0.0] * 10)]
+    X = pd.DataFrame(rows, columns=["run", "time", "current"])
+    soc = (1 + X.groupby("run")["current"].cumsum() * _PERIOD / 3600).clip(0, 1)
+    is_held = X["current"].between(0, _CHARGE_RATE, inclusive="neither")
+    X = X.assign(current=X["current"] * sheet.capacity, temperature=USUAL_CELSIUS)
+    with own_data():
+        voltage = circuit.predict(X.assign(soc=soc))
+    voltage = voltage.clip(sheet.cells * sheet.table["cutoff"], sheet.charger)
+    voltage[is_held] = sheet.charger
+    voltage[soc.groupby(X["run"]).idxmin()] = sheet.cells * sheet.table["cutoff"]
+    return X.assign(voltage=voltage), soc.to_numpy()
+
+
+def _allow_for_any_make(model: dict[str, Any], sheet: Datasheet) -> None:
+    capacity, settings = sheet.capacity, model["settings"]
+    settings |= SETTINGS | {
+        "count_wear": sheet.table["count_error"],
+        "usual_current": 0.2 * capacity,
+        "highest_load": 5 * capacity,
+        "largest_current": 10 * capacity,
+        "step_resistance": float(sheet.ohms(0.5)) / 10,  # the least that any make has
+    }
+    model["capacity_errors"] = capacity_errors(_HOLDS)
+    model["full_rule"] = _any_charger(sheet)
+    model["acceptance"] = np.full_like(model["acceptance"], sheet.table["efficiency"])
+
+    soc = np.linspace(*soc_bounds(model["bounds"]), _NOISE_KNOTS)
+    celsius = np.linspace(*temperature_bounds(model["bounds"]), len(_CELSIUS))[:, None]
+    noise = model["noise"] = np.zeros((len(celsius), len(soc), model["noise"].shape[2]))
+    noise[..., AT_REST] = TUNING["rest_scale"] * sheet.ocv_std(soc)
+    noise[..., PER_LOAD] = TUNING["load_share"] * sheet.ohms(soc, celsius)
+    noise[..., PER_CURRENT] = noise[..., PER_LOAD] / 2
+    # A cell that is nearly full resists a charge, until it shows the charger's voltage.
+    crowding = (sheet.charger - sheet.ocv(soc)) * soc**4 / (0.05 * capacity)
+    noise[..., PER_CHARGING] = TUNING["charging_share"] * crowding * sheet.has_knee
+
+    currents = capacity * 0.05 * np.sinh(np.linspace(-5, 5, len(model["start_means"])))
+    model["start_currents"] = currents
+    model["start_means"][:] = currents[:, None] / 2
+    stds = np.hypot(currents / 2, TUNING["start_rate"] * capacity)
+    model["start_stds"][:] = stds[:, None]
+    model["start_means"][:, -1], model["start_stds"][:, -1] = 0.0, 1.0  # the hysteresis
+
+
+def _any_charger(sheet: Datasheet) -> dict[str, float]:
+    """Return a rule for full that chargers with any of the usual settings meet."""
+    rule = make_full_rule(sheet.capacity, sheet.charger)
+    least = sheet.cells * sheet.table["least_full_voltage"]
+    if not sheet.has_knee:
+        least *= sheet.charger / (sheet.cells * sheet.table["full_voltage"])
+    rule["tolerance"] = max(rule["tolerance"], sheet.charger - least)
+    rule["float_voltage"] = sheet.charger - rule["tolerance"]
+    return rule | {"tail_current": sheet.table["tail_rate"] * sheet.capacity}

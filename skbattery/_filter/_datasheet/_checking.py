@@ -1,0 +1,111 @@
+"""Notice from the voltage that a battery is not the one of its datasheet."""
+
+from collections import deque
+from math import isnan
+from typing import Any
+
+import numpy as np
+
+from ..._contract import Floats, Log, warn
+from ..._utils.options import option
+from ._chemistry import USUAL_CELSIUS, Datasheet, chemistries
+
+# A point is taken each time that this much charge, or else time, has passed.
+_POINT_CHARGE, _POINT_SECONDS = 0.02, 3600.0
+_MOST_POINTS = 60  # over more, a count may drift
+_MOST_STRETCHES = 20
+_LONGEST_STEP = 1800.0  # s; more may hide any charge
+_GAINS = np.array([0.8, 1.0, 1.25, 1.6])  # the rating over what the battery holds
+_MOST_SIGMAS = 3.0
+_WORST = 0.7  # the quantile of the points that must be within those
+
+
+def misfit(sheet: Datasheet, points: Floats) -> float:
+    """Return how far a battery's voltages are off, at the SOCs that suit them best.
+
+    ``points`` has rows of voltage, current, temperature and the Ah counted so far.
+    """
+    voltage, current, celsius, charge = points.T
+    depth = (charge.max() - charge) / sheet.capacity
+    soc = np.linspace(0, 1, 51)[:, None, None] - _GAINS[:, None] * depth
+    drop = sheet.ohms(soc, celsius.clip(-20, 70)) * current
+    missed = voltage - sheet.ocv(soc) - drop
+    # A charger lifts a battery that is nearly full to its own voltage.
+    lift = (1.03 * sheet.charger - sheet.ocv(soc)) * soc.clip(0) ** 2
+    lift *= sheet.has_knee * (current > -0.01 * sheet.capacity)
+    missed -= missed.clip(0, lift)
+    # A hard load may pull one that is nearly empty down to any cut-off.
+    missed[(soc < 0.1) & (missed < 0) & (voltage > 0.6 * sheet.charger / 1.1)] = 0
+    std = np.hypot(np.minimum(sheet.ocv_std(soc), 0.015 * sheet.charger), drop / 2)
+    sigmas = np.abs(missed) / std + 50 * (-0.05 - soc).clip(min=0)
+    return float(np.quantile(sigmas, _WORST, axis=-1).min())
+
+
+def find_other_battery(sheet: Datasheet, points: Floats) -> str | None:
+    """Say that the datasheet cannot be this battery's, and which could."""
+    if not len(points) or misfit(sheet, points) < _MOST_SIGMAS:
+        return None
+    low, usual, high = np.quantile(points[:, 0], [0, 0.5, 1])
+    others = []
+    for name in dict.fromkeys([sheet.chemistry, "lfp", "nmc", "lead_acid"]):
+        table = chemistries()[name]
+        nearest = round(usual / np.median(table["ocv"]))
+        for cells in range(max(nearest - 1, 1), nearest + 2):
+            other = Datasheet(name, sheet.capacity, cells, None, table)
+            if (sigmas := misfit(other, points)) < _MOST_SIGMAS / 2:
+                others.append((name != sheet.chemistry, sigmas, f"{cells} of {name}"))
+    fitting = ", or ".join(text for *_, text in sorted(others)[:3])
+    seen = f"{low:.4g} to {high:.4g}" if high > low else f"{low:.4g}"
+    return (
+        f"A voltage of {seen} V does not suit {sheet.cells} {sheet.chemistry} cell(s) "
+        f"of {sheet.capacity:g} Ah{f'; {fitting} would' if others else ''}. The SOC is "
+        f"not to be trusted. Check {option('chemistry')}, {option('cells')} and "
+        f"{option('capacity')}."
+    )
+
+
+def check_log(saved: dict[str, Any], log: Log) -> bool:
+    """Warn if most of a log is not of a datasheet's battery, and say whether it is."""
+    sheet, charge = Datasheet(**saved), np.cumsum(log["current"] * log.steps) / 3600
+    passed = np.abs(log["current"]) / (3600 * sheet.capacity * _POINT_CHARGE)
+    ticks = np.cumsum((passed + 1 / _POINT_SECONDS) * log.steps) // 1
+    is_point = (np.diff(ticks, prepend=-1) > 0) | log.openings
+    rows = np.flatnonzero(is_point & (log["voltage"] > 0))
+    columns = log["voltage"], log["current"], log["temperature"], charge
+    points = np.column_stack([column[rows] for column in columns])
+    cuts = np.union1d(
+        np.searchsorted(rows, log.segments), np.arange(0, len(rows), _MOST_POINTS)
+    )
+    stretches = sorted(np.split(points, cuts), key=len)[-_MOST_STRETCHES:]
+    odd = [x for x in stretches if len(x) and misfit(sheet, x) >= _MOST_SIGMAS]
+    is_odd = 3 * sum(map(len, odd)) > sum(map(len, stretches))
+    return is_odd and warn(find_other_battery(sheet, odd[-1]))
+
+
+class DatasheetCheck:
+    """Does as :func:`check_log`, a reading at a time. It is not saved."""
+
+    def __init__(self, saved: dict[str, Any]) -> None:
+        self.sheet = Datasheet(**saved)
+        self.points: deque[tuple[float, ...]] = deque(maxlen=_MOST_POINTS)
+        self.charge, self.due, self.n_odd, self.has_warned = 0.0, 0.0, 0, False
+
+    def add(self, step: float, voltage: float, current: float, celsius: float) -> None:
+        """Take a reading."""
+        if self.has_warned:
+            return
+        if not step < _LONGEST_STEP:
+            self.points.clear()
+            step = self.due = 0.0
+        self.charge += current * step / 3600
+        passed = abs(current) / (3600 * self.sheet.capacity * _POINT_CHARGE)
+        self.due -= (passed + 1 / _POINT_SECONDS) * step
+        if self.due > 0 or not voltage > 0:
+            return
+        celsius = USUAL_CELSIUS if isnan(celsius) else celsius
+        self.points.append((voltage, current, celsius, self.charge))
+        fault = find_other_battery(self.sheet, np.array(self.points))
+        # One odd voltage may be a spike, so the next two readings must bear it out.
+        self.n_odd = self.n_odd + 1 if fault else 0
+        self.due = 0.0 if fault else 1.0
+        self.has_warned = self.n_odd > 2 and warn(fault)

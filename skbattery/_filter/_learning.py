@@ -1,0 +1,152 @@
+"""Refit a stream's model to its own history, and judge that on the newest rows."""
+
+from dataclasses import dataclass
+from math import isnan, nan
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+import pandas as pd
+from sklearn.base import clone
+
+from .._contract import own_data
+from ._history import StreamHistory
+from ._state import FULL
+
+_FEWEST_ROWS = 1_000
+_LEAST_DRAWN = 1.5  # capacities, before the first attempt
+_GROWTH = 0.5  # of the history; this many new rows call for another attempt
+_LONGEST_WAIT = 3 * 86400.0  # s for a full charge, at which two models agree
+_HELD_OUT = 0.25  # of the rows
+_LEAST_SPAN = 0.25  # of the SOC, in the rest
+_BETTER = 0.9  # of the old model's voltage error
+_FAR_BETTER, _NARROWER = 0.5, 0.15  # likewise, if it has seen this much less of the SOC
+_WORSE_AT_FULL = 0.01  # of the SOC
+_MOST_REPORTS = 50
+
+
+class Outcome(NamedTuple):
+    """What came of an attempt."""
+
+    estimator: Any  # None if the old one stays
+    voltage_error: float  # V, of the new one on the held-out rows
+    previous_error: float
+    message: str
+
+    @classmethod
+    def of_failure(cls, reason: object) -> Self:
+        """Return the outcome of a fit that raised."""
+        return cls(
+            None, nan, nan, f"Kept the model. No new one can be fitted: {reason}"
+        )
+
+
+@dataclass(frozen=True)
+class Refit:
+    """An attempt. It shares nothing that changes with its stream, which may go on."""
+
+    estimator: Any
+    log: pd.DataFrame
+    capacity: float  # Ah, as the stream has found it
+    offset: float  # A, likewise
+
+    def run(self) -> Outcome:
+        """Fit to the older rows, and compare the two models on the others."""
+        log, n_fitted = self.log, round((1 - _HELD_OUT) * len(self.log))
+        days = np.diff(log["time"].iloc[[0, n_fitted, -1]]) / 86400
+        try:
+            with own_data():
+                new = self._fit(log[:n_fitted])
+                scores = [_score(x, log, n_fitted) for x in (new, self.estimator)]
+        except (ValueError, np.linalg.LinAlgError) as error:
+            return Outcome.of_failure(error)
+        (error, miss), (old_error, old_miss) = scores
+        spans = [np.ptp(x.summary_["ranges"]["soc"]) for x in (new, self.estimator)]
+        is_narrower = spans[0] < spans[1] - _NARROWER and not self.estimator.datasheet_
+        said = (
+            f"fitted to {days[0]:.1f} days misses the voltage of the last {days[1]:.1f} "
+            f"by {1000 * error:.0f} mV, against {1000 * old_error:.0f} mV"
+        )
+        if spans[0] < _LEAST_SPAN:
+            but = f", but it has seen only {spans[0]:.0%} of the capacity"
+        elif isnan(new.filter_["full_rule"]["voltage"]):
+            but = ", but it has seen no full charge"
+        elif not error < _BETTER * old_error:
+            but = ", which is no real gain"
+        elif is_narrower and not error < _FAR_BETTER * old_error:
+            but = ", but it has seen less of the battery's range"
+        elif miss > old_miss + _WORSE_AT_FULL:
+            but = ", but it predicts the full charges worse"
+        else:
+            return Outcome(new, error, old_error, f"Took a new model. One {said}.")
+        return Outcome(None, error, old_error, f"Kept the model. One {said}{but}.")
+
+    def _fit(self, log: pd.DataFrame) -> Any:
+        old, new = self.estimator, clone(self.estimator).set_params(initial_soc=None)
+        if old.circuit is None or not old.circuit_.is_given_:
+            new.set_params(capacity=self.capacity)
+        if log["temperature"].notna().mean() < 0.9:
+            log = log.drop(columns="temperature")
+        new.fit(log.assign(current=log["current"] - self.offset))
+        # The live readings are not means over a minute, as these rows are.
+        new.pace_, new.soc_scale_ = None, old.soc_scale_
+        del new.signal_ranges_["time"]
+        for name in "longest_repeat", "largest_current":
+            known = old.filter_["settings"].get(name, 0.0)
+            new.filter_["settings"][name] = max(new.filter_["settings"][name], known)
+        return new
+
+
+def _score(estimator: Any, log: pd.DataFrame, first: int) -> tuple[float, float]:
+    """Return the mean error of the voltage, and of the SOC just before it is full."""
+    states = estimator.predict_states(log)[first:]
+    is_full = states["events"].to_numpy() & FULL > 0
+    soc = states["soc"].to_numpy() / estimator.soc_scale_
+    # A charger that lets go for a moment does not end a stay.
+    arrives = is_full[1:] & ~is_full[:-1] & (_lowest_since(soc, is_full)[:-1] < 0.9)
+    miss = float(np.mean(np.abs(np.diff(soc))[arrives])) if arrives.any() else nan
+    # At full, the voltage is the charger's.
+    return float(states["innovation"][~is_full].abs().mean()), miss
+
+
+def _lowest_since(soc: np.ndarray, is_full: np.ndarray) -> np.ndarray:
+    return pd.Series(soc).groupby(np.cumsum(is_full)).cummin().to_numpy()
+
+
+class Learner:
+    """A stream's history, and when to try a refit."""
+
+    def __init__(self, saved: dict[str, Any] | None = None) -> None:
+        self.is_on = True  # or else it only keeps the history
+        self.drawn = 0.0  # capacities, ever
+        self.next_row = _FEWEST_ROWS  # of all the rows ever, when a refit is due
+        self.waited = 0.0  # s since then
+        self.is_ready = False
+        self.cutoff: float | None = None  # V, of the model that the user gave
+        self.reports: list[dict[str, Any]] = []
+        vars(self).update(saved or {})
+        self.history = StreamHistory(saved and saved["history"])
+
+    def add(
+        self, step: float, signals: tuple[float, ...], capacity: float, is_full: bool
+    ) -> None:
+        """Take a reading."""
+        self.history.add(step, signals, capacity)
+        if not step < _LONGEST_WAIT:
+            return
+        self.drawn += max(-signals[1], 0.0) * min(step, 600) / 3600 / capacity
+        is_due = self.history.n_ever >= self.next_row and self.drawn > _LEAST_DRAWN
+        if is_due and self.is_on:
+            self.waited += step
+            self.is_ready |= is_full or self.waited > _LONGEST_WAIT
+
+    def report(self, outcome: Outcome, time: float) -> None:
+        """Note what came of an attempt, and wait for more rows."""
+        self.next_row = self.history.n_ever + round(_GROWTH * len(self.history))
+        self.waited, self.is_ready = 0.0, False
+        report = {"time": time, "is_taken": outcome.estimator is not None}
+        report |= {name: getattr(outcome, name) for name in Outcome._fields[1:]}
+        self.reports = [*self.reports[1 - _MOST_REPORTS :], report]
+
+    def save(self) -> dict[str, Any]:
+        """Return a copy as plain data."""
+        return vars(self) | {"history": self.history.save()}
