@@ -16,13 +16,8 @@ from skbattery.physics import KalmanSOC
 from .._common import show
 from ..proving._battery import elapsed, signals
 from ._learning import learning, year
-from ._makes import MAKES, RATINGS, Make, log_of, tabulate
+from ._makes import BANKS, MAKES, RATINGS, Make, log_of, tabulate
 
-# Neither played a part in any table.
-BANKS = {
-    "lfp_home": Make("lfp", "", 300.0, 15),
-    "lead_solar": Make("lead_acid", "", 14.0, 6),
-}
 LAB = (
     "lg_hg2", "calce_20r", "samsung_30t", "panasonic", "aged_drives", "plett_e2",
     "aged_random", "nissan_leaf", "lfp_26650", "calce_lfp", "lfp_used",

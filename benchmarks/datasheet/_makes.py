@@ -51,6 +51,11 @@ MAKES = {
     "Prada2013": Make("lfp", "PyBaMM's Prada2013"),
     "leadacid": Make("lead_acid", "a 12 V block (Sulzer et al. 2019)", 17.0, 6),
 }
+# Neither played a part in any table.
+BANKS = {
+    "lfp_home": Make("lfp", "", 300.0, 15),
+    "lead_solar": Make("lead_acid", "", 14.0, 6),
+}
 # What datasheets and chargers usually state, for one cell. These are not measured.
 _LITHIUM = {"tail_rate": 0.05, "efficiency": 1.0, "count_error": 0.005}
 _OXIDE = {"full_voltage": 4.2, "least_full_voltage": 4.17, "cutoff": 3.0} | _LITHIUM

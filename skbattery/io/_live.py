@@ -174,27 +174,23 @@ class LiveReader(LineReader):
         if is_new or not is_again:
             self._choose(is_final=is_again)
         own = {x for x in fields if self.chosen.get(x) == device}
-        if not (own and (layout := self._held_layout())):
-            held |= {x: _Value(cell, self._time) for x, cell in fields.items()}
-            return []
-
-        needed = _needed(layout)
-        if not own & needed:
+        layout = self._held_layout() if own else None
+        if not own & (needed := _needed(layout) if layout else set()):
             held |= {x: _Value(cell, self._time) for x, cell in fields.items()}
             return []
         now = self._when(roles, cells, arrival)
         seconds, readings = now.values["time"], []
         if not self.previous:  # what came before the clock was known
             self._restamp(seconds)
-            self.fresh = needed - own if is_new else self.fresh
-        elif own & self.fresh or seconds - self._time > _BURST:
+            self.fresh = needed - own if is_new and not is_again else self.fresh
+        if own & self.fresh or seconds - self._time > _BURST:
             readings = self._flush()
         if self.previous and not self.fresh and not needed <= own:
             readings += self._fill(self.previous, seconds)
         held |= {x: _Value(cell, seconds) for x, cell in fields.items()}
-        self.now, is_whole = now, needed <= self.fresh | own
+        self.now = now
         self.fresh |= own & needed
-        if is_whole or not self.previous:
+        if needed <= self.fresh:
             readings += self._flush(is_strict=not readings)
         return readings
 
@@ -204,8 +200,9 @@ class LiveReader(LineReader):
 
     def _has_room(self, message: Message) -> bool:
         held = self.devices.get(message.device)
-        if held is None:
-            return len(self.devices) < _MOST_DEVICES
+        if held is None:  # a house's thermometers must not crowd the battery out
+            is_electric = self._has(message.fields, (*FLOWS, *VOLTAGES))
+            return len(self.devices) < _MOST_DEVICES / (1 if is_electric else 2)
         return len(held.keys() | message.fields.keys()) <= MAX_FIELDS
 
     def _roles(self, fields: dict[str, Cell]) -> Roles:
@@ -312,9 +309,9 @@ class LiveReader(LineReader):
             if self._time - values[at].seconds > self.max_age
         ]:
             self.account.warn(
-                f"{listing(self._topic(header.labels[at]) for at in stale[:1])} has not "
-                f"come for over {self.max_age:g} s, and is not used until it does. If "
-                f"it is sent so seldom, raise {option('max_age')}."
+                f"{self._topic(header.labels[stale[0]])!r} has not come for over "
+                f"{self.max_age:g} s, and is not used until it does. If it is sent so "
+                f"seldom, raise {option('max_age')}."
             )
             if {x.column.position for x in layout.terms} & set(stale):
                 return []
@@ -337,7 +334,7 @@ class LiveReader(LineReader):
         Otherwise the next reading would be counted for all of that time.
         """
         then = last.values["time"]
-        usual = max(median(self.steps), _BURST) if self.steps else inf
+        usual = max(median(self.steps), _BURST) if len(self.steps) > 2 else inf
         if (
             then == self._time
             and _LONG_SILENCE * usual < seconds - then <= self.max_age

@@ -10,6 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 from sklearn.pipeline import Pipeline
 
+from skbattery._utils.jit import jit
 from skbattery.cli._messages import explaining_first_use
 from skbattery.cli._tasks import make_task
 from skbattery.datasets import make_ageing, make_pack
@@ -364,6 +365,21 @@ def test_compiling_is_explained_once_on_a_terminal(is_terminal, capsys, monkeypa
     with explaining_first_use():
         assert numba.njit(lambda: 1)() + numba.njit(lambda: 2)() == 3
     assert capsys.readouterr().err.count("Compiling") == is_terminal
+
+
+def test_a_service_says_that_it_compiles_and_whether_that_is_kept(capsys):
+    for function, said in (
+        (numba.njit(lambda: 1), "NUMBA_CACHE_DIR"),
+        (jit(one), "skip"),
+    ):
+        function._cache.flush()
+        with explaining_first_use(is_service=True):
+            function()
+        assert said in capsys.readouterr().err
+
+
+def one():
+    return 1
 
 
 def test_the_charger_s_voltage_makes_labels_and_a_shunt_monitor(command):

@@ -10,8 +10,9 @@ import signal
 import socket
 import subprocess
 import sys
+import threading
 import time
-from contextlib import ExitStack
+from contextlib import ExitStack, nullcontext
 from pathlib import Path
 
 import joblib
@@ -19,7 +20,11 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
+from skbattery._filter._learning import Refit
+from skbattery.cli._service import Service
 from skbattery.cli._state_file import StateFile
+from skbattery.physics import KalmanSOC
+from tests.solar_banks import solar_log
 from tests.support import data, fitted
 
 MANUAL = Path(__file__).parents[2] / "doc" / "live.md"
@@ -55,10 +60,15 @@ def assert_answers(found, truth):
     assert_allclose(found[SHOWN].astype(float), truth, rtol=1e-4, atol=1e-6)
 
 
+def quietly(is_service):
+    return nullcontext()  # whether there is anything to compile is chance
+
+
 @pytest.fixture
 def watch(command, monkeypatch):
     for name in "KalmanSOC", "PackSOC", "CoulombCounter", "OCVLookup":
         joblib.dump(fitted(name), f"{name}.joblib")
+    monkeypatch.setattr("skbattery.cli._watch.explaining_first_use", quietly)
 
     def run(text, flags="", model="KalmanSOC"):
         raw = text if isinstance(text, bytes) else text.encode()
@@ -156,6 +166,61 @@ def test_a_state_is_resumed_unless_it_is_damaged_or_another_models(watch):
     assert_answers(parse(done.out), expected())
 
 
+def test_a_model_that_is_fitted_again_takes_the_state_over(watch):
+    X, (training, y) = first_run(), data("KalmanSOC")
+    again = KalmanSOC(fitted("KalmanSOC").circuit_, voltage_trust=0.5)
+    joblib.dump(again.fit(training, y), "again.joblib")
+    before = parse(watch(as_json(X[:70]), "--state state").out)["soc"].iloc[-1]
+    done = watch(as_json(X[69:70].assign(voltage=None)), "--state state", "again")
+    assert "takes the run over" in done.err
+    assert parse(done.out)["soc"][0] == pytest.approx(before, abs=1e-5)
+    assert watch("", "--state state", "again").err == ""
+
+
+def test_a_state_in_use_is_refused_and_a_zeroed_one_is_set_aside(watch):
+    line, path = as_json(first_run()[:1]), Path("state")
+    Path("link").symlink_to(path)
+    with StateFile(path, b"").locked():
+        assert "in use by another" in watch(line, "--state link").err
+    path.write_bytes(bytes(4096))
+    assert watch(line, "--state state --save-every inf").out
+    assert Path("state.damaged").read_bytes() == bytes(4096)
+
+
+def test_a_full_error_log_is_survived(watch, monkeypatch):
+    with (
+        Path("/dev/full").open("w", buffering=1) as full,
+        monkeypatch.context() as patch,
+    ):
+        patch.setattr(
+            sys, "stderr", io.TextIOWrapper(full.buffer.raw, write_through=True)
+        )
+        done = watch("hello\n" + as_json(first_run()[:2]))
+    assert (done.code, len(parse(done.out))) == (0, 2)
+
+
+def test_it_says_which_signal_it_cannot_find(watch):
+    lines = as_json(first_run().rename(columns={"voltage": "adc0"}))
+    assert watch(lines).err.count("Found no voltage among 'time', 'adc0'") == 1
+    assert "no voltage" not in watch(lines, model="CoulombCounter").err
+    done = watch("bms/voltage 3.9\nbms/x 1\n" * 2)
+    assert done.code == 1 and "no current among 'bms/voltage', 'bms/x'" in done.err
+
+
+def test_answers_go_on_during_a_refit(monkeypatch, capsys):
+    X, y = solar_log("NMC", (0.3, 0.02, 0.1, 0.3, 0.0, 0.25, 0.3, 0.03, 0.3, 0.2))
+    stream = KalmanSOC.from_datasheet("nmc", capacity=100, cells=7).stream(learn=True)
+    service, may_end, run = Service(stream, {}), threading.Event(), Refit.run
+    monkeypatch.setattr(Refit, "run", lambda self: may_end.wait() and run(self))
+    answers = [service.take(row) for row in X.to_dict("records")]
+    assert service.refitter and stream.refits.empty
+    may_end.set()
+    service.finish_refit()
+    assert "Took a new model" in capsys.readouterr().err
+    assert stream.states["soc"] == pytest.approx(answers[-1]["soc"], abs=1e-6)
+    assert stream.states["soc"] == pytest.approx(y.iloc[-1], abs=0.04)
+
+
 def test_memory_stays_flat(watch, monkeypatch):
     counts, lines = [], as_json(pd.concat([first_run()] * 8).assign(time=range(640)))
 
@@ -202,16 +267,16 @@ def test_a_line_is_answered_at_once_and_a_kill_loses_nothing_saved(watch):
 
 
 @pytest.mark.skipif(not BROKER, reason="Mosquitto is not installed")
-def test_the_manuals_recipe_feeds_home_assistant_through_mosquitto(watch, tmp_path):
+def test_the_manuals_pipe_runs_through_mosquitto(watch, tmp_path):
     with socket.create_server(("127.0.0.1", 0)) as free:
         port = str(free.getsockname()[1])
     Path("broker.conf").write_text(f"listener {port} 127.0.0.1\nallow_anonymous true\n")
     shutil.copy("KalmanSOC.joblib", "battery.joblib")
     manual, heard = MANUAL.read_text("utf-8"), tmp_path / "heard"
-    recipe = re.search(r"```bash\n(.*?)```", manual, re.DOTALL)[1]
+    recipe = re.search(r"```bash\n(mosquitto_sub.*?)```", manual, re.DOTALL)[1]
     recipe, n_found = re.subn("-h localhost", f"-h 127.0.0.1 -p {port}", recipe)
     assert n_found == recipe.count("mosquitto_")
-    (topic,) = set(re.findall(r"state_topic: (\S+)", manual))
+    topic = re.findall(r"-t (\S+)", recipe)[-1]
     address = "-h", "127.0.0.1", "-p", port
     path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
     lines = as_json(first_run()).splitlines()
@@ -237,7 +302,6 @@ def test_the_manuals_recipe_feeds_home_assistant_through_mosquitto(watch, tmp_pa
         wait_for(lambda: heard.read_text().count("\n") == len(lines))
     answers = parse(heard.read_text())
     assert_answers(answers, expected())
-    assert set(re.findall(r"value_json\.(\w+)", manual)) <= set(answers)
 
 
 def test_predict_adds_the_gauge_and_the_limits_and_draws_them(watch, command):

@@ -26,29 +26,32 @@ _LOADS, _CHARGE_RATE, _END_RATE = (0.15, 0.2, 0.3), 0.3, 0.03  # C, in that log
 _HOLDS = CapacityRange(0.9, 1.05)  # of its rating
 _NOISE_KNOTS = 51
 
-# These were chosen together, on training runs, for cells that the tables left out.
-TUNING = {
-    "rest_scale": 1.0,  # of the spread between makes
-    "load_share": 0.3,  # of the drop; how far a make's is off, after its growth is known
-    "charging_share": 1.0,  # the same, of the part that only a charge has
-    "start_rate": 0.2,  # C; what may have flowed before a start, whatever flows then
-    "margin": 1.3,  # of the filter's own interval
-}
-SETTINGS = {
+# The numbers below were chosen together, on training runs of cells that the tables left
+# out. First, the part of the voltage's error that is new in each window of readings:
+_REST_SHARE = 0.25  # of the spread between makes
+_LOAD_SHARE = 0.1  # of the resistive drop
+_CHARGING_SHARE = 0.25  # of the climb to the charger's voltage
+_START_RATE = 0.1  # C; what may have flowed before a start, whatever flows then
+_MARGIN = 1.3  # of the filter's own interval
+_SETTINGS = {
     # A make's curve is off the same way over much of its length, and for good.
-    "error_span": 0.5,
+    "lasting_share": 2.0,
+    "error_span": 0.25,
     "error_time": 30 * 86400.0,
-    "lasting_share": 1.0,
-    "growth_std": 0.5,  # a cell for power has a quarter the resistance of one for energy
-    "drop_std": 0.2,
-    "fade_std": 0.03,
+    "evidence_share": 0.075,
+    "offset_odds": 0.01,  # or that error would pass for the current sensor's
+    # A cell for energy, behind its cables, has many times the drop of one for power.
+    "growth_std": 1.5,
+    "drop_std": 0.6,
+    "fade_std": 0.05,
+    "full_chance": 0.5,
+    # These are what a fit would measure, had it a real log.
     "sampling_error": 0.1,
     "period": 10.0,
     "load_std": 0.0,
-    "longest_repeat": 3600.0,  # a BMS may round so coarsely that it reads alike for long
+    "longest_repeat": 3600.0,  # a BMS that rounds coarsely reads alike for long
     "arrival_soc": 0.99,
     "full_soc": 1.0,
-    "full_chance": 0.3,
     "lowest_soc": 0.0,
     "highest_soc": 1.0,
 }
@@ -65,7 +68,7 @@ def fit_datasheet(estimator: Any, sheet: Datasheet) -> Any:
         circuit=None, capacity=sheet.capacity, full_voltage=sheet.full_voltage
     )
     _allow_for_any_make(estimator.filter_, sheet)
-    estimator.error_quantiles_ = TUNING["margin"] * normal_sigmas(LEVELS)
+    estimator.error_quantiles_ = _MARGIN * normal_sigmas(LEVELS)
     estimator.datasheet_, estimator.pace_ = asdict(sheet), None
     estimator.signal_ranges_ = {
         "voltage": (sheet.cells * sheet.table["cutoff"], sheet.charger),
@@ -125,7 +128,7 @@ def _typical_log(sheet: Datasheet, circuit: EquivalentCircuit) -> tuple[Any, Any
 
 def _allow_for_any_make(model: dict[str, Any], sheet: Datasheet) -> None:
     capacity, settings = sheet.capacity, model["settings"]
-    settings |= SETTINGS | {
+    settings |= _SETTINGS | {
         "count_wear": sheet.table["count_error"],
         "usual_current": 0.2 * capacity,
         "highest_load": 5 * capacity,
@@ -139,17 +142,17 @@ def _allow_for_any_make(model: dict[str, Any], sheet: Datasheet) -> None:
     soc = np.linspace(*soc_bounds(model["bounds"]), _NOISE_KNOTS)
     celsius = np.linspace(*temperature_bounds(model["bounds"]), len(_CELSIUS))[:, None]
     noise = model["noise"] = np.zeros((len(celsius), len(soc), model["noise"].shape[2]))
-    noise[..., AT_REST] = TUNING["rest_scale"] * sheet.ocv_std(soc)
-    noise[..., PER_LOAD] = TUNING["load_share"] * sheet.ohms(soc, celsius)
+    noise[..., AT_REST] = _REST_SHARE * sheet.ocv_std(soc)
+    noise[..., PER_LOAD] = _LOAD_SHARE * sheet.ohms(soc, celsius)
     noise[..., PER_CURRENT] = noise[..., PER_LOAD] / 2
     # A cell that is nearly full resists a charge, until it shows the charger's voltage.
     crowding = (sheet.charger - sheet.ocv(soc)) * soc**4 / (0.05 * capacity)
-    noise[..., PER_CHARGING] = TUNING["charging_share"] * crowding * sheet.has_knee
+    noise[..., PER_CHARGING] = _CHARGING_SHARE * crowding * sheet.has_knee
 
     currents = capacity * 0.05 * np.sinh(np.linspace(-5, 5, len(model["start_means"])))
     model["start_currents"] = currents
     model["start_means"][:] = currents[:, None] / 2
-    stds = np.hypot(currents / 2, TUNING["start_rate"] * capacity)
+    stds = np.hypot(currents / 2, _START_RATE * capacity)
     model["start_stds"][:] = stds[:, None]
     model["start_means"][:, -1], model["start_stds"][:, -1] = 0.0, 1.0  # the hysteresis
 

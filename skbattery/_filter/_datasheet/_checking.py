@@ -16,6 +16,8 @@ _MOST_POINTS = 60  # over more, a count may drift
 _MOST_STRETCHES = 20
 _LONGEST_STEP = 1800.0  # s; more may hide any charge
 _GAINS = np.array([0.8, 1.0, 1.25, 1.6])  # the rating over what the battery holds
+_GROWTHS = np.array([0.5, 1.5, 4.0])[:, None, None, None]  # of the usual resistance
+_MOST_STD, _SHAPE_SHARE = 0.012, 0.25  # of the voltage; of that
 _MOST_SIGMAS = 3.0
 _WORST = 0.7  # the quantile of the points that must be within those
 
@@ -28,16 +30,23 @@ def misfit(sheet: Datasheet, points: Floats) -> float:
     voltage, current, celsius, charge = points.T
     depth = (charge.max() - charge) / sheet.capacity
     soc = np.linspace(0, 1, 51)[:, None, None] - _GAINS[:, None] * depth
-    drop = sheet.ohms(soc, celsius.clip(-20, 70)) * current
+    drop = _GROWTHS * sheet.ohms(soc, celsius.clip(-20, 70)) * current
     missed = voltage - sheet.ocv(soc) - drop
     # A charger lifts a battery that is nearly full to its own voltage.
     lift = (1.03 * sheet.charger - sheet.ocv(soc)) * soc.clip(0) ** 2
     lift *= sheet.has_knee * (current > -0.01 * sheet.capacity)
     missed -= missed.clip(0, lift)
     # A hard load may pull one that is nearly empty down to any cut-off.
-    missed[(soc < 0.1) & (missed < 0) & (voltage > 0.6 * sheet.charger / 1.1)] = 0
-    std = np.hypot(np.minimum(sheet.ocv_std(soc), 0.015 * sheet.charger), drop / 2)
-    sigmas = np.abs(missed) / std + 50 * (-0.05 - soc).clip(min=0)
+    is_spent = (soc < 0.1) & (missed < 0) & (current < -0.2 * sheet.capacity)
+    missed[is_spent & (voltage > sheet.charger / 2)] = 0
+    std = np.minimum(sheet.ocv_std(soc), _MOST_STD * sheet.charger)
+    # A make's curve may be displaced as a whole, but is much nearer in its shape.
+    shape = missed - np.median(missed, axis=-1, keepdims=True)
+    sigmas = np.maximum(
+        np.abs(missed) / np.hypot(std, drop / 4),
+        np.abs(shape) / np.hypot(_SHAPE_SHARE * std, drop / 4),
+    )
+    sigmas += (soc < -0.1) * 2 * _MOST_SIGMAS  # it gave more than it can have held
     return float(np.quantile(sigmas, _WORST, axis=-1).min())
 
 
