@@ -85,7 +85,7 @@ def log_of(name: str) -> pd.DataFrame:
     table = table.assign(run=table["run"].astype(str)).drop(columns="temperature")
     steps = table.groupby("run")["time"].diff().fillna(0)
     drawn = -(table["current"] * steps / 3600).groupby(table["run"]).cumsum()
-    return table.assign(soc=1 - drawn / drawn.max(), split="train")
+    return table.assign(soc=1 - drawn / MAKES[name].capacity, split="train")
 
 
 @cache

@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 from sklearn.base import clone
 
-from .._contract import own_data
+from .._circuit import OCV, look_up, soc_bounds
+from .._contract import Floats, own_data, usual_temperature
 from ._history import StreamHistory
 from ._state import FULL
 
@@ -20,7 +21,8 @@ _HELD_OUT = 0.25  # of the rows
 _LEAST_SPAN = 0.25  # of the SOC, in the rest
 _BETTER = 0.9  # of the old model's voltage error
 _FAR_BETTER, _NARROWER = 0.5, 0.15  # likewise, if it has seen this much less of the SOC
-_WORSE_AT_FULL = 0.01  # of the SOC
+_WORSE_AT_FULL = 0.02  # of the SOC
+_CURVE_ERROR, _KNEE_WIDTH = 0.01, 0.05  # of the voltage; the SOC that it spans there
 _MOST_REPORTS = 50
 
 
@@ -82,11 +84,16 @@ class Refit:
 
     def _fit(self, log: pd.DataFrame) -> Any:
         old, new = self.estimator, clone(self.estimator).set_params(initial_soc=None)
-        if old.circuit is None or not old.circuit_.is_given_:
-            new.set_params(capacity=self.capacity)
         if log["temperature"].notna().mean() < 0.9:
             log = log.drop(columns="temperature")
-        new.fit(log.assign(current=log["current"] - self.offset))
+        log = log.assign(current=log["current"] - self.offset)
+        if old.circuit is not None and old.circuit_.is_given_:
+            new.fit(log)
+        else:
+            new.set_params(capacity=self.capacity).fit(log)
+            if capacity := _capacity_by_knee(new, old):
+                new.set_params(capacity=capacity).fit(log)
+            _continue_curve(new, old)
         # The live readings are not means over a minute, as these rows are.
         new.pace_, new.soc_scale_ = None, old.soc_scale_
         del new.signal_ranges_["time"]
@@ -94,6 +101,41 @@ class Refit:
             known = old.filter_["settings"].get(name, 0.0)
             new.filter_["settings"][name] = max(new.filter_["settings"][name], known)
         return new
+
+
+def _curves(new: Any, old: Any) -> tuple[Floats, Floats, Floats]:
+    """Return the new fit's SOC knots, and the voltages at rest of both fits there."""
+    bounds, models = new.filter_["bounds"], (new.filter_, old.fitted_filter_.bank_model)
+    soc = np.linspace(*soc_bounds(bounds), new.filter_["tables"].shape[1])
+    celsius = np.full(len(soc), usual_temperature(new.signal_ranges_))
+    own, other = (look_up(x["tables"], x["bounds"], soc, celsius) for x in models)
+    return soc, own[:, OCV], other[:, OCV]
+
+
+def _capacity_by_knee(new: Any, old: Any) -> float | None:
+    """Correct the capacity, if the log reaches the knee sooner or later than it should.
+
+    Only there does a voltage tell the SOC whatever the make or the age.
+    """
+    soc, own, other = _curves(new, old)
+    lowest = new.filter_["settings"]["lowest_soc"]
+    volts = np.interp(lowest, soc, own) * (1 + _CURVE_ERROR * np.array([-1, 0, 1]))
+    least, likely, most = np.interp(volts, other, soc)
+    if most - least > _KNEE_WIDTH or likely > 0.15 or abs(likely - lowest) < 0.015:
+        return None
+    return float(new.capacity_ * (1 - lowest) / (1 - likely))
+
+
+def _continue_curve(new: Any, old: Any) -> None:
+    """Below the SOCs of its log, give a new fit the shape of the old one's curve.
+
+    A summer's log would otherwise have no knee for the winter.
+    """
+    soc, _, other = _curves(new, old)
+    first = np.searchsorted(soc, new.filter_["settings"]["lowest_soc"])
+    for tables in new.filter_["tables"], new.circuit_.tables_:
+        tables[:, :first] = tables[:, first, None]
+        tables[:, :first, OCV] += other[:first] - other[first]
 
 
 def _score(estimator: Any, log: pd.DataFrame, first: int) -> tuple[float, float]:

@@ -24,6 +24,7 @@ _ELEMENTS = "r0", "r_charge_transfer", "r1", "r2", "r3"
 _PERIOD = 60.0  # s between the rows of the log
 _LOADS, _CHARGE_RATE, _END_RATE = (0.15, 0.2, 0.3), 0.3, 0.03  # C, in that log
 _HOLDS = CapacityRange(0.9, 1.05)  # of its rating
+_FULL_STD = 0.01  # SOC; a charger's habits move what counts as full
 _NOISE_KNOTS = 51
 
 # The numbers below were chosen together, on training runs of cells that the tables left
@@ -69,6 +70,7 @@ def fit_datasheet(estimator: Any, sheet: Datasheet) -> Any:
     )
     _allow_for_any_make(estimator.filter_, sheet)
     estimator.error_quantiles_ = _MARGIN * normal_sigmas(LEVELS)
+    estimator.label_std_ = _FULL_STD
     estimator.datasheet_, estimator.pace_ = asdict(sheet), None
     estimator.signal_ranges_ = {
         "voltage": (sheet.cells * sheet.table["cutoff"], sheet.charger),
@@ -76,6 +78,7 @@ def fit_datasheet(estimator: Any, sheet: Datasheet) -> Any:
         "temperature": (0.0, 2 * USUAL_CELSIUS),
     }
     estimator.summary_ = estimator.summary_ | {
+        "label_error": _FULL_STD,
         "voltage_error": float(np.median(sheet.ocv_std(SOCS))),
         "ranges": {"soc": (0.0, 1.0)} | estimator.signal_ranges_,
         "gaps": [
@@ -135,6 +138,9 @@ def _allow_for_any_make(model: dict[str, Any], sheet: Datasheet) -> None:
         "largest_current": 10 * capacity,
         "step_resistance": float(sheet.ohms(0.5)) / 10,  # the least that any make has
     }
+    if sheet.table["efficiency"] < 1:
+        # Where charge is lost, each day's miscount would pass for a change of capacity.
+        settings |= dict.fromkeys(["fade_std", "fade_wear", "capacity_odds"], 0.0)
     model["capacity_errors"] = capacity_errors(_HOLDS)
     model["full_rule"] = _any_charger(sheet)
     model["acceptance"] = np.full_like(model["acceptance"], sheet.table["efficiency"])
