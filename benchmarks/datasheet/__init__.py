@@ -80,7 +80,7 @@ def cases(name: str, split: str) -> Iterator[Case]:
         log = log[log["capacity"] > 0.9 * 2.5]
         log = log[(log["soc"] > 0.999).groupby(log["run"]).cummax()]
     if name.startswith("aged"):  # while they hold nine tenths of their rating
-        log = log[log["capacity"] > 0.9 * MAKES[name].capacity]
+        log = log[log["capacity"] > 0.9 * held_out_sheet(name).capacity]
     yield Case("as logged", signals(log), log["soc"].to_numpy())
     piece = elapsed(log) // (6 * 3600 if name in BANKS else 1800)
     cut = log.assign(run=log["run"] + piece.astype(str))

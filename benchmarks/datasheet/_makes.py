@@ -57,7 +57,7 @@ BANKS = {
     "lead_solar": Make("lead_acid", "", 14.0, 6),
 }
 # What datasheets and chargers usually state, for one cell. These are not measured.
-_LITHIUM = {"tail_rate": 0.05, "efficiency": 1.0, "count_error": 0.005}
+_LITHIUM = {"tail_rate": 0.05, "efficiency": 1.0, "count_error": 0.015}
 _OXIDE = {"full_voltage": 4.2, "least_full_voltage": 4.17, "cutoff": 3.0} | _LITHIUM
 RATINGS = {
     "nmc": _OXIDE,
@@ -154,6 +154,7 @@ def tabulate(chemistry: str, without: Collection[str] = ()) -> dict[str, Any]:
     # One or two makes show no spread, so that of the best-known chemistry stands in.
     oxides = [name for name in names if MAKES[name].chemistry == "nmc"]
     typical = curves.median().cummax()
+    typical[0] = min(typical[0], RATINGS[chemistry]["cutoff"])  # a cell is empty there
     spread = (curves if len(curves) > 2 else values("ocv", oxides)).std()
     if len(curves) <= 2:
         spread *= typical.median() / 3.7

@@ -86,7 +86,7 @@ class FilteredSOC(GaugeMixin, ReturnsStd, RegressorMixin, BatteryEstimator):
             The fitted estimator.
         """
         self._check_parameters()
-        vars(self).pop("datasheet_", None)
+        self.__dict__.pop("datasheet_", None)
         log = validate_signals(self, X, reset=True)
         self.circuit_ = self._choose_circuit()
         given = self._check_given_circuit(log)

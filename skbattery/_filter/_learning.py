@@ -16,7 +16,7 @@ from ._state import FULL
 _FEWEST_ROWS = 1_000
 _LEAST_DRAWN = 1.5  # capacities, before the first attempt
 _GROWTH = 0.5  # of the history; this many new rows call for another attempt
-_LONGEST_WAIT = 3 * 86400.0  # s for a full charge, at which two models agree
+_LONGEST_WAIT = 3 * 86400.0  # s for the end of a full charge, where two models agree
 _HELD_OUT = 0.25  # of the rows
 _LEAST_SPAN = 0.25  # of the SOC, in the rest
 _BETTER = 0.9  # of the old model's voltage error
@@ -59,14 +59,14 @@ class Refit:
             with own_data():
                 new = self._fit(log[:n_fitted])
                 scores = [_score(x, log, n_fitted) for x in (new, self.estimator)]
-        except (ValueError, np.linalg.LinAlgError) as error:
-            return Outcome.of_failure(error)
+        except (ValueError, np.linalg.LinAlgError) as fault:
+            return Outcome.of_failure(fault)
         (error, miss), (old_error, old_miss) = scores
         spans = [np.ptp(x.summary_["ranges"]["soc"]) for x in (new, self.estimator)]
         is_narrower = spans[0] < spans[1] - _NARROWER and not self.estimator.datasheet_
         said = (
-            f"fitted to {days[0]:.1f} days misses the voltage of the last {days[1]:.1f} "
-            f"by {1000 * error:.0f} mV, against {1000 * old_error:.0f} mV"
+            f"fitted to {days[0]:.1f} days misses the voltage of the last "
+            f"{days[1]:.1f} by {1000 * error:.0f} mV, against {1000 * old_error:.0f} mV"
         )
         if spans[0] < _LEAST_SPAN:
             but = f", but it has seen only {spans[0]:.0%} of the capacity"
@@ -162,7 +162,7 @@ class Learner:
         self.drawn = 0.0  # capacities, ever
         self.next_row = _FEWEST_ROWS  # of all the rows ever, when a refit is due
         self.waited = 0.0  # s since then
-        self.is_ready = False
+        self.was_full = self.is_ready = False  # likewise since then
         self.cutoff: float | None = None  # V, of the model that the user gave
         self.reports: list[dict[str, Any]] = []
         vars(self).update(saved or {})
@@ -179,12 +179,14 @@ class Learner:
         is_due = self.history.n_ever >= self.next_row and self.drawn > _LEAST_DRAWN
         if is_due and self.is_on:
             self.waited += step
-            self.is_ready |= is_full or self.waited > _LONGEST_WAIT
+            self.was_full |= is_full
+            has_left = self.was_full and not is_full and signals[1] < 0
+            self.is_ready |= has_left or self.waited > _LONGEST_WAIT
 
     def report(self, outcome: Outcome, time: float) -> None:
         """Note what came of an attempt, and wait for more rows."""
         self.next_row = self.history.n_ever + round(_GROWTH * len(self.history))
-        self.waited, self.is_ready = 0.0, False
+        self.waited, self.was_full, self.is_ready = 0.0, False, False
         report = {"time": time, "is_taken": outcome.estimator is not None}
         report |= {name: getattr(outcome, name) for name in Outcome._fields[1:]}
         self.reports = [*self.reports[1 - _MOST_REPORTS :], report]

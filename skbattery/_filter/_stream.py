@@ -76,6 +76,7 @@ class SOCStream(Saveable):
     """
 
     _public_package = "physics"
+    _gauge: LiveGauge | None
     _learner: Learner | None = None
     _refits_itself = True  # or else its owner does, in another thread; not saved
 
@@ -357,7 +358,7 @@ class SOCStream(Saveable):
         return getattr(self._estimator, "datasheet_", None)
 
     def _start_gauge(self, saved: Any) -> None:
-        self._gauge: LiveGauge | None = None
+        self._gauge = None
         if isinstance(self._estimator, GaugeMixin):
             self._gauge = LiveGauge(self._tracker, saved)
 

@@ -175,7 +175,7 @@ def _resume(file: StateFile, model: Any) -> Any:
 
 
 def _rehearse(model: Any, questions: Questions) -> list[str]:
-    """Refuse a bad flag, and compile, before a reading is waited for; name the answers."""
+    """Refuse a bad flag and compile, before any reading; return the answers' names."""
     with warnings.catch_warnings(action="ignore"):
         stream = model.stream()
         voltage = None if questions else 1.0  # a count may insist on one

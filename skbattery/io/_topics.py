@@ -48,11 +48,9 @@ def split_topic(text: str, is_likely: bool) -> tuple[str, str] | None:
 def read_message(topic: str, payload: str, named: Collection[str]) -> Message:
     """Name a message's values. Those that are ``named`` by their topic keep that."""
     if not payload.startswith("{"):
-        number = to_number(payload[:200], ".")
-        value = "" if payload.lower() in _BLANKS else payload[:200]
-        return _one_value(
-            topic, value if number is None or not value else number, named
-        )
+        text = "" if payload.lower() in _BLANKS else payload[:200]
+        number = to_number(text, ".") if text else None
+        return _one_value(topic, text if number is None else number, named)
     header, cells = split_json(payload)
     fields = dict(zip(header.labels, cells, strict=True))
     if "value" in fields and set(fields) <= _BESIDE_VALUE:

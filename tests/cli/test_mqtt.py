@@ -110,7 +110,7 @@ def test_the_one_command_outlives_a_restart_of_the_broker_and_a_kill(house):
         *("--capacity", "280", "--cells", "16", "--learn", "--state", "s.state"),
         *("--mqtt", f"solar@127.0.0.1:{house.port}", "--topic", "#"),
     ]
-    log = house.stack.enter_context(Path("log").open("w"))
+    log = house.stack.enter_context(Path("log").open("w"))  # noqa: SIM115
     house.start()
     for topic, stale in ("bank/soc/total_voltage", 44), ("bank/soc/current", 0):
         house.client.publish(topic, stale, qos=1, retain=True).wait_for_publish()

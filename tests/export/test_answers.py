@@ -45,6 +45,14 @@ def assert_all_states_agree(host, model, X):
     assert_allclose(answers, expected[ANSWERS], rtol=3e-3, atol=5e-4)
 
 
+def test_a_filter_from_a_datasheet(build):
+    model = KalmanSOC.from_datasheet("lfp", capacity=100, cells=16)
+    X = solar_log("LFP")[0].assign(run=0, temperature=25.0)
+    assert_all_states_agree(
+        build(model), model, in_single(X.set_index(["run", "time"]))
+    )
+
+
 def test_faulty_logs_under_the_sanitizers(kind, model_of, build):
     model, X = model_of(kind), in_single(faulty_logs.drives())
     host = build(model, *SANITIZED, "-O1")

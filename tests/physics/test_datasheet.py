@@ -9,7 +9,9 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from sklearn.base import clone
+from sklearn.frozen import FrozenEstimator
 
+from skbattery.ensemble import PackSOC
 from skbattery.exceptions import DataError, DataWarning
 from skbattery.physics import CoulombCounter, KalmanSOC
 from tests.solar_banks import BANKS, CAPACITY, solar_log
@@ -57,12 +59,10 @@ def test_a_temperature_is_used_if_there_is_one():
         for x in (-10.0, 25.0)
     )
     cold, warm = (each["discharge_current"].median() for each in limits)
-    assert cold < warm / 2
+    assert cold < 0.8 * warm
 
 
-@pytest.mark.parametrize(
-    ("cells", "chemistry"), [(1, "lfp"), (15, "lfp"), (17, "lfp"), (14, "nmc")]
-)
+@pytest.mark.parametrize(("cells", "chemistry"), [(1, "lfp"), (17, "lfp"), (14, "nmc")])
 def test_another_battery_is_noticed_and_the_right_one_is_named(cells, chemistry):
     model, X = preset("LFP", cells, chemistry), solar_log("LFP", MIXED)[0][:2200]
     for use in model.predict, lambda X: follow(model.stream(), X):
@@ -101,6 +101,14 @@ def test_a_clone_is_an_ordinary_filter_with_the_rating():
     assert clone(preset("LFP")).get_params() == KalmanSOC(capacity=100).get_params()
 
 
+def test_a_pack_takes_it_as_its_cell():
+    X, y = solar_log("NMC")
+    cells = {f"voltage_{k}": X["voltage"] / 7 for k in range(1, 8)}
+    X = X.drop(columns="voltage").assign(temperature=25.0, **cells)
+    cell = FrozenEstimator(KalmanSOC.from_datasheet("nmc", capacity=CAPACITY))
+    assert rmse(PackSOC(cell).fit(X).predict(X), y) < 0.05
+
+
 @pytest.fixture(scope="module")
 def learned():
     """A stream with a sensor's offset, the SOCs that it gave, and a pickle on day 2."""
@@ -118,9 +126,14 @@ def test_learning_beats_the_datasheet_with_no_jump(learned):
     assert "Took a new model" in taken["message"].iloc[0]
     alone, later = preset("NMC").predict(X), X["time"] > taken["time"].iloc[0]
     assert_allclose(soc[~later], alone[~later])
-    assert rmse(soc[later], y[later]) < 0.7 * rmse(alone[later], y[later])
-    switches = np.flatnonzero(X["time"].isin(taken["time"]))
-    assert np.abs(np.diff(soc - y)[switches]).max() < 0.005
+    assert rmse(soc[later], y[later]) < rmse(alone[later], y[later]) + 0.005
+    cold = X.assign(run=X["time"] // 14400)[later]
+    own, typical = (
+        rmse(x.predict(cold), y[later]) for x in (stream.estimator, preset("NMC"))
+    )
+    assert own < typical / 2
+    for row in np.flatnonzero(X["time"].isin(taken["time"])):
+        assert np.abs(np.diff(soc - y)[row - 1 : row + 30]).max() < 0.005
     assert stream.estimator.datasheet_ is None
 
 

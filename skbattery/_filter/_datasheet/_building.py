@@ -23,7 +23,7 @@ _CELSIUS = np.linspace(-20, 70, 7)  # their middle stands in for a missing tempe
 _ELEMENTS = "r0", "r_charge_transfer", "r1", "r2", "r3"
 _PERIOD = 60.0  # s between the rows of the log
 _LOADS, _CHARGE_RATE, _END_RATE = (0.15, 0.2, 0.3), 0.3, 0.03  # C, in that log
-_HOLDS = CapacityRange(0.9, 1.05)  # of its rating
+_HOLDS = CapacityRange(0.85, 1.05)  # of its rating
 _FULL_STD = 0.01  # SOC; a charger's habits move what counts as full
 _NOISE_KNOTS = 51
 
@@ -39,12 +39,16 @@ _SETTINGS = {
     "lasting_share": 2.0,
     "error_span": 0.25,
     "error_time": 30 * 86400.0,
+    "bend_jump": 0.01,
     "evidence_share": 0.075,
     "offset_odds": 0.01,  # or that error would pass for the current sensor's
+    # It would also pass for a change of capacity, more surely with every cycle.
+    "fade_std": 0.0,
+    "fade_wear": 0.0,
+    "capacity_odds": 0.0,
     # A cell for energy, behind its cables, has many times the drop of one for power.
     "growth_std": 1.5,
     "drop_std": 0.6,
-    "fade_std": 0.05,
     "full_chance": 0.5,
     # These are what a fit would measure, had it a real log.
     "sampling_error": 0.1,
@@ -139,8 +143,7 @@ def _allow_for_any_make(model: dict[str, Any], sheet: Datasheet) -> None:
         "step_resistance": float(sheet.ohms(0.5)) / 10,  # the least that any make has
     }
     if sheet.table["efficiency"] < 1:
-        # Where charge is lost, each day's miscount would pass for a change of capacity.
-        settings |= dict.fromkeys(["fade_std", "fade_wear", "capacity_odds"], 0.0)
+        settings["offset_odds"] /= 100  # the charge that is lost looks like one too
     model["capacity_errors"] = capacity_errors(_HOLDS)
     model["full_rule"] = _any_charger(sheet)
     model["acceptance"] = np.full_like(model["acceptance"], sheet.table["efficiency"])
