@@ -5,12 +5,10 @@ from collections.abc import Collection, Iterable
 from functools import lru_cache
 from typing import NamedTuple
 
-from .._names import CURRENTS, LISTED, POWERS, QUANTITIES, UNSURE, meanings, parse_unit
+from .._names import LISTED, QUANTITIES, UNSURE, meanings, parse_unit
 from ._cells import to_number
 from ._lines import Cell, split_json
 
-FLOWS = (*CURRENTS, *POWERS)
-VOLTAGES = "voltage", "voltage_channel"
 _MEASURED = "voltage", "current", "power", "temperature"
 # As mosquitto_sub -v prints it. A topic may hold spaces, and so may a word for a state.
 _LINES = (

@@ -217,6 +217,6 @@ def test_ever_new_topics_do_not_fill_the_memory():
     reader = LiveReader()
     for k in range(500):
         reader.receive(f"room{k}/temperature", "20")
-    assert len(reader.devices) <= 200
+    assert len(reader.devices.values) <= 200
     reader.receive("bms/voltage", "52")
     assert reader.receive("bms/current", "-2")

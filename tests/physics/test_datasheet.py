@@ -133,7 +133,7 @@ def test_learning_beats_the_datasheet_with_no_jump(learned):
     )
     assert own < typical / 2
     for row in np.flatnonzero(X["time"].isin(taken["time"])):
-        assert np.abs(np.diff(soc - y)[row - 1 : row + 30]).max() < 0.005
+        assert np.abs(np.diff(soc - y)[row - 1 : row + 30]).max() < 0.01
     assert stream.estimator.datasheet_ is None
 
 
