@@ -23,7 +23,7 @@ class Value(NamedTuple):
 
 
 class Devices:
-    """Values by device and label. ``named`` has our name for each that the user gave."""
+    """Values by device and label. ``named`` has the signal of each label given."""
 
     def __init__(self, named: dict[str, str], account: Account) -> None:
         self.named, self.account = named, account
