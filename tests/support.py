@@ -2,6 +2,8 @@
 
 import importlib
 import inspect
+import os
+import pkgutil
 from functools import cache
 
 import numpy as np
@@ -35,6 +37,7 @@ SMALL = {
     "DNNRegressor": {**_NET, "hidden_layer_sizes": (8,)},
     "ELMRegressor": {"hidden_size": 40},
     "EquivalentCircuit": {"time_constants": (30, 300)},
+    "FineTuner": {"max_epochs": 2, "learning_rate": 0.01},
     "HybridSOC": {"regressor": Ridge(), "circuit": _CIRCUIT},
     "KalmanSOC": {"circuit": _CIRCUIT},
     "PackSOC": {"estimator": KalmanSOC(_CIRCUIT)},
@@ -58,6 +61,7 @@ SMALL = {
     "RecursiveEmbedding": {"max_epochs": 1, "n_components": 3, "window": 2},
     "RemainingLifeRegressor": {"n_estimators": 1},
     "SOHRegressor": {"n_estimators": 1},
+    "SequenceRegressor": {**_NET, "window": 2},
     "VoltageForecaster": {"estimator": Ridge()},
 }
 ON_CYCLES = {
@@ -84,13 +88,20 @@ def public_objects():
 ESTIMATORS = {
     kind.__name__: kind
     for kind in public_objects().values()
-    if inspect.isclass(kind) and issubclass(kind, BaseEstimator)
+    if inspect.isclass(kind)
+    and issubclass(kind, BaseEstimator)
+    and hasattr(kind, "fit")
 }
+# A user's own, as "module:Class". See doc/extending.md.
+for _path in os.environ.get("SKBATTERY_ESTIMATORS", "").split():
+    ESTIMATORS[_path.partition(":")[2]] = pkgutil.resolve_name(_path)
 
 
 def tiny(name):
     """Return a seeded estimator that fits in a moment, on bare arrays."""
     estimator = ESTIMATORS[name](**clone(SMALL.get(name, {}), safe=False))
+    if name == "FineTuner":
+        estimator.set_params(estimator=fitted("DNNRegressor"))
     if "random_state" in estimator.get_params():
         estimator.set_params(random_state=0)
     return estimator
