@@ -14,7 +14,7 @@ from ._history import StreamHistory
 from ._state import FULL
 
 _FEWEST_ROWS = 1_000
-_LEAST_DRAWN = 1.5  # capacities, before the first attempt
+_LEAST_DRAWN = 1.0  # capacities, before the first attempt
 _GROWTH = 0.5  # of the history; this many new rows call for another attempt
 _LONGEST_WAIT = 3 * 86400.0  # s for the end of a full charge, where two models agree
 _HELD_OUT = 0.25  # of the rows
@@ -94,6 +94,7 @@ class Refit:
             if capacity := _capacity_by_knee(new, old):
                 new.set_params(capacity=capacity).fit(log)
             _continue_curve(new, old)
+        _keep_cutoff(new.gauge_, old.cutoff_)
         # The live readings are not means over a minute, as these rows are.
         new.pace_, new.soc_scale_ = None, old.soc_scale_
         del new.signal_ranges_["time"]
@@ -138,6 +139,13 @@ def _continue_curve(new: Any, old: Any) -> None:
         tables[:, :first, OCV] += other[:first] - other[first]
 
 
+def _keep_cutoff(gauge: dict[str, Any], cutoff: float) -> None:
+    """A fit takes its lowest voltage for the cut-off, which would move the display."""
+    if abs(gauge["settings"]["cutoff"] / cutoff - 1) > _CURVE_ERROR:
+        gauge["floors"] = np.zeros(1)  # no discharge has met this one
+    gauge["settings"]["cutoff"] = cutoff
+
+
 def _score(estimator: Any, log: pd.DataFrame, first: int) -> tuple[float, float]:
     """Return the mean error of the voltage, and of the SOC just before it is full."""
     states = estimator.predict_states(log)[first:]
@@ -163,7 +171,6 @@ class Learner:
         self.next_row = _FEWEST_ROWS  # of all the rows ever, when a refit is due
         self.waited = 0.0  # s since then
         self.was_full = self.is_ready = False  # likewise since then
-        self.cutoff: float | None = None  # V, of the model that the user gave
         self.reports: list[dict[str, Any]] = []
         vars(self).update(saved or {})
         self.history = StreamHistory(saved and saved["history"])

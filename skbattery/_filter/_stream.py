@@ -220,10 +220,8 @@ class SOCStream(Saveable):
         sheets = self._datasheet, estimator.datasheet_
         kinds = {(x["chemistry"], x["cells"]) for x in sheets if x}
         self._take_over(deepcopy(estimator), keeps=len(kinds) < 2)
-        if learner := self._learner:
-            learner.cutoff = None
-            if estimator.datasheet_:
-                learner.next_row = min(learner.next_row, learner.history.n_ever)
+        if (learner := self._learner) and estimator.datasheet_:
+            learner.next_row = min(learner.next_row, learner.history.n_ever)
 
     def interval(self, confidence: float = 0.9) -> tuple[float, float]:
         """Bound the SOC after the last reading, as ``predict_interval`` would.
@@ -267,8 +265,6 @@ class SOCStream(Saveable):
         Series
             A row of ``predict_gauge``.
         """
-        if cutoff is None and self._learner:
-            cutoff = self._learner.cutoff
         return pd.Series(self._live_gauge().answers(cutoff, load, confidence))
 
     def limits(
@@ -327,8 +323,6 @@ class SOCStream(Saveable):
     def _end_refit(self, outcome: Outcome) -> None:
         assert self._learner
         if outcome.estimator is not None:
-            # A new fit takes the lowest voltage that it has seen for the cut-off.
-            self._learner.cutoff = self._learner.cutoff or self._estimator.cutoff_
             self._take_over(outcome.estimator, keeps=True)
         self._learner.report(outcome, self._time)
 
@@ -349,7 +343,9 @@ class SOCStream(Saveable):
         gauge = LiveGauge(tracker, None)
         if isfinite(self._time):
             history = self._learner.history.table() if self._learner else None
-            resume(tracker, gauge.gauge, history, read_belief(self._tracker), keeps)
+            assert self._gauge
+            gauges = self._gauge.catch_up(), gauge.gauge
+            resume(tracker, gauges, history, read_belief(self._tracker), keeps)
         self._estimator, self._tracker, self._gauge = estimator, tracker, gauge
         self._required = tracker.signals
 

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from .._contract import SIGNALS, usual_temperature
+from .._gauge import Gauge
 from ._bank import forget
 from ._state import ESTIMATE, FADE, MERGED, N_SLOTS, OFFSET, READING, SOC
 
@@ -48,12 +49,16 @@ def read_belief(tracker: Any) -> Belief:
 
 
 def resume(
-    tracker: Any, gauge: Any, history: pd.DataFrame | None, belief: Belief, keeps: bool
+    tracker: Any,
+    gauges: tuple[Gauge, Gauge],
+    history: pd.DataFrame | None,
+    belief: Belief,
+    keeps: bool,
 ) -> None:
     """Bring a new tracker and its gauge up to the last reading of an old one.
 
     The history gives them their lags and their recent load. If it ``keeps`` the belief,
-    that then takes the place of their own.
+    that then takes the place of their own. ``gauges`` are the old one and the new.
     """
     fitted = tracker.fitted
     last = pd.DataFrame([belief.signals], columns=SIGNALS)
@@ -77,7 +82,11 @@ def resume(
         std = np.hypot(own.soc_std, own.soc - belief.soc)
         _impose(tracker, belief, std if len(log) > 1 else belief.soc_std)
         tracker.engine.describe(estimates[-1:])
-    gauge.take(fitted.gauge_inputs(readings, estimates))
+    old, new = gauges
+    new.cutoff = old.cutoff if keeps else new.cutoff
+    new.take(fitted.gauge_inputs(readings, estimates))
+    if keeps and old.memories:  # what is shown then moves over at its usual rate
+        new.memories[0].forecast["display"] = old.memories[0].forecast["display"]
 
 
 def _impose(tracker: Any, belief: Belief, soc_std: float) -> None:

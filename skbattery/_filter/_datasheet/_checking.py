@@ -17,17 +17,21 @@ _MOST_STRETCHES = 20
 _LONGEST_STEP = 1800.0  # s; more may hide any charge
 _GAINS = np.array([0.8, 1.0, 1.25, 1.6])  # the rating over what the battery holds
 _GROWTHS = np.array([0.5, 1.5, 4.0])[:, None, None, None]  # of the usual resistance
+_OFFSETS = 0.004, -0.004, 0.01, -0.01, 0.02, -0.02, 0.03, -0.03  # C, of the sensor
 _MOST_STD, _SHAPE_SHARE = 0.012, 0.25  # of the voltage; of that
 _MOST_SIGMAS = 3.0
 _WORST = 0.7  # the quantile of the points that must be within those
 
 
-def misfit(sheet: Datasheet, points: Floats) -> float:
+def misfit(sheet: Datasheet, points: Floats, offset: float = 0.0) -> float:
     """Return how far a battery's voltages are off, at the SOCs that suit them best.
 
-    ``points`` has rows of voltage, current, temperature and the Ah counted so far.
+    ``points`` has rows of voltage, current, temperature, and the Ah and the hours so
+    far. ``offset`` is the current sensor's, in C.
     """
-    voltage, current, celsius, charge = points.T
+    voltage, current, celsius, charge, hours = points.T
+    current = current - offset * sheet.capacity
+    charge = charge - offset * sheet.capacity * hours
     depth = (charge.max() - charge) / sheet.capacity
     soc = np.linspace(0, 1, 51)[:, None, None] - _GAINS[:, None] * depth
     drop = _GROWTHS * sheet.ohms(soc, celsius.clip(-20, 70)) * current
@@ -63,6 +67,9 @@ def find_other_battery(sheet: Datasheet, points: Floats) -> str | None:
             other = Datasheet(name, sheet.capacity, cells, None, table)
             if (sigmas := misfit(other, points)) < _MOST_SIGMAS / 2:
                 others.append((name != sheet.chemistry, sigmas, f"{cells} of {name}"))
+    # The filter finds an offset by itself, so it needs no warning.
+    if not others and any(misfit(sheet, points, x) < _MOST_SIGMAS for x in _OFFSETS):
+        return None
     fitting = ", or ".join(text for *_, text in sorted(others)[:3])
     seen = f"{low:.4g} to {high:.4g}" if high > low else f"{low:.4g}"
     return (
@@ -80,15 +87,16 @@ def check_log(saved: dict[str, Any], log: Log) -> bool:
     ticks = np.cumsum((passed + 1 / _POINT_SECONDS) * log.steps) // 1
     is_point = (np.diff(ticks, prepend=-1) > 0) | log.openings
     rows = np.flatnonzero(is_point & (log["voltage"] > 0))
-    columns = log["voltage"], log["current"], log["temperature"], charge
+    hours = np.cumsum(log.steps) / 3600
+    columns = log["voltage"], log["current"], log["temperature"], charge, hours
     points = np.column_stack([column[rows] for column in columns])
     cuts = np.union1d(
         np.searchsorted(rows, log.segments), np.arange(0, len(rows), _MOST_POINTS)
     )
     stretches = sorted(np.split(points, cuts), key=len)[-_MOST_STRETCHES:]
-    odd = [x for x in stretches if len(x) and misfit(sheet, x) >= _MOST_SIGMAS]
-    is_odd = 3 * sum(map(len, odd)) > sum(map(len, stretches))
-    return is_odd and warn(find_other_battery(sheet, odd[-1]))
+    odd = [(len(x), said) for x in stretches if (said := find_other_battery(sheet, x))]
+    is_often = 3 * sum(n for n, _ in odd) > sum(map(len, stretches))
+    return is_often and warn(odd[-1][1])
 
 
 class DatasheetCheck:
@@ -97,7 +105,8 @@ class DatasheetCheck:
     def __init__(self, saved: dict[str, Any]) -> None:
         self.sheet = Datasheet(**saved)
         self.points: deque[tuple[float, ...]] = deque(maxlen=_MOST_POINTS)
-        self.charge, self.due, self.n_odd, self.has_warned = 0.0, 0.0, 0, False
+        self.charge = self.hours = self.due = 0.0
+        self.n_odd, self.has_warned = 0, False
 
     def add(self, step: float, voltage: float, current: float, celsius: float) -> None:
         """Take a reading."""
@@ -107,12 +116,13 @@ class DatasheetCheck:
             self.points.clear()
             step = self.due = 0.0
         self.charge += current * step / 3600
+        self.hours += step / 3600
         passed = abs(current) / (3600 * self.sheet.capacity * _POINT_CHARGE)
         self.due -= (passed + 1 / _POINT_SECONDS) * step
         if self.due > 0 or not voltage > 0:
             return
         celsius = USUAL_CELSIUS if isnan(celsius) else celsius
-        self.points.append((voltage, current, celsius, self.charge))
+        self.points.append((voltage, current, celsius, self.charge, self.hours))
         fault = find_other_battery(self.sheet, np.array(self.points))
         # One odd voltage may be a spike, so the next two readings must bear it out.
         self.n_odd = self.n_odd + 1 if fault else 0
