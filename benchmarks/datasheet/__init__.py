@@ -15,6 +15,7 @@ from skbattery.physics import KalmanSOC
 
 from .._common import show
 from ..proving._battery import elapsed, signals
+from ._counter import counted
 from ._learning import learning, year
 from ._makes import BANKS, MAKES, RATINGS, Make, log_of, tabulate
 
@@ -22,6 +23,7 @@ LAB = (
     "lg_hg2", "calce_20r", "samsung_30t", "panasonic", "aged_drives", "plett_e2",
     "aged_random", "nissan_leaf", "lfp_26650", "calce_lfp", "lfp_used",
 )  # fmt: skip
+AGED = "aged_drives", "aged_random", "lfp_used"
 _USED = Make("lfp", "", 2.5)
 # These are cells of one maker, so none is scored with a table that has another.
 _A123 = "lfp_26650", "calce_lfp", "Prada2013"
@@ -71,44 +73,21 @@ class Case(NamedTuple):
 
 
 def cases(name: str, split: str) -> Iterator[Case]:
-    """Yield the runs as logged, and cut into cold starts."""
+    """Yield the runs as logged, and cut into cold starts. Faded ones come apart."""
     log = log_of(name)
     log = log[log["split"] == split]
     if name == "lfp_26650":  # that cell holds three quarters of its rating
         log = log[log["cell"] != "A003"]
-    if name == "lfp_used":  # the sound ones, from the end of their first charge
-        log = log[log["capacity"] > 0.9 * 2.5]
+    if name == "lfp_used":  # from the end of their first charge
         log = log[(log["soc"] > 0.999).groupby(log["run"]).cummax()]
-    if name.startswith("aged"):  # while they hold nine tenths of their rating
-        log = log[log["capacity"] > 0.9 * held_out_sheet(name).capacity]
+    if name in AGED:
+        share = log["capacity"] / held_out_sheet(name).capacity
+        log, faded = log[share > 0.9], log[share.between(0.75, 0.9)]
+        yield Case("faded by 10 to 25 %", signals(faded), faded["soc"].to_numpy())
     yield Case("as logged", signals(log), log["soc"].to_numpy())
     piece = elapsed(log) // (6 * 3600 if name in BANKS else 1800)
     cut = log.assign(run=log["run"] + piece.astype(str))
     yield Case("cold starts", signals(cut), log["soc"].to_numpy())
-
-
-def counted(sheet: Datasheet, X: pd.DataFrame) -> np.ndarray:
-    """Count from the same curve, less the same drop, with the same reset at full."""
-    grid, soc = np.linspace(0, 1, 201), np.empty(len(X))
-    least = sheet.cells * sheet.table["least_full_voltage"]
-    least = least if sheet.has_knee else 0.993 * sheet.charger
-    rows = X.reset_index()[["run", "time", "voltage", "current"]].to_numpy()
-    last, then, level = None, 0.0, 0.0
-    for row, (run, time, voltage, current) in enumerate(rows):
-        if run != last:
-            rested = voltage - current * sheet.ohms(0.5)
-            level = float(np.interp(rested, sheet.ocv(grid), grid))
-        else:
-            stored = sheet.table["efficiency"] if current > 0 else 1
-            level += stored * current * (time - then) / 3600 / sheet.capacity
-        if (
-            voltage >= least
-            and 0 <= current / sheet.capacity < sheet.table["tail_rate"]
-        ):
-            level = 1.0
-        soc[row] = level = min(max(level, 0), 1)
-        last, then = run, time
-    return soc
 
 
 def score(model: Any, case: Case) -> dict[str, float]:
@@ -136,9 +115,9 @@ def errors(split: str = "test") -> None:
             counter = {"counter's RMSE": 100 * np.sqrt(np.mean(miss**2))}
             rows[case.name, name] = score(model, case) | counter
     table = pd.DataFrame(rows).T.rename_axis(["case", "battery"])
-    for case_name in "as logged", "cold starts":
-        part = table.loc[case_name]
-        part.loc["mean of the lab cells"] = part.loc[list(LAB)].mean()
+    for case_name, part in table.groupby("case"):
+        part = part.droplevel("case")
+        part.loc["mean of the lab cells"] = part[part.index.isin(LAB)].mean()
         show(f"From the datasheet alone: {case_name}", part, 1)
 
 

@@ -9,11 +9,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from skbattery._filter import Datasheet
 from skbattery.physics import KalmanSOC
 
 from .._common import SIGNALS, show
 from ..proving._duties import _days
 from ..proving._simulated import DESIGNS, USUAL, _log
+from ._counter import counted
 from ._makes import BANKS, log_of
 
 _DAY = 86400
@@ -40,19 +42,39 @@ def _covers(states: pd.DataFrame, truth: pd.Series) -> float:
     return 100 * truth.between(states["soc_lower"], states["soc_upper"]).mean()
 
 
+def _count(model: Any, log: pd.DataFrame) -> pd.DataFrame:
+    return pd.DataFrame({"soc": counted(Datasheet(**model.datasheet_), log)}, log.index)
+
+
+def _score(states: pd.DataFrame, truth: pd.Series) -> dict[str, float]:
+    found = {"RMSE": _rmse(states.loc[truth.index], truth)}
+    if "soc_lower" in states:
+        states = states.loc[truth.index].filter(like="soc")
+        found["covers, %"] = _covers(states, truth)
+        found["half-width"] = 50 * (states["soc_upper"] - states["soc_lower"]).mean()
+    return found
+
+
 def learning(split: str = "test") -> None:
     """Score a real home battery from its 21st day, with and without learning."""
     make, log = BANKS["lfp_home"], log_of("lfp_home").query("split == @split")
     assert make.capacity
     model = KalmanSOC.from_datasheet("lfp", capacity=make.capacity, cells=make.cells)
-    late, rows = log["time"] - log["time"].min() >= 20 * _DAY, {}
-    for name, learn in ("the datasheet alone", False), ("learn=True", True):
-        states = _follow(stream := model.stream(learn=learn), log)
-        rows[name] = {
-            "RMSE": _rmse(states[late], log["soc"][late]),
-            "covers, %": _covers(states[late], log["soc"][late]),
-            "half-width": 50 * (states["soc_upper"] - states["soc_lower"])[late].mean(),
-        }
+    late = log[log["time"] - log["time"].min() >= 20 * _DAY]
+    stream, cold = model.stream(learn=True), late.assign(run=late["time"] // 21600)
+    found = {
+        "the counter": _count(model, log),
+        "the datasheet alone": _follow(model.stream(), log),
+        "learn=True": _follow(stream, log.drop(late.index)),
+    }
+    learned, X = stream.estimator, cold.filter(["run", "time", *SIGNALS])
+    found |= {
+        "learn=True": _follow(stream, late),
+        "cold starts: the counter": _count(model, cold),
+        "cold starts: the datasheet": model.predict_states(X, confidence=0.9),
+        "cold starts: learned by day 21": learned.predict_states(X, confidence=0.9),
+    }
+    rows = {name: _score(states, late["soc"]) for name, states in found.items()}
     show("lfp_home, from day 21", pd.DataFrame(rows).T.rename_axis("model"), 1)
     for refit in stream.refits.itertuples():
         print(f"Day {(refit.time - log['time'].min()) / _DAY:.0f}: {refit.message}")
@@ -74,18 +96,20 @@ def _mebibytes() -> float:
     return int(Path("/proc/self/statm").read_text().split()[1]) / 256
 
 
-def year(names: tuple[str, ...] = ("lfp_48v", "nmc_48v", "lead_24v")) -> None:
-    """Follow simulated banks through a year, and score each month."""
-    for name in names:
-        design, log = DESIGNS[name], _log(name, seasons, USUAL, 0)
+def year(seed: int = 1) -> None:
+    """Score each month of simulated banks. The rules were chosen with a seed of 0."""
+    for name in "lfp_48v", "nmc_48v", "lead_24v":
+        design, log = DESIGNS[name], _log(name, seasons, USUAL, seed)
         model = KalmanSOC.from_datasheet(
             _CHEMISTRIES[design.chemistry], capacity=design.capacity, cells=design.cells
         )
         alone = model.predict_states(log[["time", *SIGNALS]])
+        count = _count(model, log)
         stream, rows, start = model.stream(learn=True), {}, time.process_time()
         for month, part in log.groupby((log["time"] // (30 * _DAY)).astype(int)):
             states = _follow(stream, part)
             rows[month + 1] = {
+                "RMSE, counter": _rmse(count.loc[part.index], part["soc"]),
                 "RMSE, datasheet alone": _rmse(alone.loc[part.index], part["soc"]),
                 "RMSE, learning": _rmse(states, part["soc"]),
                 "covers, %": _covers(states, part["soc"]),

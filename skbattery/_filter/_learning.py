@@ -10,19 +10,27 @@ from sklearn.base import clone
 
 from .._circuit import OCV, look_up, soc_bounds
 from .._contract import Floats, own_data, usual_temperature
+from ._capacity import CapacityRange, capacity_errors
 from ._history import StreamHistory
 from ._state import FULL
 
 _FEWEST_ROWS = 1_000
 _LEAST_DRAWN = 1.0  # capacities, before the first attempt
 _GROWTH = 0.5  # of the history; this many new rows call for another attempt
+_MOST_APART = 14 * 86400.0  # s; so does this time, with the fewest rows
+_LEAST_OFFSET = 0.002  # C; a smaller one may be an error of the old curve
 _LONGEST_WAIT = 3 * 86400.0  # s for the end of a full charge, where two models agree
 _HELD_OUT = 0.25  # of the rows
+_MOST_HELD_OUT = 5 * 86400.0  # s; or a new season would take weeks to be learned
 _LEAST_SPAN = 0.25  # of the SOC, in the rest
 _BETTER = 0.9  # of the old model's voltage error
 _FAR_BETTER, _NARROWER = 0.5, 0.15  # likewise, if it has seen this much less of the SOC
 _WORSE_AT_FULL = 0.02  # of the SOC
 _CURVE_ERROR, _KNEE_WIDTH = 0.01, 0.05  # of the voltage; the SOC that it spans there
+_KNEE_STD = 0.03  # of a capacity that the knee has shown
+_MOST_PASSED = 4.0  # capacities since a full charge; over more, the count drifts
+_LONGEST_STEP = 600.0  # s for which a reading's current is taken to have flowed
+_MAY_HOLD = CapacityRange(0.75, 1.05)  # of its rating, which a learned curve cannot show
 _MOST_REPORTS = 50
 
 
@@ -53,7 +61,10 @@ class Refit:
 
     def run(self) -> Outcome:
         """Fit to the older rows, and compare the two models on the others."""
-        log, n_fitted = self.log, round((1 - _HELD_OUT) * len(self.log))
+        log, time = self.log, self.log["time"].to_numpy()
+        n_fitted = round((1 - _HELD_OUT) * len(log))
+        n_fitted = max(n_fitted, int(np.searchsorted(time, time[-1] - _MOST_HELD_OUT)))
+        n_fitted = min(n_fitted, max(len(log) - _FEWEST_ROWS // 4, 1))
         days = np.diff(log["time"].iloc[[0, n_fitted, -1]]) / 86400
         try:
             with own_data():
@@ -84,15 +95,24 @@ class Refit:
 
     def _fit(self, log: pd.DataFrame) -> Any:
         old, new = self.estimator, clone(self.estimator).set_params(initial_soc=None)
+        log = _near_full(log, old)
         if log["temperature"].notna().mean() < 0.9:
             log = log.drop(columns="temperature")
-        log = log.assign(current=log["current"] - self.offset)
+        if abs(self.offset) > _LEAST_OFFSET * self.capacity:
+            log = log.assign(current=log["current"] - self.offset)
         if old.circuit is not None and old.circuit_.is_given_:
             new.fit(log)
         else:
             new.set_params(capacity=self.capacity).fit(log)
-            if capacity := _capacity_by_knee(new, old):
-                new.set_params(capacity=capacity).fit(log)
+            # The capacity came from the old model, and so do its errors.
+            errors = dict(old.filter_["capacity_errors"])
+            errors = capacity_errors(_MAY_HOLD) if old.datasheet_ else errors
+            if gain := _gain_by_knee(new, old):
+                if abs(gain - 1) > _CURVE_ERROR:
+                    new.set_params(capacity=gain * self.capacity).fit(log)
+                for name in "lasting_std", "depth_std":
+                    errors[name] = min(errors[name], _KNEE_STD)
+            new.filter_["capacity_errors"] = errors
             _continue_curve(new, old)
         _keep_cutoff(new.gauge_, old.cutoff_)
         # The live readings are not means over a minute, as these rows are.
@@ -104,6 +124,16 @@ class Refit:
         return new
 
 
+def _near_full(log: pd.DataFrame, old: Any) -> pd.DataFrame:
+    """Leave out the rows that a count from a full charge would label badly."""
+    is_full = old.predict_states(log)["events"] & FULL > 0
+    moved = log["current"].abs() * log["time"].diff().clip(upper=_LONGEST_STEP)
+    passed = moved.fillna(0).cumsum() / 3600 / old.capacity_
+    at_full = passed.where(is_full)
+    apart = np.fmin(passed - at_full.ffill(), at_full.bfill() - passed)
+    return log[~(apart > _MOST_PASSED)]  # with no full charge, a fit may yet find some
+
+
 def _curves(new: Any, old: Any) -> tuple[Floats, Floats, Floats]:
     """Return the new fit's SOC knots, and the voltages at rest of both fits there."""
     bounds, models = new.filter_["bounds"], (new.filter_, old.fitted_filter_.bank_model)
@@ -113,30 +143,43 @@ def _curves(new: Any, old: Any) -> tuple[Floats, Floats, Floats]:
     return soc, own[:, OCV], other[:, OCV]
 
 
-def _capacity_by_knee(new: Any, old: Any) -> float | None:
-    """Correct the capacity, if the log reaches the knee sooner or later than it should.
+def _gain_by_knee(new: Any, old: Any) -> float | None:
+    """Return the capacity over the new fit's, if the log goes from full to the knee.
 
     Only there does a voltage tell the SOC whatever the make or the age.
     """
-    soc, own, other = _curves(new, old)
     lowest = new.filter_["settings"]["lowest_soc"]
+    soc, own, other = _curves(new, old)
     volts = np.interp(lowest, soc, own) * (1 + _CURVE_ERROR * np.array([-1, 0, 1]))
     least, likely, most = np.interp(volts, other, soc)
-    if most - least > _KNEE_WIDTH or likely > 0.15 or abs(likely - lowest) < 0.015:
+    if not (most - least < _KNEE_WIDTH and likely < 0.15):
         return None
-    return float(new.capacity_ * (1 - lowest) / (1 - likely))
+    return float((1 - lowest) / (1 - likely))
 
 
 def _continue_curve(new: Any, old: Any) -> None:
-    """Below the SOCs of its log, give a new fit the shape of the old one's curve.
+    """Below the SOCs of its log, give a new fit the old one's curve and its errors.
 
     A summer's log would otherwise have no knee for the winter.
     """
-    soc, _, other = _curves(new, old)
-    first = np.searchsorted(soc, new.filter_["settings"]["lowest_soc"])
-    for tables in new.filter_["tables"], new.circuit_.tables_:
+    model, before = new.filter_, old.fitted_filter_.bank_model
+    settings, (soc, own, other) = model["settings"], _curves(new, old)
+    lowest, known = settings["lowest_soc"], before["settings"]["lowest_soc"]
+    first = np.searchsorted(soc, lowest)
+    if not lowest > known + _KNEE_WIDTH:
+        return
+    # Where they meet, the two curves differ. That says less and less of the rest.
+    apart = (own[first] - other[first]) * (soc[:first] / soc[first]).clip(0)
+    for tables in model["tables"], new.circuit_.tables_:
         tables[:, :first] = tables[:, first, None]
-        tables[:, :first, OCV] += other[:first] - other[first]
+        tables[:, :first, OCV] += other[:first] + apart - own[first]
+    noise = model["noise"]
+    soc = np.linspace(*soc_bounds(model["bounds"]), noise.shape[1])
+    celsius = np.full(len(soc), usual_temperature(new.signal_ranges_))
+    error = look_up(before["noise"], before["bounds"], soc, celsius)
+    error *= before["settings"]["lasting_share"] / settings["lasting_share"]
+    noise[:, soc < lowest] = np.maximum(noise, error)[:, soc < lowest]
+    settings["lowest_soc"] = known
 
 
 def _keep_cutoff(gauge: dict[str, Any], cutoff: float) -> None:
@@ -182,7 +225,7 @@ class Learner:
         self.history.add(step, signals, capacity)
         if not step < _LONGEST_WAIT:
             return
-        self.drawn += max(-signals[1], 0.0) * min(step, 600) / 3600 / capacity
+        self.drawn += max(-signals[1], 0.0) * min(step, _LONGEST_STEP) / 3600 / capacity
         is_due = self.history.n_ever >= self.next_row and self.drawn > _LEAST_DRAWN
         if is_due and self.is_on:
             self.waited += step
@@ -192,7 +235,9 @@ class Learner:
 
     def report(self, outcome: Outcome, time: float) -> None:
         """Note what came of an attempt, and wait for more rows."""
-        self.next_row = self.history.n_ever + round(_GROWTH * len(self.history))
+        times = self.history.table()["time"]
+        n_recent = max(int((times > times.max() - _MOST_APART).sum()), _FEWEST_ROWS)
+        self.next_row = self.history.n_ever + min(round(_GROWTH * len(times)), n_recent)
         self.waited, self.was_full, self.is_ready = 0.0, False, False
         report = {"time": time, "is_taken": outcome.estimator is not None}
         report |= {name: getattr(outcome, name) for name in Outcome._fields[1:]}

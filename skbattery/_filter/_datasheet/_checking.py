@@ -17,7 +17,8 @@ _MOST_STRETCHES = 20
 _LONGEST_STEP = 1800.0  # s; more may hide any charge
 _GAINS = np.array([0.8, 1.0, 1.25, 1.6])  # the rating over what the battery holds
 _GROWTHS = np.array([0.5, 1.5, 4.0])[:, None, None, None]  # of the usual resistance
-_OFFSETS = 0.004, -0.004, 0.01, -0.01, 0.02, -0.02, 0.03, -0.03  # C, of the sensor
+_USUAL_OFFSETS = 0.0, 0.004, -0.004, 0.008, -0.008  # C, of the current sensor
+_LARGE_OFFSETS = 0.013, -0.013, 0.02, -0.02, 0.03, -0.03
 _MOST_STD, _SHAPE_SHARE = 0.012, 0.25  # of the voltage; of that
 _MOST_SIGMAS = 3.0
 _WORST = 0.7  # the quantile of the points that must be within those
@@ -30,7 +31,6 @@ def misfit(sheet: Datasheet, points: Floats, offset: float = 0.0) -> float:
     far. ``offset`` is the current sensor's, in C.
     """
     voltage, current, celsius, charge, hours = points.T
-    current = current - offset * sheet.capacity
     charge = charge - offset * sheet.capacity * hours
     depth = (charge.max() - charge) / sheet.capacity
     soc = np.linspace(0, 1, 51)[:, None, None] - _GAINS[:, None] * depth
@@ -54,9 +54,13 @@ def misfit(sheet: Datasheet, points: Floats, offset: float = 0.0) -> float:
     return float(np.quantile(sigmas, _WORST, axis=-1).min())
 
 
+def _suits(sheet: Datasheet, points: Floats, offsets: tuple[float, ...]) -> bool:
+    return any(misfit(sheet, points, x) < _MOST_SIGMAS for x in offsets)
+
+
 def find_other_battery(sheet: Datasheet, points: Floats) -> str | None:
     """Say that the datasheet cannot be this battery's, and which could."""
-    if not len(points) or misfit(sheet, points) < _MOST_SIGMAS:
+    if not len(points) or _suits(sheet, points, _USUAL_OFFSETS):
         return None
     low, usual, high = np.quantile(points[:, 0], [0, 0.5, 1])
     others = []
@@ -65,10 +69,11 @@ def find_other_battery(sheet: Datasheet, points: Floats) -> str | None:
         nearest = round(usual / np.median(table["ocv"]))
         for cells in range(max(nearest - 1, 1), nearest + 2):
             other = Datasheet(name, sheet.capacity, cells, None, table)
-            if (sigmas := misfit(other, points)) < _MOST_SIGMAS / 2:
-                others.append((name != sheet.chemistry, sigmas, f"{cells} of {name}"))
+            if misfit(other, points) < _MOST_SIGMAS / 2:
+                apart = abs(usual - other.ocv(0.5))
+                others.append((name != sheet.chemistry, apart, f"{cells} of {name}"))
     # The filter finds an offset by itself, so it needs no warning.
-    if not others and any(misfit(sheet, points, x) < _MOST_SIGMAS for x in _OFFSETS):
+    if not others and _suits(sheet, points, _LARGE_OFFSETS):
         return None
     fitting = ", or ".join(text for *_, text in sorted(others)[:3])
     seen = f"{low:.4g} to {high:.4g}" if high > low else f"{low:.4g}"
@@ -81,7 +86,7 @@ def find_other_battery(sheet: Datasheet, points: Floats) -> str | None:
 
 
 def check_log(saved: dict[str, Any], log: Log) -> bool:
-    """Warn if most of a log is not of a datasheet's battery, and say whether it is."""
+    """Warn if some of a log is not of a datasheet's battery, and say whether it is."""
     sheet, charge = Datasheet(**saved), np.cumsum(log["current"] * log.steps) / 3600
     passed = np.abs(log["current"]) / (3600 * sheet.capacity * _POINT_CHARGE)
     ticks = np.cumsum((passed + 1 / _POINT_SECONDS) * log.steps) // 1
@@ -95,7 +100,7 @@ def check_log(saved: dict[str, Any], log: Log) -> bool:
     )
     stretches = sorted(np.split(points, cuts), key=len)[-_MOST_STRETCHES:]
     odd = [(len(x), said) for x in stretches if (said := find_other_battery(sheet, x))]
-    is_often = 3 * sum(n for n, _ in odd) > sum(map(len, stretches))
+    is_often = 10 * sum(n for n, _ in odd) > sum(map(len, stretches))
     return is_often and warn(odd[-1][1])
 
 
