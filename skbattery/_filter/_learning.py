@@ -10,7 +10,6 @@ from sklearn.base import clone
 
 from .._circuit import OCV, look_up, soc_bounds
 from .._contract import Floats, own_data, usual_temperature
-from ._capacity import CapacityRange, capacity_errors
 from ._history import StreamHistory
 from ._state import FULL
 
@@ -30,7 +29,6 @@ _CURVE_ERROR, _KNEE_WIDTH = 0.01, 0.05  # of the voltage; the SOC that it spans 
 _KNEE_STD = 0.03  # of a capacity that the knee has shown
 _MOST_PASSED = 4.0  # capacities since a full charge; over more, the count drifts
 _LONGEST_STEP = 600.0  # s for which a reading's current is taken to have flowed
-_MAY_HOLD = CapacityRange(0.75, 1.05)  # of its rating, which a learned curve cannot show
 _MOST_REPORTS = 50
 
 
@@ -106,7 +104,6 @@ class Refit:
             new.set_params(capacity=self.capacity).fit(log)
             # The capacity came from the old model, and so do its errors.
             errors = dict(old.filter_["capacity_errors"])
-            errors = capacity_errors(_MAY_HOLD) if old.datasheet_ else errors
             if gain := _gain_by_knee(new, old):
                 if abs(gain - 1) > _CURVE_ERROR:
                     new.set_params(capacity=gain * self.capacity).fit(log)

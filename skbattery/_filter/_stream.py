@@ -3,7 +3,7 @@
 from collections import deque
 from copy import deepcopy
 from difflib import get_close_matches
-from math import isfinite, isinf, isnan, nan
+from math import copysign, isfinite, isinf, isnan, nan
 from numbers import Real
 from typing import Any, Protocol
 
@@ -35,6 +35,8 @@ from ._takeover import read_belief, resume
 
 _ALIKE = 0.75  # by difflib; "votlage" is this like "voltage", and "average" is not
 _SAME_VOLTAGE = 1.3  # two logs of one battery have mean voltages within this ratio
+
+_CATCH_UP = 0.02 / 3600  # SOC per s, at which the answer moves over to a new model
 
 _FEWEST_READINGS = 32  # checks come after 1, 32, 64, ... readings, and then steadily
 _MOST_READINGS = 1024
@@ -78,6 +80,7 @@ class SOCStream(Saveable):
     _public_package = "physics"
     _gauge: LiveGauge | None
     _learner: Learner | None = None
+    _lag = 0.0  # of the SOC that is given, behind a model's that has taken over
     _refits_itself = True  # or else its owner does, in another thread; not saved
 
     def __init__(self, estimator: Any, state: dict[str, Any] | None) -> None:
@@ -163,7 +166,7 @@ class SOCStream(Saveable):
                     "number, or skip this reading."
                 )
         if (step := self._step_to(seconds)) is None:
-            return self._tracker.states()["soc"]
+            return self._known(None)["soc"]
         as_read = tuple(readings.values())
         readings["temperature"] = self._hold(readings["temperature"], cells, seconds)
         update: Any = self._tracker.update  # only a pack's takes cells
@@ -171,6 +174,9 @@ class SOCStream(Saveable):
         self._time, self._time_set_back = seconds, nan
         if self._gauge:
             self._gauge.add()
+        if self._lag:
+            self._lag = copysign(max(abs(self._lag) - _CATCH_UP * step, 0), self._lag)
+            soc = self._known(None)["soc"] / self._estimator.soc_scale_
         if self._learner:
             self._learn(self._learner, step, as_read)
         return float(soc) * self._estimator.soc_scale_
@@ -345,7 +351,9 @@ class SOCStream(Saveable):
             history = self._learner.history.table() if self._learner else None
             assert self._gauge
             gauges = self._gauge.catch_up(), gauge.gauge
+            given = self._known(None)["soc"] / self._estimator.soc_scale_
             resume(tracker, gauges, history, read_belief(self._tracker), keeps)
+            self._lag = keeps * (given - read_belief(tracker).soc)
         self._estimator, self._tracker, self._gauge = estimator, tracker, gauge
         self._required = tracker.signals
 
@@ -421,7 +429,15 @@ class SOCStream(Saveable):
     def _known(self, confidence: float | None) -> dict[str, float]:
         if not isfinite(self._time):
             raise DataError("The stream has had no reading yet. Call update first.")
-        return self._tracker.states(confidence)
+        known = self._tracker.states(confidence)
+        if self._lag:
+            scale = self._estimator.soc_scale_
+            low, high = sorted([0.0, scale, known["soc"]])[::2]
+            soc = known["soc"] = min(max(known["soc"] + scale * self._lag, low), high)
+            if confidence:
+                known["soc_lower"] = min(known["soc_lower"], soc)
+                known["soc_upper"] = max(known["soc_upper"], soc)
+        return known
 
     def _seconds(self, time: Any) -> float:
         kind = getattr(getattr(time, "dtype", None), "kind", "")

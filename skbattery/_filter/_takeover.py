@@ -79,8 +79,9 @@ def resume(
     if keeps:
         own = estimates[-1]
         # With a history, the new fit has a word of its own on the SOC.
-        std = np.hypot(own.soc_std, own.soc - belief.soc)
-        _impose(tracker, belief, std if len(log) > 1 else belief.soc_std)
+        if len(log) > 1 and own["soc_std"] < belief.soc_std:
+            belief = belief._replace(soc=own["soc"], soc_std=own["soc_std"])
+        _impose(tracker, belief)
         tracker.engine.describe(estimates[-1:])
     old, new = gauges
     new.cutoff = old.cutoff if keeps else new.cutoff
@@ -89,7 +90,7 @@ def resume(
         new.memories[0].forecast["display"] = old.memories[0].forecast["display"]
 
 
-def _impose(tracker: Any, belief: Belief, soc_std: float) -> None:
+def _impose(tracker: Any, belief: Belief) -> None:
     memory, capacity = tracker.engine.memory, tracker.fitted.circuit.capacity
     x, window = memory.x, memory.window[0]
     x[:, OFFSET] += belief.offset / capacity - x[MERGED, OFFSET]
@@ -99,6 +100,6 @@ def _impose(tracker: Any, belief: Belief, soc_std: float) -> None:
         x[:, FADE] += capacity / belief.capacity - 1 - x[MERGED, FADE]
     soc = belief.soc - (1 + x[MERGED, FADE]) * window.charge
     for slot in range(N_SLOTS):
-        forget(memory, slot, SOC, soc, soc_std)
+        forget(memory, slot, SOC, soc, belief.soc_std)
     if memory.history[0].is_lost:  # or the next voltage would start a search
         memory.history[0].is_lost = memory.history[0].is_new = 0.0

@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 from sklearn.base import clone
 from sklearn.frozen import FrozenEstimator
 
+from skbattery._filter._learning import Refit
 from skbattery.ensemble import PackSOC
 from skbattery.exceptions import DataError, DataWarning
 from skbattery.physics import CoulombCounter, KalmanSOC
@@ -70,6 +71,11 @@ def test_another_battery_is_noticed_and_the_right_one_is_named(cells, chemistry)
             warnings.simplefilter("always")
             use(X)
         assert any("16 of lfp" in str(each.message) for each in caught)
+
+
+def test_a_sensors_offset_is_not_taken_for_another_battery():
+    with warnings.catch_warnings(action="error"):
+        preset("NMC").predict(solar_log("NMC", MIXED, offset=0.01)[0])
 
 
 @pytest.mark.parametrize(
@@ -140,10 +146,18 @@ def test_learning_beats_the_datasheet_with_no_jump(learned):
 def test_the_gauge_keeps_its_cut_off_through_learning(learned):
     stream = pickle.loads(pickle.dumps(learned[0]))
     left = stream.gauge()["charge_left"]
-    assert stream.estimator.cutoff_ > preset("NMC").cutoff_ + 1
+    assert stream.estimator.cutoff_ == preset("NMC").cutoff_
     assert left == pytest.approx(
         CAPACITY * solar_log("NMC", MIXED)[1].iloc[-1], rel=0.1
     )
+
+
+def test_the_knee_shows_a_wrong_rating():
+    X, y = solar_log("LFP", (0.3, 0.0, 0.0, 0.05, 0.3, 0.3, 0.1, 0.3))
+    assert 0 < y.min() < 0.05
+    model = KalmanSOC.from_datasheet("lfp", capacity=125, cells=16)
+    new = Refit(model, X.assign(temperature=np.nan), 125.0, 0.0).run().estimator
+    assert new.capacity_ == pytest.approx(CAPACITY, rel=0.04)
 
 
 def test_a_pickle_holds_the_history(learned):
@@ -181,11 +195,12 @@ def test_another_fit_takes_over_what_a_run_knows(learn):
     stream._refits_itself = False
     with warnings.catch_warnings(action="ignore", category=DataWarning):
         follow(stream, X[:3000])
-    before = stream.states
+    before, shown = stream.states, stream.gauge(cutoff=48)["display_soc"]
     stream.switch_to(KalmanSOC().fit(*solar_log("LFP", MIXED)))
     kept = ["soc", "capacity", "current_offset"]
     assert before["current_offset"] > 1
     assert_allclose(stream.states[kept], before[kept], atol=1e-6)
+    assert stream.gauge(cutoff=48)["display_soc"] == shown
     assert 0 < stream.gauge()["charge_left"] < CAPACITY
     assert rmse(follow(stream, X[3000:4500]), y[3000:4500]) < 0.05
     for other in (

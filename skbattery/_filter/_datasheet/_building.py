@@ -23,7 +23,7 @@ _CELSIUS = np.linspace(-20, 70, 7)  # their middle stands in for a missing tempe
 _ELEMENTS = "r0", "r_charge_transfer", "r1", "r2", "r3"
 _PERIOD = 60.0  # s between the rows of the log
 _LOADS, _CHARGE_RATE, _END_RATE = (0.15, 0.2, 0.3), 0.3, 0.03  # C, in that log
-_HOLDS = CapacityRange(0.85, 1.05)  # of its rating
+_HOLDS = CapacityRange(0.8, 1.05)  # of its rating; with less, it is worn out
 _FULL_STD = 0.01  # SOC; a charger's habits move what counts as full
 _NOISE_KNOTS = 51
 

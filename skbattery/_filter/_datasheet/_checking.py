@@ -13,7 +13,7 @@ from ._chemistry import USUAL_CELSIUS, Datasheet, chemistries
 # A point is taken each time that this much charge, or else time, has passed.
 _POINT_CHARGE, _POINT_SECONDS = 0.02, 3600.0
 _MOST_POINTS = 60  # over more, a count may drift
-_MOST_STRETCHES = 20
+_MOST_STRETCHES = 40
 _LONGEST_STEP = 1800.0  # s; more may hide any charge
 _GAINS = np.array([0.8, 1.0, 1.25, 1.6])  # the rating over what the battery holds
 _GROWTHS = np.array([0.5, 1.5, 4.0])[:, None, None, None]  # of the usual resistance
@@ -95,10 +95,12 @@ def check_log(saved: dict[str, Any], log: Log) -> bool:
     hours = np.cumsum(log.steps) / 3600
     columns = log["voltage"], log["current"], log["temperature"], charge, hours
     points = np.column_stack([column[rows] for column in columns])
-    cuts = np.union1d(
-        np.searchsorted(rows, log.segments), np.arange(0, len(rows), _MOST_POINTS)
-    )
-    stretches = sorted(np.split(points, cuts), key=len)[-_MOST_STRETCHES:]
+    stretches = [
+        whole[max(end - _MOST_POINTS, 0) : end]
+        for whole in np.split(points, np.searchsorted(rows, log.segments))
+        for end in range(len(whole), 0, -_MOST_POINTS // 4)
+    ]
+    stretches = sorted(stretches, key=len)[-_MOST_STRETCHES:]
     odd = [(len(x), said) for x in stretches if (said := find_other_battery(sheet, x))]
     is_often = 10 * sum(n for n, _ in odd) > sum(map(len, stretches))
     return is_often and warn(odd[-1][1])
