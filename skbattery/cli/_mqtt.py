@@ -34,6 +34,7 @@ _MOST_WAITING = 20_000  # messages
 _MOST_BYTES = 2**18 + 1  # of a payload; the reader refuses as much
 _LONGEST_RETRY = 30  # s
 _BEAT = 30.0  # s; a Victron GX stops sending 60 s after it was last asked
+_SETTLING = 1.0  # s for which the first messages wait, until all the topics are known
 _PATIENCE = 60.0  # s for a first reading, before it is said what has come instead
 _ONLY_CHANGES = '{"keepalive-options": ["suppress-republish"]}'
 _HOW_TO_LOG_IN = (
@@ -129,7 +130,8 @@ class Link:
             broker.name, self.state, self.availability, answers, max_age
         )
         self.events: queue.Queue[Callable[[], Any]] = queue.Queue()
-        self.is_down = self.has_connected = self.is_online = self.has_told = False
+        self.is_down = self.has_connected = self.is_online = self.is_news = False
+        self.told: dict[str, str] = {}  # the topics that were said to be read
         self.answered, self.connected, self.beaten = -inf, inf, -inf
         self.portals = {x[1] for x in map(_portal, broker.topics) if x}
         self.n_beats = self.n_retained = 0
@@ -171,18 +173,24 @@ class Link:
 
     def inputs(self, reader: Any) -> Iterator[tuple[str, Callable[[], list[Any]]]]:
         """Yield the name of each message, and what has a ``LiveReader`` take it."""
+        waiting: list[tuple[str, bytes, float]] = []
+        settled = inf
         while True:
             with suppress(queue.Empty):
-                if message := self.events.get(timeout=1)():
-                    yield (
-                        f"A message on {message[0]}",
-                        partial(reader.receive, *message),
-                    )
+                if message := self.events.get(timeout=_SETTLING / 2)():
+                    waiting.append(message)
+                    settled = min(settled, time.monotonic() + _SETTLING)
+                    if time.monotonic() < settled:
+                        reader.expect(*message[:2])
+            if time.monotonic() >= settled:
+                for each in waiting:
+                    yield f"A message on {each[0]}", partial(reader.receive, *each)
+                waiting.clear()
             self._keep_up(reader)
 
     def publish(self, answer: str) -> None:
         """Send an answer. It is not retained, or it would later pass for a new one."""
-        self.answered = time.monotonic()
+        self.answered, self.is_news = time.monotonic(), True
         if not self.is_online:
             self._announce(True)
         self.client.publish(self.state, answer)
@@ -255,11 +263,12 @@ class Link:
                 asked = _ONLY_CHANGES if self.n_beats % 4 else ""
                 self.client.publish(f"R/{portal}/keepalive", asked)
             self.beaten, self.n_beats = now, self.n_beats + 1
-        if self.answered > -inf and not self.has_told:
-            found = (f"the {x} from {topic}" for x, topic in reader.sources().items())
+        if self.is_news and (sources := reader.sources()) != self.told:
+            found = (f"the {x} from {topic}" for x, topic in sources.items())
             say(f"Reading {', '.join(found)}. Publishing to {self.state}.")
-            self.has_told = True
-        elif not self.has_told and now - self.connected > min(_PATIENCE, self.max_age):
+            self.told = sources
+        self.is_news = False
+        if not self.told and now - self.connected > min(_PATIENCE, self.max_age):
             self.connected = inf
             old = f" {self.n_retained} retained one(s), of unknown age, were left out."
             say(

@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass, replace
 from functools import partial
-from math import isnan, nan
+from math import inf, isnan, nan
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -99,7 +99,7 @@ def watch(
         battery.check()
         check_fraction(confidence, "--confidence")
         check_positive(max_age, "--max-age")
-        reader = LiveReader(max_age, **reading.options())
+        options = reading.options()
         with explaining_first_use(is_service=True):
             model = battery.open()
             if file := StateFile(state, battery.identity(model)) if state else None:
@@ -110,6 +110,8 @@ def watch(
             names = _rehearse(model, questions)
             stream = (file and _resume(file, model)) or model.stream(initial_soc)
         stream._set_learning(learn)
+        limits = getattr(model, "voltage_limits_", (0.0, inf))
+        reader = LiveReader(max_age, limits, **options)
         service = Service(stream, questions, waits=not broker and _is_recorded())
         if file:
             stack.enter_context(service.saving(file, save_every))

@@ -7,6 +7,7 @@ once the voltage and the current have both come, or when either comes again or l
 import time
 from collections import deque
 from collections.abc import Iterator
+from contextlib import suppress
 from math import inf, nan
 from statistics import median
 from typing import Any
@@ -40,12 +41,18 @@ _MOST_HEARD, _MOST_SHAPES = 50, 256
 class LiveReader(LineReader):
     """Also reads topics, JSON that has a signal at a time, and a VE.Direct port."""
 
-    def __init__(self, max_age: float = MAX_AGE, **options: Any) -> None:
+    def __init__(
+        self,
+        max_age: float = MAX_AGE,
+        voltage_limits: tuple[float, float] = (0, inf),
+        **options: Any,
+    ) -> None:
         super().__init__(**options)
         self.max_age, self.port = max_age, VEDirectPort()
         asked = {} if self.names else requested_columns(self.options)
         named = {x: name for name, x in asked.items() if isinstance(x, str)}
-        self.devices, self.has_topics = Devices(named, self.account), False
+        self.devices = Devices(named, voltage_limits, self.account)
+        self.has_topics = False
         self.heard: dict[str, None] = {}  # the first topics or labels that came apart
         self.shapes: dict[tuple[str, ...], Roles] = {}
         self.is_timed: bool | None = None  # by the source, or else on arrival
@@ -79,6 +86,13 @@ class LiveReader(LineReader):
         return self._hold(
             read_message(topic, text.strip(), self.devices.named), topic, arrival
         )
+
+    def expect(self, topic: str, payload: bytes) -> None:
+        """Note a message that is yet to be received, so as to choose among more."""
+        with suppress(ValueError):  # it is told of then
+            message = read_message(topic, decode(payload).strip(), self.devices.named)
+            if self.devices.admits(message):
+                self.devices.expect(message)
 
     def finish(self) -> list[Reading]:
         """Return any reading that still waits for a later one."""
@@ -147,8 +161,8 @@ class LiveReader(LineReader):
         now = self._when(roles, cells, arrival)
         seconds, readings = now.values["time"], []
         if not self.previous:  # what came before the clock was known
-            devices.restamp(seconds)
-            self.fresh = needed - own if was_open and not is_again else self.fresh
+            come = devices.restamp(seconds) & needed
+            self.fresh = come - own if was_open and not is_again else self.fresh
         if own & self.fresh or seconds - self._time > _BURST:
             readings = self._flush()
         if self.previous and not self.fresh and not needed <= own:

@@ -19,6 +19,7 @@ _LINES = (
     re.compile(r"([^\t,; ]*[^\W\d][^\t,; ]*/[^\t,; ]+)(?: (.*))?"),
 )
 _BESIDE_VALUE = {"value", "unit", "units", "min", "max", "default", "text"}
+_SETTINGS = {"number", "select", "set", "settings", "config"}  # as levels of a topic
 _BLANKS = {"(null)", "null", "none", "nan", "unavailable", "unknown"}
 
 
@@ -94,6 +95,11 @@ def names_a_battery(device: str, labels: Iterable[str]) -> bool:
     words = re.findall(r"[^\W\d_]+", device)[-20:]
     voltages = [*labels, *(f"{word} voltage" for word in words)]
     return best_rank(voltages, ["voltage"]) < LISTED
+
+
+def holds_settings(device: str) -> bool:
+    """Say whether a device's values are set, and not measured."""
+    return not _SETTINGS.isdisjoint(device.lower().split("/"))
 
 
 def is_within(device: str, other: str) -> bool:

@@ -45,7 +45,9 @@ def esphome(v, i, c):
     values = {"temperature_sensor_1": c, "power_tube_temperature": 40, "uptime": 5}
     values |= {"charging_power": 0, "current": i, "total_voltage": v}
     return {f"jk/sensor/jk-bms_{name}/state": x for name, x in values.items()} | {
-        "jk/status": "online"
+        "jk/status": "online",
+        "jk/number/smart_sleep_voltage/state": 3.3,
+        "jk/number/wake_current/state": 5,
     }
 
 
@@ -68,6 +70,13 @@ def daly(v, i, c):
         "daly/Pack_Cells_Voltage/Cell_1": 3.3,
         "daly/Pack_Status": "Discharge" if i < 0 else "Charge",
     }
+
+
+def inverter(v, i, c):
+    values = {"total/battery_temperature": c, "inverter_1/temperature": 50}
+    values |= {"inverter_1/bus_voltage": 400, "inverter_1/battery_voltage": v}
+    values |= {"inverter_1/battery_current": i}
+    return {f"solar_assistant/{name}/state": x for name, x in values.items()}
 
 
 def two_devices(v, i, c):
@@ -105,7 +114,16 @@ def read(data, **options):
 
 @pytest.mark.parametrize(
     "source",
-    [victron, batmon, esphome, solar_assistant, daly, two_devices, one_object],
+    [
+        victron,
+        batmon,
+        esphome,
+        solar_assistant,
+        daly,
+        inverter,
+        two_devices,
+        one_object,
+    ],
 )
 def test_topics_give_the_rows_behind_them(source):
     found, said = receive(bursts(source))
@@ -120,6 +138,22 @@ def test_topics_give_the_rows_behind_them(source):
 def test_a_start_in_mid_burst_does_not_pair_old_values_with_new():
     found, _ = receive(bursts(daly)[2:])
     assert_allclose(found[SIGNALS][-2:], ROWS[-2:])
+
+
+def test_mains_is_not_taken_for_the_battery():
+    plug = [(-1, "zigbee/plug", '{"voltage": 231, "current": 0.4}')]
+    found, said = receive(plug + bursts(daly), voltage_limits=(17, 90))
+    assert_allclose(found[SIGNALS], ROWS)
+    assert not said
+
+
+def test_topics_that_are_expected_are_chosen_among_from_the_first_reading():
+    messages, reader = bursts(victron, period=1), LiveReader()
+    messages = sorted(messages, key=lambda x: (x[0] // 1, -x[0]))  # the charger first
+    for _, topic, payload in messages[: len(messages) // len(ROWS)]:
+        reader.expect(topic, payload.encode())
+    found = [x for t, *message in messages for _, x in reader.receive(*message, t // 1)]
+    assert_allclose(pd.DataFrame(found)[SIGNALS[:2]], np.array(ROWS)[:, :2])
 
 
 def test_topics_that_are_named_need_no_known_word():

@@ -153,7 +153,7 @@ def test_the_gauge_keeps_its_cut_off_through_learning(learned):
 
 
 def test_the_knee_shows_a_wrong_rating():
-    X, y = solar_log("LFP", (0.3, 0.0, 0.0, 0.05, 0.3, 0.3, 0.1, 0.3))
+    X, y = solar_log("LFP", (0.3, 0.3, 0.0, 0.012, 0.3, 0.3, 0.1, 0.3))
     assert 0 < y.min() < 0.05
     model = KalmanSOC.from_datasheet("lfp", capacity=125, cells=16)
     new = Refit(model, X.assign(temperature=np.nan), 125.0, 0.0).run().estimator
