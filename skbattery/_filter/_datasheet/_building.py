@@ -49,6 +49,7 @@ _SETTINGS = {
     # A cell for energy, behind its cables, has many times the drop of one for power.
     "growth_std": 1.5,
     "drop_std": 0.6,
+    "bend_wear": 0.0,  # so a high resistance is no sign of age, which bends a curve
     "full_chance": 0.5,
     # These are what a fit would measure, had it a real log.
     "sampling_error": 0.1,
