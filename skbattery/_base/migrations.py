@@ -353,6 +353,7 @@ def _gauge_from_3(gauge: State, lowest_soc: float) -> State:
 
 
 def _stream_from_3(state: State) -> None:
+    state["_learner"] = None
     for memory in state["_gauge"]["memories"] if state["_gauge"] else ():
         (history,), (forecast,) = memory["history"], memory["forecast"]
         way = 1.0 if history["is_charging"] else -1.0 * (history["idle"] <= 300)
