@@ -84,7 +84,7 @@ def _benchmark(cell: str) -> None:
     rows = {}
     for name, log in _scenarios(cell, test):
         with warnings.catch_warnings():
-            if name.startswith("less"):  # its loads are indeed beyond those of training
+            if cell == "lfp_26650":  # its loads, and cell A003, are unlike the training
                 warnings.simplefilter("ignore", DataWarning)
             rows[name] = _worst([_score(hybrid, log) for hybrid in hybrids])
             for other, model in others.items():

@@ -28,7 +28,7 @@ from ._features import (
 Regress = Callable[[Floats], Floats]
 
 # The rarest of the examples are too few to teach a regressor much.
-_USUAL_SHARE, _USUAL_DISTANCE = 0.82, 2.0
+_USUAL_SHARE, _USUAL_DISTANCE = 0.83, 2.0
 _LEAST_SHARE = 0.5  # of the mean error with full means
 _LEAST_VARIANCE = 1e-4  # of a mix of standardised features
 
