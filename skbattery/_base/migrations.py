@@ -367,6 +367,13 @@ def _stream_from_3(state: State) -> None:
         forecast |= {"load": load, "period": 0.0, "is_catching_up": 0.0}
 
 
+def _hybrid_from_3(state: State) -> None:
+    if "regressor_" in state:
+        state["network_"] = None
+        if state["regressor"] is None:  # as plain data, it loads without torch
+            state.update(regressor_=None, network_=state["regressor_"].__getstate__())
+
+
 def _network_from_3(state: State) -> None:
     if "weights_" not in state:
         return
@@ -412,6 +419,7 @@ MIGRATIONS: dict[int, dict[str, Callable[[State], None]]] = {
     },
     3: {
         "FilteredSOC": _filter_from_3,
+        "HybridSOC": _hybrid_from_3,
         "SOCStream": _stream_from_3,
         "_Network": _network_from_3,
     },

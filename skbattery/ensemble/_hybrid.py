@@ -1,7 +1,7 @@
 """The Kalman filter, started and steadied by a learned estimate."""
 
 import math
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -101,7 +101,9 @@ class HybridSOC(FilteredSOC):
     True
     """
 
-    network_: dict[str, Any]  # the state of a default regressor_, as it was saved
+    network_: (
+        dict[str, Any] | None
+    )  # the state of the default regressor_, as plain data
 
     def __init__(
         self,
@@ -128,21 +130,19 @@ class HybridSOC(FilteredSOC):
         self.sample_period = sample_period
         self.random_state = random_state
 
-    @cached_property
+    @property
     def regressor_(self) -> Any:
         """The fitted regressor."""
-        # A loaded model builds its network only when asked, since that imports torch.
-        saved, network = self.network_, object.__new__(neural.DNNRegressor)
-        network.__setstate__(saved)
+        if self.network_ is None:
+            return vars(self)["regressor_"]
+        # The default is built only when asked for, since that imports torch.
+        network = object.__new__(neural.DNNRegressor)
+        network.__setstate__(dict(self.network_))
         return network
 
-    def __getstate__(self) -> dict[str, Any]:
-        state = super().__getstate__()
-        if "regressor_" in state:
-            state.pop("network_", None)
-            if state["layers_"] is not None:
-                state["network_"] = state.pop("regressor_").__getstate__()
-        return state
+    @regressor_.setter
+    def regressor_(self, regressor: Any) -> None:
+        vars(self).update(regressor_=regressor, network_=None)
 
     def _default(self, name: str) -> Any:
         if name != "regressor":
@@ -169,6 +169,8 @@ class HybridSOC(FilteredSOC):
 
         self.regressor_ = self._fit_regressor(inputs, soc, rng)
         self.layers_ = _layers(self.regressor_)
+        if self.regressor is None:
+            vars(self).update(regressor_=None, network_=self.regressor_.__getstate__())
         regressors, estimate = [], np.empty(len(soc))
         for fold in range(folds.max() + 1):
             train = folds != fold
