@@ -174,7 +174,12 @@ def _continue_curve(new: Any, old: Any) -> None:
     soc = np.linspace(*soc_bounds(model["bounds"]), noise.shape[1])
     celsius = np.full(len(soc), usual_temperature(new.signal_ranges_))
     error = look_up(before["noise"], before["bounds"], soc, celsius)
-    error *= before["settings"]["lasting_share"] / settings["lasting_share"]
+    # The new fit takes its errors to last less long, so it would average these away.
+    lasts = [
+        x["lasting_share"] * x["error_span"] ** 0.5
+        for x in (before["settings"], settings)
+    ]
+    error *= lasts[0] / lasts[1]
     noise[:, soc < lowest] = np.maximum(noise, error)[:, soc < lowest]
     settings["lowest_soc"] = known
 
