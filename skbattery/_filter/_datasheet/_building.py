@@ -39,9 +39,11 @@ _SETTINGS = {
     "lasting_share": 2.0,
     "error_span": 0.25,
     "error_time": 30 * 86400.0,
-    "bend_jump": 0.01,
+    "circuit_odds": 10.0,  # it is all but sure not to be the typical curve
+    "bend_jump": 0.007,
     "evidence_share": 0.075,
     "offset_odds": 0.01,  # or that error would pass for the current sensor's
+    "offset_jump": 0.03,
     # It would also pass for a change of capacity, more surely with every cycle.
     "fade_std": 0.0,
     "fade_wear": 0.0,
