@@ -15,6 +15,7 @@ from skbattery.physics import KalmanSOC
 
 from .._common import show
 from ..proving._battery import elapsed, signals
+from ..proving._simulated import BANK_DUTIES, DESIGNS, _log
 from ._counter import counted
 from ._learning import learning, year
 from ._makes import BANKS, MAKES, RATINGS, Make, log_of, tabulate
@@ -90,7 +91,7 @@ def cases(name: str, split: str) -> Iterator[Case]:
     yield Case("cold starts", signals(cut), log["soc"].to_numpy())
 
 
-def score(model: Any, case: Case) -> dict[str, float]:
+def score(model: Any, sheet: Datasheet, case: Case) -> dict[str, float]:
     """Return the RMSE and the half-width in points, and what the interval covers."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
@@ -102,6 +103,8 @@ def score(model: Any, case: Case) -> dict[str, float]:
         "covers, %": 100 * np.mean((low <= truth) & (truth <= high)),
         "half-width": 50 * np.mean(high - low),
         "warnings": len(caught),
+        "counter's RMSE": 100
+        * np.sqrt(np.mean((counted(sheet, case.X) - case.soc) ** 2)),
     }
 
 
@@ -111,9 +114,7 @@ def errors(split: str = "test") -> None:
     for name in (*LAB, *BANKS):
         model = fit_datasheet(KalmanSOC(), sheet := held_out_sheet(name))
         for case in cases(name, split):
-            miss = counted(sheet, case.X) - case.soc
-            counter = {"counter's RMSE": 100 * np.sqrt(np.mean(miss**2))}
-            rows[case.name, name] = score(model, case) | counter
+            rows[case.name, name] = score(model, sheet, case)
     table = pd.DataFrame(rows).T.rename_axis(["case", "battery"])
     for case_name, part in table.groupby("case"):
         part = part.droplevel("case")
@@ -121,4 +122,18 @@ def errors(split: str = "test") -> None:
         show(f"From the datasheet alone: {case_name}", part, 1)
 
 
-PARTS = {"tables": tables, "errors": errors, "learning": learning, "year": year}
+def duties() -> None:
+    """Score simulated banks under the proving ground's duties, in its test weather."""
+    rows = {}
+    for name in "lfp_12v", "nmc_48v", "lead_12v":
+        design = DESIGNS[name]
+        sheet = Datasheet.of(design.chemistry, design.capacity, design.cells, None)
+        model = fit_datasheet(KalmanSOC(), sheet)
+        for duty_name, (duty, celsius, _) in BANK_DUTIES.items():
+            log = _log(name, duty, celsius, 20)
+            case = Case(duty_name, signals(log), log["soc"].to_numpy())
+            rows[f"{name}, {duty_name}"] = score(model, sheet, case)
+    show("Simulated, from the datasheet alone", pd.DataFrame(rows).T, 1)
+
+
+PARTS = {x.__name__: x for x in (tables, errors, duties, learning, year)}

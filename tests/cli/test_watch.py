@@ -212,13 +212,16 @@ def test_answers_go_on_during_a_refit(monkeypatch, capsys):
     stream = KalmanSOC.from_datasheet("nmc", capacity=100, cells=7).stream(learn=True)
     service, may_end, run = Service(stream, {}), threading.Event(), Refit.run
     monkeypatch.setattr(Refit, "run", lambda self: may_end.wait() and run(self))
-    answers = [service.take(row) for row in X.to_dict("records")]
+    rows = X[:4400].to_dict("records")  # a refit is due some hundreds before their end
+    for row in rows[:4000]:
+        stream.update(**row)
+    answers = [service.take(row) for row in rows[4000:]]
     assert service.refitter and stream.refits.empty
     may_end.set()
     service.finish_refit()
     assert "Took a new model" in capsys.readouterr().err
     assert stream.states["soc"] == pytest.approx(answers[-1]["soc"], abs=1e-6)
-    assert stream.states["soc"] == pytest.approx(y.iloc[-1], abs=0.04)
+    assert stream.states["soc"] == pytest.approx(y[4399], abs=0.04)
 
 
 def test_memory_stays_flat(watch, monkeypatch):

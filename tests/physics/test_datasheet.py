@@ -66,6 +66,7 @@ def test_a_temperature_is_used_if_there_is_one():
 @pytest.mark.parametrize(("cells", "chemistry"), [(1, "lfp"), (17, "lfp"), (14, "nmc")])
 def test_another_battery_is_noticed_and_the_right_one_is_named(cells, chemistry):
     model, X = preset("LFP", cells, chemistry), solar_log("LFP", MIXED)[0][:2200]
+    X = X[:5] if cells == 1 else X  # a gross error shows at once
     for use in model.predict, lambda X: follow(model.stream(), X):
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
