@@ -26,6 +26,7 @@ _BETTER = 0.9  # of the old model's voltage error
 _FAR_BETTER, _NARROWER = 0.5, 0.15  # likewise, if it has seen this much less of the SOC
 _WORSE_AT_FULL = 0.02  # of the SOC
 _CURVE_ERROR, _KNEE_WIDTH = 0.01, 0.05  # of the voltage; the SOC that it spans there
+_SELDOM_SEEN = 0.02  # SOC above a log's lowest, where it has few rows
 _KNEE_STD = 0.03  # of a capacity that the knee has shown
 _MOST_PASSED = 4.0  # capacities since a full charge; over more, the count drifts
 _LONGEST_STEP = 600.0  # s for which a reading's current is taken to have flowed
@@ -162,11 +163,11 @@ def _continue_curve(new: Any, old: Any) -> None:
     model, before = new.filter_, old.fitted_filter_.bank_model
     settings, (soc, own, other) = model["settings"], _curves(new, old)
     lowest, known = settings["lowest_soc"], before["settings"]["lowest_soc"]
-    first = np.searchsorted(soc, lowest)
-    if not lowest > known + _KNEE_WIDTH:
-        return
+    first = max(np.searchsorted(soc, lowest), 1)
     # Where they meet, the two curves differ. That says less and less of the rest.
-    apart = (own[first] - other[first]) * (soc[:first] / soc[first]).clip(0)
+    apart = (own[first] - other[first]) * np.interp(
+        soc[:first], [0, max(soc[first], 0.01)], [0, 1]
+    )
     for tables in model["tables"], new.circuit_.tables_:
         tables[:, :first] = tables[:, first, None]
         tables[:, :first, OCV] += other[:first] + apart - own[first]
@@ -180,8 +181,9 @@ def _continue_curve(new: Any, old: Any) -> None:
         for x in (before["settings"], settings)
     ]
     error *= lasts[0] / lasts[1]
-    noise[:, soc < lowest] = np.maximum(noise, error)[:, soc < lowest]
-    settings["lowest_soc"] = known
+    is_unseen = soc < lowest + _SELDOM_SEEN
+    noise[:, is_unseen] = np.maximum(noise, error)[:, is_unseen]
+    settings["lowest_soc"] = min(lowest, known)
 
 
 def _keep_cutoff(gauge: dict[str, Any], cutoff: float) -> None:

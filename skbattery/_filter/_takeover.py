@@ -12,6 +12,7 @@ from ._bank import forget
 from ._state import ESTIMATE, FADE, MERGED, N_SLOTS, OFFSET, READING, SOC
 
 _REPLAYED_ROWS = 10_000  # a week of a home battery
+_ADDED_PACK = 1.15  # of the capacity; a battery does not grow by less
 _SURE = 2.0  # standard deviations
 
 
@@ -29,7 +30,10 @@ class Belief(NamedTuple):
     @property
     def sure_capacity(self) -> float:
         """The capacity to fit with. Chance changes would add up from fit to fit."""
-        return self.capacity if self.has_changed else self.fitted_capacity
+        is_creep = 1 < self.capacity / self.fitted_capacity < _ADDED_PACK
+        return (
+            self.capacity if self.has_changed and not is_creep else self.fitted_capacity
+        )
 
 
 def read_belief(tracker: Any) -> Belief:

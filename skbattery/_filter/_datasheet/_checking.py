@@ -19,7 +19,7 @@ _GAINS = np.array([0.8, 1.0, 1.25, 1.6])  # the rating over what the battery hol
 _GROWTHS = np.array([0.5, 1.5, 4.0])[:, None, None, None]  # of the usual resistance
 _USUAL_OFFSETS = 0.0, 0.004, -0.004, 0.008, -0.008  # C, of the current sensor
 _LARGE_OFFSETS = 0.013, -0.013, 0.02, -0.02, 0.03, -0.03
-_MOST_STD, _SHAPE_SHARE = 0.012, 0.25  # of the voltage; of that
+_STDS, _SHAPE_SHARE = np.array([0.009, 0.012]), 0.25  # of the voltage; of that
 _MOST_SIGMAS = 3.0
 _WORST = 0.7  # the quantile of the points that must be within those
 
@@ -43,7 +43,7 @@ def misfit(sheet: Datasheet, points: Floats, offset: float = 0.0) -> float:
     # A hard load may pull one that is nearly empty down to any cut-off.
     is_spent = (soc < 0.1) & (missed < 0) & (current < -0.2 * sheet.capacity)
     missed[is_spent & (voltage > sheet.charger / 2)] = 0
-    std = np.minimum(sheet.ocv_std(soc), _MOST_STD * sheet.charger)
+    std = np.clip(sheet.ocv_std(soc), *(_STDS * sheet.charger))
     # A make's curve may be displaced as a whole, but is much nearer in its shape.
     shape = missed - np.median(missed, axis=-1, keepdims=True)
     sigmas = np.maximum(
