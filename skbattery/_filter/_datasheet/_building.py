@@ -57,6 +57,7 @@ _SETTINGS = {
     "sampling_error": 0.1,
     "period": 10.0,
     "load_std": 0.0,
+    "start_load": 1.0,
     "longest_repeat": 3600.0,  # a BMS that rounds coarsely reads alike for long
     "arrival_soc": 0.99,
     "full_soc": 1.0,
@@ -86,6 +87,7 @@ def fit_datasheet(estimator: Any, sheet: Datasheet) -> Any:
     }
     estimator.summary_ = estimator.summary_ | {
         "label_error": _FULL_STD,
+        "soc_error": np.nan,  # no real run was held out
         "voltage_error": float(np.median(sheet.ocv_std(SOCS))),
         "ranges": {"soc": (0.0, 1.0)} | estimator.signal_ranges_,
         "gaps": [
@@ -147,7 +149,7 @@ def _allow_for_any_make(model: dict[str, Any], sheet: Datasheet) -> None:
     }
     if sheet.table["efficiency"] < 1:
         settings["offset_odds"] /= 100  # the charge that is lost looks like one too
-    model["capacity_errors"] = capacity_errors(_HOLDS)
+    model["capacity_errors"] = capacity_errors(_HOLDS, settings["capacity_jump"])
     model["full_rule"] = _any_charger(sheet)
     model["acceptance"] = np.full_like(model["acceptance"], sheet.table["efficiency"])
 
