@@ -26,6 +26,7 @@ _BETTER = 0.9  # of the old model's voltage error
 _FAR_BETTER, _NARROWER = 0.5, 0.15  # likewise, if it has seen this much less of the SOC
 _WORSE_AT_FULL = 0.02  # of the SOC
 _CURVE_ERROR, _KNEE_WIDTH = 0.01, 0.05  # of the voltage; the SOC that it spans there
+_SELDOM_SEEN = 0.02  # SOC above a log's lowest, where it has few rows
 _KNEE_STD = 0.03  # of a capacity that the knee has shown
 _MOST_PASSED = 4.0  # capacities since a full charge; over more, the count drifts
 _LONGEST_STEP = 600.0  # s for which a reading's current is taken to have flowed
@@ -162,11 +163,11 @@ def _continue_curve(new: Any, old: Any) -> None:
     model, before = new.filter_, old.fitted_filter_.bank_model
     settings, (soc, own, other) = model["settings"], _curves(new, old)
     lowest, known = settings["lowest_soc"], before["settings"]["lowest_soc"]
-    first = np.searchsorted(soc, lowest)
-    if not lowest > known + _KNEE_WIDTH:
-        return
+    first = max(np.searchsorted(soc, lowest), 1)
     # Where they meet, the two curves differ. That says less and less of the rest.
-    apart = (own[first] - other[first]) * (soc[:first] / soc[first]).clip(0)
+    apart = (own[first] - other[first]) * np.interp(
+        soc[:first], [0, max(soc[first], 0.01)], [0, 1]
+    )
     for tables in model["tables"], new.circuit_.tables_:
         tables[:, :first] = tables[:, first, None]
         tables[:, :first, OCV] += other[:first] + apart - own[first]
@@ -174,9 +175,15 @@ def _continue_curve(new: Any, old: Any) -> None:
     soc = np.linspace(*soc_bounds(model["bounds"]), noise.shape[1])
     celsius = np.full(len(soc), usual_temperature(new.signal_ranges_))
     error = look_up(before["noise"], before["bounds"], soc, celsius)
-    error *= before["settings"]["lasting_share"] / settings["lasting_share"]
-    noise[:, soc < lowest] = np.maximum(noise, error)[:, soc < lowest]
-    settings["lowest_soc"] = known
+    # The new fit takes its errors to last less long, so it would average these away.
+    lasts = [
+        x["lasting_share"] * x["error_span"] ** 0.5
+        for x in (before["settings"], settings)
+    ]
+    error *= lasts[0] / lasts[1]
+    is_unseen = soc < lowest + _SELDOM_SEEN
+    noise[:, is_unseen] = np.maximum(noise, error)[:, is_unseen]
+    settings["lowest_soc"] = min(lowest, known)
 
 
 def _keep_cutoff(gauge: dict[str, Any], cutoff: float) -> None:
