@@ -91,11 +91,10 @@ def compare_labels(
     return CapacityRange(*sorted([share, 1.0 if is_faulty else share]))
 
 
-def capacity_errors(known: CapacityRange, spread: float = math.inf) -> dict[str, float]:
+def capacity_errors(known: CapacityRange, spread: float) -> dict[str, float]:
     """Return what turns the filter's capacity, and its spreads, into the answers.
 
     ``spread`` is how far the filter expects a battery's capacity to be from the fitted.
-    By default no capacity is beyond belief.
     """
     possible = np.linspace(known.low, known.high, 101)
     open_variance = np.mean((possible / known.likely - 1) ** 2) + known.scatter**2

@@ -68,9 +68,9 @@ def test_an_old_model_is_migrated_to_all_that_a_new_one_has(name):
         # A part that an old model never learned is there, as None.
         unlearned = {key: None for key, part in vars(model).items() if part is None}
         assert outline(model) == outline(present) | unlearned
-    # A hybrid's default regressor is saved as its network's state.
-    names = {"regressor_" if key == "network_" else key for key in vars(present)}
-    assert names == set(vars(fitted(name))) >= set(present.get_params(False))
+    assert (
+        set(vars(present)) == set(vars(fitted(name))) >= set(present.get_params(False))
+    )
 
 
 @pytest.mark.parametrize("name", ESTIMATORS)
