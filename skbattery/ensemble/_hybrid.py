@@ -142,7 +142,7 @@ class HybridSOC(FilteredSOC):
 
     @regressor_.setter
     def regressor_(self, regressor: Any) -> None:
-        vars(self).update(regressor_=regressor, network_=None)
+        self.__dict__.update(regressor_=regressor, network_=None)
 
     def _default(self, name: str) -> Any:
         if name != "regressor":
@@ -170,7 +170,9 @@ class HybridSOC(FilteredSOC):
         self.regressor_ = self._fit_regressor(inputs, soc, rng)
         self.layers_ = _layers(self.regressor_)
         if self.regressor is None:
-            vars(self).update(regressor_=None, network_=self.regressor_.__getstate__())
+            self.__dict__.update(
+                regressor_=None, network_=self.regressor_.__getstate__()
+            )
         regressors, estimate = [], np.empty(len(soc))
         for fold in range(folds.max() + 1):
             train = folds != fold
