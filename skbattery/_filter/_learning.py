@@ -27,8 +27,11 @@ _FAR_BETTER, _NARROWER = 0.5, 0.15  # likewise, if it has seen this much less of
 _WORSE_AT_FULL = 0.02  # of the SOC
 _CURVE_ERROR, _KNEE_WIDTH = 0.01, 0.05  # of the voltage; the SOC that it spans there
 _SELDOM_SEEN = 0.02  # SOC above a log's lowest, where it has few rows
+_MOST_STRAYED = 0.15  # of its capacity; a fit that needs more had wrong labels
+_FIXED_CAPACITY = {"fade_std": 0.0, "fade_wear": 0.0, "capacity_odds": 0.0}
 _KNEE_STD = 0.03  # of a capacity that the knee has shown
 _MOST_PASSED = 4.0  # capacities since a full charge; over more, the count drifts
+_MOST_PASSED_IF_LOSSY = 1.2  # lead-acid's count has over three times the error
 _LONGEST_STEP = 600.0  # s for which a reading's current is taken to have flowed
 _MOST_REPORTS = 50
 
@@ -71,7 +74,7 @@ class Refit:
                 scores = [_score(x, log, n_fitted) for x in (new, self.estimator)]
         except (ValueError, np.linalg.LinAlgError) as fault:
             return Outcome.of_failure(fault)
-        (error, miss), (old_error, old_miss) = scores
+        (error, miss, strays), (old_error, old_miss, _) = scores
         spans = [np.ptp(x.summary_["ranges"]["soc"]) for x in (new, self.estimator)]
         is_narrower = spans[0] < spans[1] - _NARROWER and not self.estimator.datasheet_
         said = (
@@ -84,6 +87,8 @@ class Refit:
             but = ", but it has seen no full charge"
         elif not error < _BETTER * old_error:
             but = ", which is no real gain"
+        elif strays > _MOST_STRAYED:
+            but = ", but only by changing the capacity that it was fitted with"
         elif is_narrower and not error < _FAR_BETTER * old_error:
             but = ", but it has seen less of the battery's range"
         elif miss > old_miss + _WORSE_AT_FULL:
@@ -105,12 +110,14 @@ class Refit:
             new.set_params(capacity=self.capacity).fit(log)
             # The capacity came from the old model, and so do its errors.
             errors = dict(old.filter_["capacity_errors"])
-            if gain := _gain_by_knee(new, old):
+            is_fixed = _keeps_capacity(old)
+            if not is_fixed and (gain := _gain_by_knee(new, old)):
                 if abs(gain - 1) > _CURVE_ERROR:
                     new.set_params(capacity=gain * self.capacity).fit(log)
                 for name in "lasting_std", "depth_std":
                     errors[name] = min(errors[name], _KNEE_STD)
             new.filter_["capacity_errors"] = errors
+            new.filter_["settings"] |= _FIXED_CAPACITY if is_fixed else {}
             _continue_curve(new, old)
         _keep_cutoff(new.gauge_, old.cutoff_)
         # The live readings are not means over a minute, as these rows are.
@@ -122,6 +129,13 @@ class Refit:
         return new
 
 
+def _keeps_capacity(old: Any) -> bool:
+    """Lead-acid loses charge, which would pass for a larger capacity."""
+    if sheet := old.datasheet_:
+        return bool(sheet["table"]["efficiency"] < 1)
+    return not old.filter_["settings"]["fade_std"]
+
+
 def _near_full(log: pd.DataFrame, old: Any) -> pd.DataFrame:
     """Leave out the rows that a count from a full charge would label badly."""
     is_full = old.predict_states(log)["events"] & FULL > 0
@@ -129,7 +143,8 @@ def _near_full(log: pd.DataFrame, old: Any) -> pd.DataFrame:
     passed = moved.fillna(0).cumsum() / 3600 / old.capacity_
     at_full = passed.where(is_full)
     apart = np.fmin(passed - at_full.ffill(), at_full.bfill() - passed)
-    return log[~(apart > _MOST_PASSED)]  # with no full charge, a fit may yet find some
+    most = _MOST_PASSED_IF_LOSSY if _keeps_capacity(old) else _MOST_PASSED
+    return log[~(apart > most)]  # with no full charge, a fit may yet find some
 
 
 def _curves(new: Any, old: Any) -> tuple[Floats, Floats, Floats]:
@@ -193,16 +208,22 @@ def _keep_cutoff(gauge: dict[str, Any], cutoff: float) -> None:
     gauge["settings"]["cutoff"] = cutoff
 
 
-def _score(estimator: Any, log: pd.DataFrame, first: int) -> tuple[float, float]:
-    """Return the mean error of the voltage, and of the SOC just before it is full."""
-    states = estimator.predict_states(log)[first:]
+def _score(estimator: Any, log: pd.DataFrame, first: int) -> tuple[float, ...]:
+    """Judge a model on the rows from ``first`` on.
+
+    Return the mean error of the voltage, that of the SOC just before it is full, and
+    how far the capacity has strayed.
+    """
+    states = estimator.predict_states(log)
+    strays = np.log(states["capacity"][first:] / states["capacity"].iloc[0]).abs().max()
+    states = states[first:]
     is_full = states["events"].to_numpy() & FULL > 0
     soc = states["soc"].to_numpy() / estimator.soc_scale_
     # A charger that lets go for a moment does not end a stay.
     arrives = is_full[1:] & ~is_full[:-1] & (_lowest_since(soc, is_full)[:-1] < 0.9)
     miss = float(np.mean(np.abs(np.diff(soc))[arrives])) if arrives.any() else nan
     # At full, the voltage is the charger's.
-    return float(states["innovation"][~is_full].abs().mean()), miss
+    return float(states["innovation"][~is_full].abs().mean()), miss, strays
 
 
 def _lowest_since(soc: np.ndarray, is_full: np.ndarray) -> np.ndarray:

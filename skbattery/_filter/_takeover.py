@@ -12,7 +12,7 @@ from ._bank import forget
 from ._state import ESTIMATE, FADE, MERGED, N_SLOTS, OFFSET, READING, SOC
 
 _REPLAYED_ROWS = 10_000  # a week of a home battery
-_ADDED_PACK = 1.15  # of the capacity; a battery does not grow by less
+_ADDED_PACK = 1.3  # of the capacity; a battery does not grow by less
 _SURE = 2.0  # standard deviations
 
 
