@@ -96,8 +96,8 @@ def _mebibytes() -> float:
     return int(Path("/proc/self/statm").read_text().split()[1]) / 256
 
 
-def year(seed: int = 3) -> None:
-    """Score each month of simulated banks. The rules were chosen on seeds 0 to 2."""
+def year(seed: int = 4) -> None:
+    """Score each month of simulated banks. The rules were chosen on seeds 0 to 3."""
     for name in "lfp_48v", "nmc_48v", "lead_24v":
         design, log = DESIGNS[name], _log(name, seasons, USUAL, seed)
         model = KalmanSOC.from_datasheet(

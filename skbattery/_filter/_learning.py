@@ -186,6 +186,12 @@ def _continue_curve(new: Any, old: Any) -> None:
     for tables in model["tables"], new.circuit_.tables_:
         tables[:, :first] = tables[:, first, None]
         tables[:, :first, OCV] += other[:first] + apart - own[first]
+    stored = model["acceptance"]
+    soc = np.linspace(*soc_bounds(model["bounds"]), stored.shape[1])
+    below = soc[soc < lowest]
+    stored[:, soc < lowest] = look_up(
+        before["acceptance"], before["bounds"], below, 0 * below
+    )
     noise = model["noise"]
     soc = np.linspace(*soc_bounds(model["bounds"]), noise.shape[1])
     celsius = np.full(len(soc), usual_temperature(new.signal_ranges_))
