@@ -16,7 +16,9 @@ _MOST_POINTS = 60  # over more, a count may drift
 _MOST_STRETCHES = 40
 _LONGEST_STEP = 1800.0  # s; more may hide any charge
 _GAINS = np.array([0.8, 1.0, 1.25, 1.6])  # the rating over what the battery holds
-_GROWTHS = np.array([0.5, 1.5, 4.0])[:, None, None, None]  # of the usual resistance
+_GROWTHS = np.array([0.2, 0.5, 1.5, 4.0])[
+    :, None, None, None
+]  # of the usual resistance
 _USUAL_OFFSETS = 0.0, 0.004, -0.004, 0.008, -0.008  # C, of the current sensor
 _LARGE_OFFSETS = 0.013, -0.013, 0.02, -0.02, 0.03, -0.03
 _STDS, _SHAPE_SHARE = np.array([0.009, 0.012]), 0.25  # of the voltage; of that
