@@ -101,9 +101,7 @@ class HybridSOC(FilteredSOC):
     True
     """
 
-    network_: (
-        dict[str, Any] | None
-    )  # the state of the default regressor_, as plain data
+    network_: dict[str, Any] | None  # the default regressor's state, as plain data
 
     def __init__(
         self,

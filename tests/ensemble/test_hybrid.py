@@ -160,7 +160,7 @@ def test_inputs_in_range_but_never_seen_together_are_distrusted(hybrid):
     usual, odd = (
         spread(learned, x) / spread(by_range_alone, x) for x in (X, wandering)
     )
-    assert np.mean(usual == 1) > 0.8
+    assert np.mean(usual == 1) > 0.8  # the rarest 15 % of examples are distrusted too
     assert np.mean(odd) > 2
 
 
