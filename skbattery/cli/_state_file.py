@@ -3,7 +3,7 @@
 import hashlib
 import pickle
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -35,15 +35,20 @@ class StateFile:
     def locked(self) -> Iterator[None]:
         """Keep other processes off the file. The lock ends with this one, if killed."""
         target = self.path.resolve()
+        name = target.with_name(f".{target.name}.lock")
         try:
-            lock = FileLock(target.with_name(f".{target.name}.lock")).acquire(timeout=0)
+            lock = FileLock(name).acquire(timeout=0)
         except Timeout:
             raise DataError(
                 f"{self.path} is in use by another skbattery watch. Stop that one, or "
                 "give this one its own --state."
             ) from None
         with lock:
-            yield
+            try:
+                yield
+            finally:
+                with suppress(OSError):  # Windows cannot remove an open file
+                    name.unlink()
 
     def read(self) -> Any:
         """Return the stream that was saved, or None."""
