@@ -331,20 +331,20 @@ def _check_sleep(log: Log, capacity: float) -> None:
 
 def check_sample_period(
     log: Log, capacity: float, tables: Floats, bounds: Floats
-) -> None:
-    """Warn if rows with no clock move the voltage faster or slower than charge."""
+) -> bool:
+    """Warn, and say so, if rows with no clock move the voltage unlike their charge."""
     if log.axis is not None or len(log) < 20 * log.n_runs or "voltage" not in log:
-        return
+        return False
     rows = np.arange(0, log.starts[1], log.starts[1] // 1000 + 1)
     rows = rows[~np.isnan(log["voltage"][rows])]
     counted = np.cumsum(log["current"] * log.steps)[rows] / (3600 * capacity)
     signals = log["voltage"], log["current"], temperature_of(log)
     read = invert_rows(tables, bounds, *(signal[rows] for signal in signals))
     if len(rows) < 20 or read.std() < 0.05 or counted.std() == 0:
-        return
+        return False
     ratio = read.std() / counted.std()
-    if np.corrcoef(read, counted)[0, 1] > 0.9 and not 0.6 < ratio < 1.6:
-        warn(
-            f"The voltage shows {ratio:.2g} times the charge that the rows add up to, "
-            f"so rows are missing or sample_period is wrong. {_PASS_EVERY_ROW}"
-        )
+    is_off = np.corrcoef(read, counted)[0, 1] > 0.9 and not 0.6 < ratio < 1.6
+    return is_off and warn(
+        f"The voltage shows {ratio:.2g} times the charge that the rows add up to, "
+        f"so rows are missing or sample_period is wrong. {_PASS_EVERY_ROW}"
+    )

@@ -110,6 +110,7 @@ def summarize_fit(
     capacity: float,
     is_rating: bool,
     steadiness: float,
+    voltage_trust: float,
 ) -> dict[str, Any]:
     """Return ``summary_``, and warn of a poor fit.
 
@@ -119,7 +120,8 @@ def summarize_fit(
     assumed = find_assumption(data.known, capacity, is_rating)
     gaps = list(_find_gaps(log, soc, capacity, steadiness))
     gaps = [assumed, *gaps] if assumed else gaps
-    if soc_error > _POOR_FIT and log.named:
+    # A filter that is told to distrust the voltage strays through no fault of the data.
+    if soc_error > _POOR_FIT and log.named and voltage_trust >= 1:
         gaps.insert(
             0,
             "The fit does not explain its own runs: held out, they are "

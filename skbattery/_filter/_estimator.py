@@ -127,8 +127,9 @@ class FilteredSOC(GaugeMixin, ReturnsStd, RegressorMixin, BatteryEstimator):
         learned = self._fit_learned(held_out)
         self.error_quantiles_, error = calibrate(held_out, learned)
         self.summary_ = summarize_fit(
-            data, fit.held_out, error, self.capacity_, bool(rating), steadiness
-        )
+            data, fit.held_out, error, self.capacity_, bool(rating), steadiness,
+            self.voltage_trust,
+        )  # fmt: skip
         if self.initial_soc is not None:  # only now, since the folds start anywhere
             self._start_at(self.initial_soc)
         self.gauge_ = fit_gauge(fit.model, log, soc, circuit.charge.efficiency)

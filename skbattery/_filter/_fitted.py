@@ -84,19 +84,22 @@ class FittedFilter:
 
     def run(self, log: Log) -> tuple[Readings, Estimates]:
         """Return a reading and an estimate for each row of a log."""
-        readings, tracker = self._read(log), FilterTracker(self)
+        lacks_rows = self._check_rows(log)
+        readings, tracker = make_readings(log), FilterTracker(self)
         estimates: Estimates = np.empty(len(log), tracker.estimate.dtype)
         for rows in gen_batches(len(log), _BLOCK_ROWS):
             tracker.run(readings[rows], estimates[rows])
         if self.engine == "bank":
             warn_of_dead_sensors(log, estimates["events"])
-            unexplained = self._unexplained(estimates)
-            warn_of_misfit(self.model, log, estimates, unexplained, self._bounds)
+            if not lacks_rows:  # or the cause of any misfit has been named
+                unexplained = self._unexplained(estimates)
+                warn_of_misfit(self.model, log, estimates, unexplained, self._bounds)
         return readings, estimates
 
     def smooth(self, log: Log) -> Floats:
         """Return each row's SOC as a fraction, given all the rows of its run."""
-        readings, tracker = self._read(log), FilterTracker(self)
+        self._check_rows(log)
+        readings, tracker = make_readings(log), FilterTracker(self)
         for rows in gen_batches(len(log), _BLOCK_ROWS):
             tracker.add_learned(readings[rows])
         return tracker.engine.smooth(readings)
@@ -160,11 +163,13 @@ class FittedFilter:
             cells["current"][events & SPIKE > 0] = nan
         return cells[None]
 
-    def _read(self, log: Log) -> Readings:
+    def _check_rows(self, log: Log) -> bool:
+        """Warn of missing rows, and say whether a log with no clock has lost some."""
         circuit = self.circuit
         check_thinning(log, circuit.capacity)
-        check_sample_period(log, circuit.capacity, circuit.tables, circuit.bounds)
-        return make_readings(log)
+        return check_sample_period(
+            log, circuit.capacity, circuit.tables, circuit.bounds
+        )
 
     def _capacity_std(self, estimates: Estimates) -> Floats:
         """Add the errors that no reading shows, in Ah on the SOC's scale."""

@@ -125,7 +125,6 @@ def test_a_stream_goes_on_when_its_clock_is_set_back(name):
             assert stream.update(**reading) == pytest.approx(expected[row], abs=0.005)
 
 
-@pytest.mark.filterwarnings("ignore:The fit does not explain")
 def test_the_sensors_offset_and_the_trust_in_the_voltage_can_be_searched():
     X, y = data("KalmanSOC")
     grid = {"offset_std": [None, 0.3], "voltage_trust": [0.01, 1.0]}
