@@ -72,7 +72,7 @@ def _describe_miss(
     miss = np.abs(estimates["innovation"])
     is_usable = events & (REJECTED | CHARGER | FULL | OVERLOAD) == 0
     rows = np.flatnonzero(is_usable & (miss > _NOTABLE_MISS * np.abs(log["voltage"])))
-    if len(rows) <= _MANY * len(log):
+    if len(rows) <= _MANY * len(log) or model["settings"]["voltage_trust"] < 1:
         return None
     # In the cold, held-out runs may have missed by as much, and the filter knows it.
     at = estimates["soc"][rows], temperature_of(log)[rows]

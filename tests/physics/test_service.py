@@ -128,7 +128,7 @@ def test_a_stream_goes_on_when_its_clock_is_set_back(name):
 def test_the_sensors_offset_and_the_trust_in_the_voltage_can_be_searched():
     X, y = data("KalmanSOC")
     grid = {"offset_std": [None, 0.3], "voltage_trust": [0.01, 1.0]}
-    search = GridSearchCV(small("KalmanSOC"), grid, cv=RunKFold(2))
+    search = GridSearchCV(small("KalmanSOC"), grid, cv=RunKFold(2), error_score="raise")
     search.fit(X, y)
     assert len(set(search.cv_results_["mean_test_score"])) == 4
     assert search.best_params_["voltage_trust"] == 1
