@@ -16,4 +16,5 @@ from ._legacy import HISTORY as LEGACY_HISTORY
 from ._legacy import STATES as LEGACY_STATES
 from ._run import run_filter
 from ._state import FULL, REJECTED, SPIKE, FilterEvent, Readings, make_readings
-from ._stream import SOCStream, StreamChecks, start_stream
+from ._stream import SOCStream, start_stream
+from ._stream_checks import StreamChecks

@@ -46,7 +46,8 @@ from ._fitted import FilterTracker, FittedFilter, Learned
 from ._fitting import allow_for_untried_loads, fit_filter
 from ._labelling import Labelled, repair_labels, solve_labels
 from ._state import Estimates
-from ._stream import SOCStream, StreamChecks, start_stream
+from ._stream import SOCStream, start_stream
+from ._stream_checks import StreamChecks
 
 _N_FOLDS = 3
 

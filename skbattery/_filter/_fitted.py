@@ -36,7 +36,7 @@ from ._state import (
     make_readings,
     warn_of_dead_sensors,
 )
-from ._stream import StreamChecks
+from ._stream_checks import StreamChecks
 
 _BLOCK_ROWS = 8192  # a regressor's features for this many stay in the cache
 

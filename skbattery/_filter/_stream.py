@@ -1,6 +1,5 @@
 """Estimate SOC one reading at a time."""
 
-from collections import deque
 from copy import deepcopy
 from difflib import get_close_matches
 from math import copysign, isfinite, isinf, isnan, nan
@@ -14,13 +13,8 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._base import Saveable
 from .._contract import (
-    SIGNALS,
-    as_log,
-    check_current_sign,
-    find_other_unit,
     usual_temperature,
     warn,
-    warn_of_codes,
     warn_of_no_temperature,
 )
 from .._gauge import GaugeMixin, LiveGauge
@@ -28,7 +22,6 @@ from .._names import is_ours, recognise_labels
 from .._utils.options import option
 from .._utils.params import check_fraction
 from ..exceptions import DataError
-from ._datasheet import DatasheetCheck
 from ._learning import Learner, Outcome, Refit
 from ._state import FULL
 from ._takeover import read_belief, resume
@@ -37,10 +30,6 @@ _ALIKE = 0.75  # by difflib; "votlage" is this like "voltage", and "average" is 
 _SAME_VOLTAGE = 1.3  # two logs of one battery have mean voltages within this ratio
 
 _CATCH_UP = 0.02 / 3600  # SOC per s, at which the answer moves over to a new model
-
-_FEWEST_READINGS = 32  # checks come after 1, 32, 64, ... readings, and then steadily
-_MOST_READINGS = 1024
-_LONGEST_WAIT = 16 * _MOST_READINGS  # so that checks take little of the time
 
 
 class Tracker(Protocol):
@@ -480,54 +469,3 @@ def start_stream(
     stream = SOCStream(estimator, None)
     stream._set_learning(learn)
     return stream
-
-
-class StreamChecks:
-    """The last readings of a stream. They are not saved with it."""
-
-    def __init__(self, estimator: Any, withstands_codes: bool = False) -> None:
-        self.ranges, self.throughput = dict(estimator.signal_ranges_), estimator.pace_
-        # Each kind of fault is told of once, and each signal's codes.
-        self.coded = [n for n in SIGNALS if n in self.ranges and not withstands_codes]
-        self.checks_units = True
-        celsius = self.ranges.pop("temperature", None)
-        self.temperature_range = {"temperature": celsius} if celsius else {}
-        self.readings: deque[tuple[float, ...]] = deque(maxlen=_MOST_READINGS)
-        self.count, self.due = 0, 1
-        self.largest = 2 * np.abs(self.ranges.get("current", np.inf)).max()
-        datasheet = getattr(estimator, "datasheet_", None)
-        self.battery = DatasheetCheck(datasheet) if datasheet else None
-
-    def add(self, *reading: float) -> None:
-        """Take a step, voltage, current and temperature."""
-        self.readings.append(reading)
-        self.count += 1
-        if self.battery:
-            self.battery.add(*reading)
-        if self.count == self.due:
-            self.due = max(
-                self.count + min(self.count, _LONGEST_WAIT), _FEWEST_READINGS
-            )
-            self._check()
-        elif abs(reading[2]) > self.largest:  # one such reading would spoil a count
-            self.largest = abs(reading[2])
-            self._check()
-
-    def _check(self) -> None:
-        table = pd.DataFrame(self.readings, columns=["time", *SIGNALS])
-        # Equal times would pass for two recordings.
-        table = table[table["time"] != 0].assign(time=table["time"].fillna(0).cumsum())
-        if table.empty:
-            return
-        log = as_log(table)
-        if told := [name for name in self.coded if warn_of_codes(log, [name])]:
-            self.coded = [name for name in self.coded if name not in told]
-            self.readings.clear()  # they would mislead the other checks
-            return
-        if self.checks_units:
-            self.checks_units = not (
-                warn(find_other_unit(log, self.ranges, self.throughput))
-                or check_current_sign(log, log["voltage"], log["current"])
-            )
-        if warn(find_other_unit(log, self.temperature_range)):
-            self.temperature_range = {}
