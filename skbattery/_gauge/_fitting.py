@@ -83,8 +83,7 @@ def fit_gauge(
     c, discharges = gauge["settings"], _find_spells(log, soc, saved, -1)
     if soc.min() > _SHALLOW:
         c["cutoff"] = min(c["cutoff"], _USUAL_CUTOFF * c["level"])
-    is_held = log["voltage"] >= (1 - c["held"]) * c["full_voltage"]
-    charges = _find_spells(log, soc, saved, 1)
+    charges, is_held = _find_spells(log, soc, saved, 1), _is_held(log, c)
     # A tail that is too short to time is still no longer than the voltage was held.
     longest = max([0.0, *(log.steps[rows] @ is_held[rows] for rows in charges)])
     c["tail_time"] = c["tail_charge"] = float(min(c["tail_time"], longest or np.inf))
@@ -93,8 +92,7 @@ def fit_gauge(
     c["efficiency"] = efficiency
     gauge["floors"] = _measure_floors(saved, log, soc, discharges, c["cutoff"])
     if charges:
-        found = _measure_charger(log, soc, charges, is_held, c)
-        gauge["charge_currents"], c["stop_soc"] = found
+        gauge["charge_currents"], c["stop_soc"] = _measure_charger(log, soc, charges, c)
     return gauge
 
 
@@ -118,12 +116,16 @@ def _find_spells(log: Log, soc: Floats, saved: dict[str, Any], way: int) -> list
     return list(map(slice, starts[is_long], ends[is_long] + 1))
 
 
+def _is_held(log: Log, c: dict[str, float]) -> np.ndarray:
+    return log["voltage"] >= (1 - c["held"]) * c["full_voltage"]
+
+
 def _measure_charger(
-    log: Log, soc: Floats, charges: list[slice], is_held: Any, c: dict[str, float]
+    log: Log, soc: Floats, charges: list[slice], c: dict[str, float]
 ) -> tuple[Floats, float]:
     """Return the most current in each bin of SOC, and the SOC of any limit."""
     rows = np.concatenate([np.r_[each] for each in charges])
-    flows = pd.Series(log["current"][rows]).mask(is_held[rows])
+    flows = pd.Series(log["current"][rows]).mask(_is_held(log, c)[rows])
     bins = np.floor(_N_BINS * (soc[rows] + soc[rows - 1]) / 2)
     most = flows.where(flows > c["end_current"]).groupby(bins).quantile(0.75)
     most = most.reindex(range(_N_BINS)).ffill().bfill().fillna(100 * c["capacity"])
@@ -145,8 +147,7 @@ def _measure_floors(
     if not any(is_empty):
         return np.zeros(1)
     ends = pd.DataFrame({"soc": soc[lasts], "celsius": celsius[lasts], "met": is_empty})
-    nearest = np.abs(ends[["celsius"]].to_numpy() - knots).argmin(axis=1)
-    groups = ends.groupby(nearest)
+    groups = ends.groupby(np.abs(celsius[lasts, None] - knots).argmin(axis=1))
     lowest = ends.loc[groups["soc"].idxmin()[groups["met"].any()]]
     # A warmer cell goes at least as far, though the loads that warmed it may not have.
     return np.minimum.accumulate(np.interp(knots, lowest["celsius"], lowest["soc"]))
@@ -184,15 +185,14 @@ def _measure_loads(log: Log, soc: Floats, discharges: list[slice]) -> dict[str, 
 
 def _find_tails(log: Log, c: dict[str, float]) -> Iterator[tuple[slice, float]]:
     """Yield each constant-voltage charge with the row before, and its end current."""
-    current, time, brief = log["current"], log.time, _BRIEF
-    is_held = log["voltage"] >= (1 - c["held"]) * c["full_voltage"]
-    is_held &= current > c["rest_rate"] * c["capacity"]
+    current, time = log["current"], log.time
+    is_held = _is_held(log, c) & (current > c["rest_rate"] * c["capacity"])
     edges = np.union1d(np.flatnonzero(np.diff(is_held)) + 1, log.segments)
     for first, stop in pairwise(edges):
         start = first - (current[first - 1] > current[first] and log.steps[first] > 0)
-        if is_held[first] and time[stop - 1] - time[start] > brief:
+        if is_held[first] and time[stop - 1] - time[start] > _BRIEF:
             # The last rows may be means over the charger's switching off.
-            last = np.searchsorted(time[start:stop], time[stop - 1] - brief, "right")
+            last = np.searchsorted(time[start:stop], time[stop - 1] - _BRIEF, "right")
             if (end := current[start + last - 1]) < current[start] / 2:
                 yield slice(start, stop), end
 
